@@ -1,0 +1,1 @@
+"""PETSc matrices whose rows are filled cell by cell, with no entry sent between ranks."""

@@ -1,0 +1,1 @@
+"""Simplicial meshes: reading, checking, refining and searching them."""

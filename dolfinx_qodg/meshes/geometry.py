@@ -1,0 +1,92 @@
+"""Sizes and neighbours of cells, and the check that a mesh is fit for a DG method."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import CellType, Mesh
+
+from ..parallel import maximum, require
+
+
+def num_cells(mesh: Mesh) -> int:
+    """Return the number of cells that this rank owns."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
+    """Return the vertices, edges or facets of each owned and ghost cell, one cell in each row."""
+    tdim = mesh.topology.dim
+    mesh.topology.create_connectivity(tdim, dim)
+    return mesh.topology.connectivity(tdim, dim).array.reshape(-1, math.comb(tdim + 1, dim + 1))
+
+
+def cell_corners(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
+    """Return the coordinates of the cells' vertices, by cell, vertex and direction."""
+    return mesh.geometry.x[:, : mesh.geometry.dim].take(mesh.geometry.dofmaps[0][cells], axis=0)
+
+
+def simplex_volumes(corners: np.ndarray) -> np.ndarray:
+    """Return the volumes of triangles in 2D or tetrahedra in 3D, with 0 for the flat ones."""
+    a, b, *c = (corners[:, i] - corners[:, 0] for i in range(1, corners.shape[1]))
+    if c:
+        volumes = np.abs(np.einsum("ij,ij->i", np.cross(a, b), c[0])) / 6
+    else:
+        volumes = np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+    squares = sum(np.einsum("ij,ij->i", edge, edge) for edge in (a, b, *c))
+    return np.where(volumes > 1e-14 * squares ** (corners.shape[2] / 2), volumes, 0.0)
+
+
+def mesh_size(mesh: Mesh) -> float:
+    """Return the largest diameter of a cell."""
+    return maximum(mesh.comm, mesh.h(mesh.topology.dim, np.arange(num_cells(mesh), dtype=np.int32)))
+
+
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and the highest corner of the box around the mesh."""
+    x = mesh.geometry.x.T[: mesh.geometry.dim]
+    extremes = np.array([[(-c).max(initial=-np.inf), c.max(initial=-np.inf)] for c in x])
+    mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+    return -extremes[:, 0], extremes[:, 1]
+
+
+def interior_facets(mesh: Mesh) -> np.ndarray:
+    """Return (cell, local facet, cell, local facet) for the interior facets of owned cells."""
+    dim = mesh.topology.dim
+    facets = cell_entities(mesh, dim - 1).ravel()
+    # Of the two sides of a facet, the last one written is the one in the higher cell.
+    sides = np.arange(len(facets), dtype=np.int32)
+    last = np.empty(facets.max(initial=-1) + 1, dtype=np.int32)
+    last[facets] = sides
+    owned = num_cells(mesh) * (dim + 1)
+    other = last[facets[:owned]]
+    first = sides[:owned][other != sides[:owned]]
+    return np.column_stack([*np.divmod(first, dim + 1), *np.divmod(other[first], dim + 1)])
+
+
+def check_mesh(mesh: Mesh) -> None:
+    """Raise on all ranks unless the mesh has straight simplices and a layer of ghost cells."""
+    topology = mesh.topology
+    if topology.cell_type not in (CellType.triangle, CellType.tetrahedron):
+        raise ValueError(
+            f"The mesh has {topology.cell_type.name} cells: use triangles or tetrahedra."
+        )
+    if mesh.geometry.cmaps[0].degree != 1:
+        raise ValueError("The mesh has curved (higher-order) cells: mesh with order 1.")
+    if mesh.geometry.dim != topology.dim:
+        raise ValueError(
+            "The mesh is a surface in 3D: drop the z coordinate of a flat mesh, as "
+            "qodg.read_mesh does."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh has single-precision coordinates: create it with float64.")
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    offsets = topology.connectivity(topology.dim - 1, topology.dim).offsets
+    shared = topology.interprocess_facets()
+    require(
+        mesh.comm,
+        np.all(offsets[1:][shared] - offsets[shared] == 2),
+        "The mesh has no ghost cells: create it with GhostMode.shared_facet (ghost_mode=, or "
+        "partitioner=create_cell_partitioner(...)), or use qodg.read_mesh and qodg.refine.",
+    )

@@ -1,0 +1,71 @@
+"""Finding the cells that contain given points."""
+
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from ..elements import barycentric
+from ..parallel import require, together
+from .geometry import cell_corners, num_cells
+
+_TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.
+
+
+def as_points(points: ArrayLike, mesh: Mesh) -> np.ndarray:
+    """Return points that all ranks hold alike as rows of d coordinates, or raise on all ranks."""
+    dim = mesh.geometry.dim
+
+    def rows() -> np.ndarray:
+        x = np.asarray(points, dtype=np.float64)
+        x = np.atleast_2d(x) if x.size else np.zeros((0, dim))
+        if x.ndim != 2 or x.shape[1] not in (dim, 3) or not np.isfinite(x).all():
+            raise ValueError(f"Give each point as a row of {dim} finite coordinates.")
+        if x[:, dim:].any():
+            raise ValueError("A point with z != 0 lies outside the plane mesh: set z = 0.")
+        return x[:, :dim]
+
+    x = together(mesh.comm, rows)
+    require(mesh.comm, np.array_equal(x, mesh.comm.bcast(x)), "Give all ranks the same points.")
+    return x
+
+
+def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find every pair of a point and an owned cell whose closure contains it.
+
+    Returns:
+        For each pair the point's index, the cell, and the point's barycentric coordinates in it.
+    """
+    dim = mesh.topology.dim
+    padding = _TOLERANCE * np.abs(mesh.geometry.x).max(initial=0.0)
+    # A search tree is costly, so it leaves out the cells wholly to one side of all the points.
+    sides = np.zeros(len(mesh.geometry.x), dtype=np.uint8)
+    for axis in range(dim):
+        x = mesh.geometry.x[:, axis]
+        sides[x < points[:, axis].min(initial=np.inf) - padding] |= 1 << axis
+        sides[x > points[:, axis].max(initial=-np.inf) + padding] |= 8 << axis
+    corners = mesh.geometry.dofmaps[0][: num_cells(mesh)]
+    near = np.flatnonzero(np.bitwise_and.reduce([sides[c] for c in corners.T]) == 0)
+    tree = geometry.bb_tree(mesh, dim, padding=padding, entities=near.astype(np.int32))
+    if len(near) == 0:
+        return near, near, np.zeros((0, dim + 1))
+    boxes = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - dim))))
+    found, cells = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
+
+    x = cell_corners(mesh, cells)
+    edges = (x[:, 1:] - x[:, :1]).transpose(0, 2, 1)
+    coordinates = barycentric(np.linalg.solve(edges, (points[found] - x[:, 0])[..., None])[..., 0])
+    inside = coordinates.min(axis=1) > -_TOLERANCE
+    return found[inside], cells[inside], coordinates[inside]
+
+
+def locate_all(mesh: Mesh, points: np.ndarray, name: str) -> tuple[np.ndarray, ...]:
+    """Return what `locate` does, and the number of cells at each point, which must not be 0."""
+    found, cells, coordinates = locate(mesh, points)
+    hits = mesh.comm.allreduce(np.bincount(found, minlength=len(points)))
+    if not hits.all():
+        raise ValueError(
+            f"The {name} {points[hits.argmin()].tolist()} lies outside the mesh: "
+            "check its coordinates and their unit."
+        )
+    return found, cells, coordinates, hits

@@ -1,0 +1,65 @@
+"""The mixed schemes: (D(σ) - g, T) = 0 and (σ, G z) + J(u; z) = ⟨f, E z⟩ for all T and z.
+
+    ldg    g = G u
+    iidg   g = ∇_h u
+
+The first equation is solved in each cell, which makes σ a function of g.
+"""
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .algebra.block_matrix import BlockMatrix
+from .algebra.cell_solver import CellSolver
+from .algebra.products import transposed
+from .elements import mass
+from .gradient import Gradient, Gradients
+from .relaxation import Relaxation
+from .setting import Setting
+from .smoother import Smoothing
+from .terms import Scheme, Term
+
+SCHEMES = ("ldg", "iidg")
+
+
+def mixed_scheme(
+    name: str, setting: Setting, relaxation: Relaxation, gradients: Gradients, E: Smoothing
+) -> Scheme:
+    """Return the cell terms of a mixed scheme. As σ lies in Σ_h, they have no need of E."""
+    flux = EliminatedFlux(setting, relaxation, gradients.broken if name == "iidg" else gradients.dg)
+    term = Term(1.0, transposed(gradients.dg.matrix), flux)
+    return Scheme([term], flux, lambda: flux.sigma, [flux.sigma])
+
+
+class EliminatedFlux:
+    """The σ in Σ_h whose D(σ) has the projection g, tested with the functions of Σ_h."""
+
+    def __init__(self, setting: Setting, relaxation: Relaxation, gradient: Gradient) -> None:
+        self._setting, self._relaxation, self.gradient = setting, relaxation, gradient
+        space = setting.gradients
+        self.sigma = fem.Function(space, name="flux")
+        D = relaxation.gradient(self.sigma)
+        projection = ufl.inner(D, setting.projector) * setting.law_dx(D)
+        self._mass = np.kron(mass(space.ufl_element().basix_element), np.eye(space.dofmap.bs))
+        self._solver = CellSolver(setting.compiler, projection, self.sigma, self._mass)
+        self.blocks = BlockMatrix.between(space, space)
+        self.tangent = self.blocks.matrix
+        self._result = self.tangent.createVecLeft()
+
+    def evaluate(self) -> PETSc.Vec:
+        """Solve for σ, and return it against each basis function."""
+        g = self.gradient.by_cell().reshape(-1, len(self._mass))
+        sigma = self._solver.solve(g, self._relaxation["flux_pivot"])
+        self._result.array[:] = (self._setting.volumes[:, None] * (sigma @ self._mass)).ravel()
+        return self._result
+
+    def linearize(self) -> None:
+        """Form the tangent, the mass matrix times dσ/dg."""
+        blocks = self.blocks.diagonal_blocks
+        self._solver.weighted_inverse(blocks)
+        blocks += self._relaxation["stiffening"] * self._mass
+        blocks *= self._setting.volumes[:, None, None]
+        self.blocks.changed()

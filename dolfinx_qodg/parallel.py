@@ -1,0 +1,89 @@
+"""Collective building blocks: errors on every rank, sums over ghosts, PETSc's communicator."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+
+_lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
+
+
+def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
+    """Return a communicator with the ranks of `comm` that is never freed.
+
+    In parallel petsc4py parks a dropped object on its communicator until `collect_garbage`.
+    A mesh's communicator dies with the mesh, and whatever was parked on it would leak.
+    """
+    for known in _lasting:
+        if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Destroy, in the same order on all ranks, the PETSc objects that all ranks have dropped."""
+    for _ in range(3):  # A solver releases its shell matrices, and those release their factors.
+        PETSc.garbage_cleanup(comm)
+
+
+def require(comm: MPI.Comm, condition: bool | np.bool_, message: str) -> None:
+    """Raise a ValueError on all ranks unless `condition` holds on all ranks."""
+    if not comm.allreduce(bool(condition), op=MPI.LAND):
+        raise ValueError(message)
+
+
+def together[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run a rank-local action on every rank. If it fails on any, raise that error on all."""
+    failure = None
+    try:
+        result = action()
+    except Exception as error:
+        failure = error
+    for error_of_rank in comm.allgather(failure):
+        if error_of_rank is not None:
+            raise error_of_rank from failure
+    return result
+
+
+def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run an action on rank 0, and give its result or its error to all ranks."""
+    return comm.bcast(together(comm, lambda: action() if comm.rank == 0 else None))
+
+
+def maximum(comm: MPI.Comm, values: np.ndarray) -> float:
+    """Return the maximum of non-negative values over all ranks, which may hold none."""
+    return float(comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX))
+
+
+def local_size(index_map: IndexMap) -> int:
+    """Return the number of owned and ghost indices."""
+    return int(index_map.size_local + index_map.num_ghosts)
+
+
+def summed(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
+    """Add up, for each owned or ghost index, the rows of `values` on all ranks that hold it."""
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=np.float64)
+    vector.array[:] = values.ravel()
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.reshape(values.shape).copy()
+
+
+def largest(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
+    """Take, for each owned or ghost index, the largest of its values on all ranks."""
+    result = values.astype(np.float64)
+    vector = PETSc.Vec().createGhostWithArray(
+        index_map.ghosts.astype(PETSc.IntType),
+        result,
+        size=(index_map.size_local, index_map.size_global),
+        comm=lasting_comm(index_map.comm),
+    )
+    vector.ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+    vector.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+    vector.destroy()
+    return result

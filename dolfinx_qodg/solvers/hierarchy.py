@@ -1,0 +1,70 @@
+"""The coarse spaces of the multigrid method, all continuous and zero on Γ_D.
+
+Below the unknowns lie continuous P_k, then P_1, then P_1 on each ancestor of a refined mesh.
+"""
+
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+
+from ..algebra.numbering import Numbering
+from ..algebra.transfer import transfer
+from ..elements import interpolation, lagrange
+from ..meshes.geometry import cell_entities, num_cells
+from ..meshes.refinement import RefinedMesh, child_corners
+from ..parallel import local_size, summed
+from ..setting import Setting
+
+
+def coarse_spaces(
+    setting: Setting, unknowns: Numbering, enough: int
+) -> tuple[PETSc.Mat | None, list[PETSc.Mat]]:
+    """Return the embedding of the first coarse space in V_h, and the prolongations from the top.
+
+    Coarsening stops at a space with at most `enough` unknowns, and ahead of an empty one.
+    """
+    embedding, prolongations = None, []
+    finer, finer_element = unknowns, setting.V.ufl_element().basix_element
+    for space, element in _spaces(setting):
+        if space.total == 0:
+            break
+        if element is None:
+            reference = child_corners(setting.dim).reshape(-1, setting.dim + 1)
+        else:
+            reference = interpolation(finer_element, element)
+        prolongations.append(transfer(finer, space, reference))
+        if embedding is None:
+            embedding = setting.embedding(space, element) if setting.is_cr else prolongations[0]
+        if space.sizes[1] <= enough:
+            break
+        finer, finer_element = space, element
+    return embedding, prolongations
+
+
+def _spaces(setting: Setting) -> Iterator[tuple[Numbering, FiniteElement | None]]:
+    """Yield each space with its element, or with None if it lives on the parent mesh."""
+    mesh, dim, boundary = setting.mesh, setting.dim, setting.boundary
+    if setting.degree > 1:
+        space = fem.functionspace(mesh, ("Lagrange", setting.degree))
+        element, dofmap = space.ufl_element().basix_element, space.dofmap
+        fixed = boundary.nodes(element, dofmap.list, dofmap.index_map)
+        yield Numbering(dofmap.index_map, dofmap.list, setting.width, fixed), element
+
+    vertices, cells = mesh.topology.index_map(0), cell_entities(mesh, 0)
+    fixed = boundary.nodes(lagrange(dim, 1), cells, vertices)
+    yield Numbering(vertices, cells, setting.width, fixed), lagrange(dim, 1)
+
+    # Where each vertex of a parent stands in the list of its children's vertices.
+    inherited = child_corners(dim).reshape(-1, dim + 1).argmax(axis=0)
+    while isinstance(mesh, RefinedMesh):
+        families = cells[: num_cells(mesh)].reshape(-1, (dim + 1) << dim)
+        mesh = mesh.parent
+        vertices, cells = mesh.topology.index_map(0), cell_entities(mesh, 0)
+        marks = np.zeros(local_size(vertices))
+        marks[cells[: len(families)]] = fixed[families[:, inherited]]
+        fixed = summed(vertices, marks) > 0
+        yield Numbering(vertices, cells, setting.width, fixed), None

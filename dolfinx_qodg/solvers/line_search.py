@@ -1,0 +1,39 @@
+"""A search for the zero of the residual's component along a Newton step."""
+
+import math
+from collections.abc import Callable
+
+_TOLERANCE, _MAX_TRIALS, _LONGEST = 0.25, 40, 64.0
+
+
+def is_flat(slope: float, initial: float) -> bool:
+    """Tell whether a slope is near enough to zero, against the negative one at the start."""
+    return abs(slope) <= -_TOLERANCE * initial
+
+
+def find_length(slope: Callable[[float], float], initial: float) -> float | None:
+    """Return a length at which an increasing function nearly vanishes, or None.
+
+    For a monotone operator F and a step d that function is d · F(x + length · d). Unlike the
+    norm of the residual it does not depend on how the equations are scaled.
+
+    Args:
+        slope: The function. Where it is not finite the step counts as too long.
+        initial: Its negative value at 0.
+    """
+    low, high, at_low, at_high = 0.0, math.inf, initial, math.inf
+    length = 1.0
+    for _ in range(_MAX_TRIALS):
+        value = slope(length)
+        if is_flat(value, initial) or (value < 0 and length >= _LONGEST):
+            return length
+        if value < 0:
+            low, at_low = length, value
+        else:
+            high, at_high = length, value if value > 0 else math.inf
+        if high == math.inf:
+            reach = initial / (initial - value) if value > initial else math.inf
+            length *= min(4.0, reach)
+        else:
+            length = low + (high - low) * min(0.8, max(0.2, at_low / (at_low - at_high)))
+    return low or None

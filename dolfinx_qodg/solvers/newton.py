@@ -1,0 +1,200 @@
+"""Inexact Newton on PETSc's SNES, for one stage of the continuation."""
+
+import logging
+import math
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from ..algebra.products import multiplied_out
+from ..system import System
+from .line_search import find_length, is_flat
+from .options import inserted
+from .preconditioner import Multigrid, default_options
+
+_log = logging.getLogger(__name__)
+_Reason = PETSc.SNES.ConvergedReason
+_REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIVERGED")}
+_DEFAULTS = {
+    "snes_linesearch_type": "basic",  # The step arrives with its length already found.
+    "snes_max_it": 60,
+    "snes_max_funcs": 10**6,
+    "snes_max_linear_solve_fail": 3,
+    "snes_atol": 0.0,
+    "snes_stol": 1e-14,
+    "ksp_type": "fgmres",
+    "ksp_atol": 0.0,
+    "ksp_gmres_restart": 50,
+    "ksp_max_it": 300,
+}
+_TOLERANCE, _DIRECT_TOLERANCE = 1e-8, 1e-12
+
+
+class Newton:
+    """Solves a system at its current stage.
+
+    The error of an iterate is estimated as the last step, in the energy norm of the linearised
+    problem and relative to the solution, times the drop of the residual in that step. This
+    measures the natural distance, on any mesh and in any units; `snes_rtol` bounds it.
+
+    Attributes:
+        steps: Counts Newton steps.
+        iterations: Counts Krylov iterations.
+    """
+
+    def __init__(self, system: System, prefix: str, options: Mapping[str, object]) -> None:
+        self._system, self._prefix = system, prefix
+        self.steps = self.iterations = 0
+        self._F, self._trial, self._point, self._value = (
+            system.unknowns.create_vector() for _ in range(4)
+        )
+        self._known = False  # Whether the system stands at `_point`, with the residual `_value`.
+        self._tolerance = self._step = self._error = self._norm = math.inf
+        self._verdict: int | None = None
+
+        self.snes = snes = PETSc.SNES().create(system.setting.comm)
+        snes.setOptionsPrefix(prefix)
+        ksp, pc = snes.getKSP(), snes.getKSP().getPC()
+        options = {name.lstrip("-"): value for name, value in options.items()}
+        with inserted(prefix, options):
+            database = PETSc.Options(prefix)
+            self._adapts_forcing = not any(map(database.hasName, ("ksp_rtol", "snes_ksp_ew")))
+            chosen = default_options(system)
+            kind = database.getString("pc_type", str(chosen["pc_type"]))
+            # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
+            self._explicit = kind == "lu"
+            chosen["snes_rtol"] = _DIRECT_TOLERANCE if kind in ("lu", "redundant") else _TOLERANCE
+            self._multigrid = None
+            if kind == "mg":
+                pc.setType(kind)
+                self._multigrid = Multigrid(system, pc)
+                chosen |= self._multigrid.options()
+            self._options = _DEFAULTS | chosen | options
+            self._matrix = multiplied_out(system.jacobian) if self._explicit else None
+            matrices = (self._matrix,) * 2 if self._explicit else (system.jacobian, system.compact)
+            snes.setFunction(_weakly(self._residual), self._F)
+            snes.setJacobian(_weakly(self._linearize), *matrices)
+            with inserted(prefix, self._options):
+                snes.setFromOptions()
+        snes.setLineSearchPreCheck(_weakly(self._search))
+        snes.setConvergenceTest(_weakly(self._test))
+        self._ksp = ksp
+
+    def solve(self, x: PETSc.Vec, tolerance: float = 0.0) -> str | None:
+        """Improve x to `tolerance` or to `snes_rtol`, whichever is looser.
+
+        Returns:
+            None on success, with the system standing at x. Otherwise what went wrong.
+        """
+        self._tolerance = max(tolerance, self.snes.getTolerances()[0])
+        self._known, self._verdict = False, None
+        self._step = self._error = math.inf
+        with inserted(self._prefix, self._options):
+            try:
+                self.snes.solve(None, x)
+            except PETSc.Error as error:
+                if error.ierr != 91:  # PETSC_ERR_NOT_CONVERGED, from snes_error_if_not_converged.
+                    raise
+                return "PETSc stopped, as an error_if_not_converged option asks"
+        self.steps += self.snes.getIterationNumber()
+        self.iterations += self.snes.getLinearSolveIterations()
+        reason = self.snes.getConvergedReason()
+        if reason <= 0:
+            return f"{_REASONS.get(reason, reason)} after {self.snes.getIterationNumber()} steps"
+        if not self._error <= math.inf or not math.isfinite(self._norm):
+            return "the residual is not finite"
+        self._evaluate(x)
+        return None
+
+    def _evaluate(self, x: PETSc.Vec, move_shift: bool = True) -> PETSc.Vec:
+        """Return F(x), without work if the system stands at x already."""
+        if not (self._known and move_shift and x.equal(self._point)):
+            self._system.assign(x, move_shift)
+            self._system.residual(self._value)
+            x.copy(self._point)
+            self._known = move_shift
+        return self._value
+
+    def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
+        self._evaluate(x).copy(F)
+
+    def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        self._evaluate(x)
+        self._system.linearize()
+        if self._explicit:
+            fresh = multiplied_out(self._system.jacobian)
+            self._matrix.zeroEntries()
+            self._matrix.axpy(1.0, fresh, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            fresh.destroy()
+        # After a small step the law has hardly changed, and the coarse matrices still serve.
+        if self._multigrid and (self._step > 0.02 or self._ksp.getIterationNumber() > 12):
+            self._multigrid.renew()
+        if self._adapts_forcing:
+            forcing = 1e-2 if self._multigrid else 1e-5
+            self._ksp.setTolerances(rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error)))
+
+    def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
+        """Scale y, which SNES will subtract from x. The shift is frozen unless y suits as it is."""
+        system, trial = self._system, self._trial
+        system.compact.mult(y, trial)
+        self._step = math.sqrt(abs(y.dot(trial)))
+        size = PETSc.NormType.INFINITY
+        if y.norm(size) <= self.snes.getTolerances()[2] * x.norm(size):
+            self._verdict = _Reason.CONVERGED_SNORM_RELATIVE
+            return False
+        shift, initial = system.relaxation["shift"], -y.dot(self._F)
+
+        def slope(length: float, move_shift: bool = False) -> float:
+            trial.waxpy(-length, y, x)
+            return -y.dot(self._evaluate(trial, move_shift))
+
+        full = slope(1.0, move_shift=True)
+        if is_flat(full, initial) or (initial >= 0 and self._value.norm() < self._norm):
+            return False
+        moved = system.relaxation["shift"] != shift
+        system.relaxation.set_shift(shift)
+        length = None
+        if initial < 0:
+            length = find_length(lambda t: slope(t) if moved or t != 1 else full, initial)
+        if length is None:
+            self._verdict, length = _Reason.DIVERGED_LINE_SEARCH, 0.0
+        y.scale(length)
+        return True
+
+    def _test(self, snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
+        previous, self._norm = self._norm, norms[2]
+        _, atol, _, most = snes.getTolerances()
+        if self._norm <= atol:
+            return _Reason.CONVERGED_FNORM_ABS
+        if step > 0:
+            energy, drop = self._system.energy(), min(1.0, self._norm / previous)
+            self._step = self._step / math.sqrt(energy) if energy > 0 else math.inf
+            self._error = self._step * drop
+            if self._system.setting.comm.rank == 0:
+                _log.debug(
+                    "Newton step %d: %d Krylov iterations, residual %.2e, error %.1e",
+                    *(step, self._ksp.getIterationNumber(), self._norm, self._error),
+                )
+            solved = self._ksp.getConvergedReason() > 0
+            # Rounding may keep the residual from falling as far as a tight tolerance asks.
+            stalled = drop > 0.5 and self._step <= _TOLERANCE
+            if solved and (self._error <= self._tolerance or stalled):
+                return _Reason.CONVERGED_FNORM_RELATIVE
+            if self._verdict is not None:
+                return self._verdict if solved else _Reason.DIVERGED_LINEAR_SOLVE
+        return _Reason.DIVERGED_MAX_IT if step >= most else _Reason.ITERATING
+
+
+def _weakly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a callback so that the SNES does not keep its owner, and all its memory, alive."""
+    reference = weakref.WeakMethod(method)
+
+    def callback(*arguments: Any) -> Any:
+        bound = reference()
+        if bound is None:
+            raise RuntimeError("This SNES belongs to a problem that no longer exists.")
+        return bound(*arguments)
+
+    return callback

@@ -1,0 +1,66 @@
+"""Multigrid on the compact matrix, or its factorisation if it is small."""
+
+from petsc4py import PETSc
+
+from ..system import System
+from .hierarchy import coarse_spaces
+
+DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
+
+
+def default_options(system: System) -> dict[str, object]:
+    """Return the PETSc options of the preconditioner that suits a system's size."""
+    factorization = {"pc_type": "redundant", "redundant_pc_type": "lu"}
+    if system.unknowns.numbering.sizes[1] <= DIRECT_SIZE:
+        return dict(factorization)
+    return {"pc_type": "mg"}
+
+
+class Multigrid:
+    """Sets up a PCMG with Galerkin coarse matrices, and renews these on request."""
+
+    def __init__(self, system: System, pc: PETSc.PC) -> None:
+        self._system, self._pc = system, pc
+        self._embedding, self._prolongations = coarse_spaces(
+            system.setting, system.unknowns.numbering, DIRECT_SIZE
+        )
+        self._matrices: list[PETSc.Mat] = []
+        top = len(self._prolongations)
+        pc.setMGLevels(top + 1)
+        pc.setUseAmat(False)
+        for depth, prolongation in enumerate(self._prolongations):
+            pc.setMGInterpolation(top - depth, prolongation)
+
+    def options(self) -> dict[str, object]:
+        """Return the PETSc options of the smoothers and of the bottom solver."""
+        bottom = self._prolongations[-1] if self._prolongations else self._system.compact
+        options: dict[str, object] = {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+            "mg_coarse_ksp_type": "preonly",
+        }
+        if bottom.getSize()[1] <= DIRECT_SIZE:
+            return options | {"mg_coarse_pc_type": "redundant"}
+        return options | {
+            "mg_coarse_pc_type": "gamg",
+            "mg_coarse_pc_gamg_reuse_interpolation": False,
+            "mg_coarse_pc_gamg_threshold": 0.02,
+            "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+            "mg_coarse_mg_levels_ksp_type": "richardson",
+            "mg_coarse_mg_levels_ksp_max_it": 1,
+            "mg_coarse_mg_levels_pc_type": "sor",
+        }
+
+    def renew(self) -> None:
+        """Compute the coarse matrices from the system's current ones."""
+        # Coarse functions have no jumps. Leaving the penalty out spares work and cancellation.
+        finer, top = self._system.cell_part, len(self._prolongations)
+        for depth, prolongation in enumerate(self._prolongations):
+            outer = prolongation if depth else self._embedding
+            if depth < len(self._matrices):
+                finer = finer.ptap(outer, result=self._matrices[depth])
+            else:
+                finer = finer.ptap(outer)
+                self._matrices.append(finer)
+                self._pc.getMGSmoother(top - depth - 1).setOperators(finer, finer)
