@@ -8,3 +8,6 @@ from .loads import PointLoad
 from .problems import MixedProblem, PrimalProblem
 from .smoother import Smoother
 from .solvers.continuation import ConvergenceError
+from .meshes.reading import read_mesh
+from .meshes.tagged import TaggedMesh, refine
+from .nested import solve_nested

@@ -18,7 +18,7 @@ from dolfinx import fem, jit
 from .parallel import on_root
 
 # Without errno the C compiler may inline square roots and merge repeated calls.
-_C_FLAGS = ["-O2", "-g0", "-fno-math-errno"]
+_C_FLAGS = ["-O3", "-g0", "-fno-math-errno"]
 # FFCx's defaults would round the innermost points of a graded rule onto the singularity.
 _TABLE_TOLERANCES = {"table_rtol": 1e-14, "table_atol": 1e-13}
 
@@ -93,3 +93,10 @@ class Loop:
             on_root(comm, lambda: self._compiled.compile(types) is None)
             self._ready.add(id(comm))
         return self._compiled(*arguments)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Give a loop one type of array, whatever DOLFINx returned, so that it compiles once."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -14,9 +14,10 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .algebra.block_matrix import BlockMatrix
+from .algebra.cellwise import apply_to_cells
 from .algebra.kernels import add_form
 from .algebra.numbering import owned_vector
-from .elements import mass, tabulate
+from .elements import tabulate
 from .parallel import maximum
 from .setting import Setting
 
@@ -56,21 +57,20 @@ class Gradient:
 
     def max_norm(self) -> float:
         """Return the maximum of |value|: exact for k ≤ 2, and on a lattice in each cell above."""
-        values, degree = self.by_cell(), self._setting.degree - 1
-        chunks = iter([values])
+        comm, values, degree = self._setting.comm, self.by_cell(), self._setting.degree - 1
+        samples = iter([values])
         if degree > 1:
             element = self._setting.gradients.ufl_element().basix_element
             kind = basix.LatticeType.equispaced
             basis = tabulate(element, basix.create_lattice(element.cell_type, 4 * degree, kind, True))
-            chunks = (basis @ part for part in np.array_split(values, 1 + len(values) // 1000))
-        squares = [np.einsum("cij,cij->ci", part, part).max(initial=0.0) for part in chunks]
-        return float(np.sqrt(maximum(self._setting.comm, np.array(squares))))
+            samples = (apply_to_cells(comm, row[None], values) for row in basis)
+        squares = [np.einsum("cij,cij->ci", part, part).max(initial=0.0) for part in samples]
+        return float(np.sqrt(maximum(comm, np.array(squares))))
 
     def mean_norm(self) -> float:
         """Return the root of the mean of |value|² over the domain."""
         setting, values = self._setting, self.by_cell()
-        reference = mass(setting.gradients.ufl_element().basix_element)
-        square = np.einsum("c,cia,ij,cja->", setting.volumes, values, reference, values)
+        square = np.einsum("cia,cia->", values, setting.mass_times(values))
         total, volume = setting.comm.allreduce(np.array([square, setting.volumes.sum()]))
         return float(np.sqrt(total / volume))
 

@@ -51,9 +51,9 @@ class EliminatedFlux:
 
     def evaluate(self) -> PETSc.Vec:
         """Solve for σ, and return it against each basis function."""
-        g = self.gradient.by_cell().reshape(-1, len(self._mass))
-        sigma = self._solver.solve(g, self._relaxation["flux_pivot"])
-        self._result.array[:] = (self._setting.volumes[:, None] * (sigma @ self._mass)).ravel()
+        g = self.gradient.by_cell()
+        sigma = self._solver.solve(g.reshape(-1, len(self._mass)), self._relaxation["flux_pivot"])
+        self._result.array[:] = self._setting.mass_times(sigma.reshape(g.shape)).ravel()
         return self._result
 
     def linearize(self) -> None:

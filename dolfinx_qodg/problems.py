@@ -13,11 +13,9 @@ from numpy.typing import ArrayLike
 
 from . import mixed, primal
 from .boundary import Dirichlet
-from .elements import barycentric, tabulate
 from .gradient import Gradients
 from .laws import InverseLaw, Law, number
 from .loads import Load, Loads
-from .meshes.refinement import RefinedMesh, child_corners
 from .parallel import collect_garbage
 from .penalty import default_alpha
 from .relaxation import Relaxation, Stage
@@ -27,7 +25,6 @@ from .solvers.continuation import Continuation
 from .solvers.newton import Newton
 from .system import System
 from .terms import Scheme
-from .unknowns import apply_to_cells
 
 
 class Problem:
@@ -116,12 +113,12 @@ class Problem:
         self._solved = False
         self._flux: fem.Function | None = None
 
-    def solve(self, *, start: "Problem | None" = None) -> fem.Function:
+    def solve(self, *, start: fem.Function | None = None) -> fem.Function:
         """Solve for the current values of all coefficients, from the last solution if any.
 
         Args:
-            start: A solved problem with the same element, on the mesh that `qodg.refine` split
-                once into this one's. Its solution is the first guess.
+            start: A first guess with V's element, on this mesh or on the one that `qodg.refine`
+                split once into this one.
 
         Returns:
             The solution `u`.
@@ -129,15 +126,18 @@ class Problem:
         Raises:
             ConvergenceError: On all ranks. The problem keeps its last solution.
         """
+        return self._solve(start, 0.0)
+
+    def _solve(self, start: fem.Function | None, tolerance: float) -> fem.Function:
         _ = self._law.p, self._law.delta
         state = self._system.state()
         saved = [array.copy() for array in state]
         self._newton.steps = self._newton.iterations = 0
         try:
             if start is not None:
-                self._interpolate(start)
+                self._system.unknowns.interpolate(start)
             with np.errstate(all="ignore"):  # A trial step may overflow, and is then rejected.
-                self._continuation.solve(warm=self._solved or start is not None)
+                self._continuation.solve(self._solved or start is not None, tolerance)
         except BaseException:
             for array, values in zip(state, saved, strict=True):
                 array[:] = values
@@ -193,27 +193,6 @@ class Problem:
     def linear_iterations(self) -> int:
         """The Krylov iterations of the last solve, over all stages."""
         return self._newton.iterations
-
-    def _interpolate(self, start: "Problem") -> None:
-        """Set u to the solution on the parent mesh."""
-        V, setting = self.u.function_space, self._system.setting
-        if not (
-            isinstance(start, Problem)
-            and isinstance(V.mesh, RefinedMesh)
-            and V.mesh.parent is start.u.function_space.mesh
-            and V.ufl_element() == start.u.ufl_element()
-        ):
-            raise ValueError(
-                "start must be a problem with the same element, on the mesh that qodg.refine "
-                "split once into this problem's mesh."
-            )
-        element, coarse = V.ufl_element().basix_element, start.u.function_space.dofmap
-        points = barycentric(element.points) @ child_corners(setting.dim)
-        reference = np.vstack([element.interpolation_matrix @ tabulate(element, x[:, 1:]) for x in points])
-        parents = coarse.list[: setting.num_cells >> setting.dim]
-        values = apply_to_cells(reference, start.u.x.array.reshape(-1, setting.width)[parents])
-        nodes = V.dofmap.list[: setting.num_cells].ravel()
-        self.u.x.array.reshape(-1, setting.width)[nodes] = values.reshape(-1, setting.width)
 
 
 class PrimalProblem(Problem):

@@ -17,11 +17,12 @@ from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.core.expr import Expr
 
+from .algebra.cellwise import apply_to_cells
 from .algebra.numbering import Numbering
 from .algebra.transfer import transfer
 from .boundary import Boundary, Dirichlet
 from .compiler import Compiler
-from .elements import dual_element, interpolation
+from .elements import dual_element, interpolation, mass
 from .meshes.geometry import cell_corners, check_mesh, interior_facets, num_cells, simplex_volumes
 from .parallel import collect_garbage, lasting_comm, require
 from .quadrature import CellQuadrature, cell_rule
@@ -94,6 +95,12 @@ class Setting:
     def projector(self) -> Expr:
         """The test function that turns ∫ f · T into the nodal values of f's projection on Σ_h."""
         return ufl.TestFunction(self.dual) / ufl.CellVolume(self.mesh)
+
+    def mass_times(self, values: np.ndarray) -> np.ndarray:
+        """Apply the mass matrix of Σ_h to values by owned cell, node and component."""
+        result = apply_to_cells(self.comm, mass(self.gradients.ufl_element().basix_element), values)
+        result *= self.volumes[:, None, None]
+        return result
 
     @cached_property
     def facets(self) -> np.ndarray:

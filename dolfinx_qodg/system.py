@@ -13,7 +13,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .algebra.block_matrix import BlockMatrix, congruence, copy_to_first_blocks
+from .algebra.block_matrix import BlockMatrix
+from .algebra.cellwise import congruence, copy_to_first_blocks, quadratic_form
 from .algebra.kernels import add_form
 from .algebra.numbering import owned_vector
 from .algebra.products import Product, sum_of_products, transposed
@@ -131,6 +132,4 @@ class System:
 
     def energy(self) -> float:
         """Return (K g, g), the square of the size of u in the norm of the linearised law."""
-        g = self.gradient.by_cell().reshape(-1, self._broken.shape[0])
-        K = self.scheme.stiffness.blocks.diagonal_blocks
-        return float(self.setting.comm.allreduce(np.einsum("ci,cij,cj->", g, K, g)))
+        return quadratic_form(self.scheme.stiffness.blocks, self.gradient.by_cell())

@@ -5,8 +5,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from .algebra.cellwise import apply_to_cells
 from .algebra.numbering import Numbering, owned_vector
-from .elements import interpolation, smoother_element
+from .elements import barycentric, interpolation, smoother_element, tabulate
+from .meshes.refinement import RefinedMesh, child_corners
 from .setting import Setting
 
 
@@ -55,13 +57,29 @@ class Unknowns:
         values[self.numbering.owned] = x.array_r.reshape(-1, self.numbering.width)
         self.u.x.scatter_forward()
         by_cell = values[self._setting.V.dofmap.list[: self._setting.num_cells]]
-        self.broken_vector.array[:] = apply_to_cells(self._to_broken, by_cell).ravel()
+        self.broken_vector.array[:] = apply_to_cells(self._setting.comm, self._to_broken, by_cell).ravel()
         self.broken.x.scatter_forward()
+
+    def interpolate(self, start: fem.Function) -> None:
+        """Set the owned values of `u` from a function on the same mesh or on its parent."""
+        V, mesh, cells = self._setting.V, self._setting.mesh, self._setting.num_cells
+        parent = mesh.parent if isinstance(mesh, RefinedMesh) else mesh
+        if not (
+            isinstance(start, fem.Function)
+            and start.function_space.mesh in (mesh, parent)
+            and start.ufl_element() == V.ufl_element()
+        ):
+            raise ValueError(
+                "start must be a Function with V's element, on V's mesh or on the mesh that "
+                "qodg.refine split once into it."
+            )
+        element, dim = V.ufl_element().basix_element, self._setting.dim
+        parts = np.eye(dim + 1)[None] if start.function_space.mesh is mesh else child_corners(dim)
+        points = barycentric(element.points) @ parts
+        matrix = np.vstack([element.interpolation_matrix @ tabulate(element, x[:, 1:]) for x in points])
+        given = self._by_node(start)[start.function_space.dofmap.list[: cells // len(parts)]]
+        values = apply_to_cells(self._setting.comm, matrix, given).reshape(-1, self.numbering.width)
+        self._by_node(self.u)[V.dofmap.list[:cells].ravel()] = values
 
     def _by_node(self, function: fem.Function) -> np.ndarray:
         return function.x.array.reshape(-1, self.numbering.width)
-
-
-def apply_to_cells(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Apply a reference matrix to values that are arranged by cell, node and component."""
-    return np.tensordot(values, matrix, (1, 1)).transpose(0, 2, 1)

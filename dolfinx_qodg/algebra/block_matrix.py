@@ -1,4 +1,6 @@
-"""A distributed AIJ matrix made of dense blocks, whose values are written in place."""
+"""A distributed AIJ matrix made of small blocks, whose values are written in place."""
+
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -7,39 +9,72 @@ import numpy as np
 from dolfinx import fem
 
 from ..compiler import Loop
+from ..elements import facet_support
 from ..meshes.geometry import num_cells
 from ..parallel import require
 from .numbering import Numbering
 
 
-class BlockMatrix:
-    """Owned block rows of height m, each with a few blocks of width n.
+class Stencil(NamedTuple):
+    """The part of an m by n block that is stored.
 
-    PETSc works on `data` itself. Entry (i, j) of block b of row r is
-    `data[start[r, b] + i * stride[r, b] + j]`, so filling the matrix needs no search.
+    Attributes:
+        rows: For each block of a block row, which of its m rows.
+        columns: For each kind of block, its columns in rising order, padded to n.
+        counts: For each kind of block, the number of its columns. Kind 0 has all of them.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, columns: np.ndarray) -> "Stencil":
+        """Make a stencil from two masks."""
+        return cls(rows, np.argsort(~columns, axis=1, kind="stable"), columns.sum(axis=1))
+
+    @classmethod
+    def full(cls, blocks: int, m: int, n: int) -> "Stencil":
+        """Store all of every block."""
+        return cls.of(np.ones((blocks, m), dtype=bool), np.ones((1, n), dtype=bool))
+
+
+class BlockMatrix:
+    """Owned block rows, each with a few blocks.
+
+    PETSc works on `data` itself. The stored entries of row i of block b of block row r follow
+    each other from `data[start[r, b, i]]`, so filling the matrix needs no search.
 
     Args:
         blocks: For each block row, the first global column of each block, or a negative number.
-        shape: m and n.
+        stencil: What is stored of the blocks.
         columns: The numbering of the columns.
         row_width: The number of unknowns at a node of the rows' space.
+        kinds: The kind of each block, by default 0.
     """
 
     def __init__(
-        self, blocks: np.ndarray, shape: tuple[int, int], columns: Numbering, row_width: int
+        self,
+        blocks: np.ndarray,
+        stencil: Stencil,
+        columns: Numbering,
+        row_width: int,
+        kinds: np.ndarray | None = None,
     ) -> None:
-        self.comm, self.shape = columns.comm, shape
+        self.comm, self.stencil = columns.comm, stencil
+        self.shape = m, n = stencil.rows.shape[1], stencil.columns.shape[1]
         require(
             self.comm,
-            blocks.size * shape[0] * shape[1] < np.iinfo(PETSc.IntType).max,
+            blocks.size * m * n < np.iinfo(PETSc.IntType).max,
             "A rank's share of a matrix overflows PETSc's integers: use more ranks.",
         )
-        first = columns.start * columns.width
+        low = columns.start * columns.width
         blocks = np.ascontiguousarray(blocks, dtype=PETSc.IntType)
-        pattern = _pattern(self.comm, blocks, *shape, first, first + columns.sizes[0])
-        self._offsets, self._indices, self.start, self.stride = pattern
+        kinds = np.zeros(blocks.shape, dtype=np.int8) if kinds is None else kinds
+        pattern = _pattern(self.comm, blocks, kinds, stencil, low, low + columns.sizes[0])
+        self._offsets, self._indices, self.start = pattern
         self.data = np.zeros(len(self._indices))
-        rows = len(blocks) * shape[0]
+        rows = len(blocks) * m
         self._sizes = (rows, self.comm.allreduce(rows, op=MPI.SUM)), columns.sizes
         self._widths = row_width, columns.width
         self._matrix: PETSc.Mat | None = None
@@ -50,22 +85,28 @@ class BlockMatrix:
     ) -> "BlockMatrix":
         """Make room for a form whose test space `rows` is discontinuous.
 
-        Block 0 belongs to the cell itself, and block 1 + f to its neighbour across facet f, if
-        the interior `facets` are given. A continuous trial space has a block for each node.
+        Block 0 belongs to the cell itself. If the interior `facets` are given, block 1 + f belongs
+        to its neighbour across facet f, and holds only basis functions that live on that facet.
+        A continuous trial space has a block for each node instead.
         """
         numbering, owned = Numbering.of(columns), num_cells(rows.mesh)
-        height, width = rows.element.space_dimension, numbering.width
-        if columns.ufl_element().discontinuous:
-            first = numbering.numbers[numbering.cells[:, 0]] * width
-            blocks, width = first[:owned, None], columns.element.space_dimension
-            if facets is not None:
-                blocks = np.full((len(first), rows.mesh.topology.dim + 2), -1, dtype=first.dtype)
-                blocks[:, 0] = first
-                blocks[facets[:, 0], 1 + facets[:, 1]] = first[facets[:, 2]]
-                blocks[facets[:, 2], 1 + facets[:, 3]] = first[facets[:, 0]]
-        else:
-            blocks = numbering.numbers[numbering.cells] * width
-        return cls(blocks[:owned], (height, width), numbering, rows.dofmap.index_map_bs)
+        m, width = rows.element.space_dimension, rows.dofmap.index_map_bs
+        if not columns.ufl_element().discontinuous:
+            blocks = numbering.numbers[numbering.cells[:owned]] * numbering.width
+            return cls(blocks, Stencil.full(blocks.shape[1], m, numbering.width), numbering, width)
+        first = numbering.numbers[numbering.cells[:, 0]] * numbering.width
+        if facets is None:
+            stencil = Stencil.full(1, m, columns.element.space_dimension)
+            return cls(first[:owned, None], stencil, numbering, width)
+        stencil = Stencil.of(_supports(rows), _supports(columns))
+        blocks = np.full((len(first), len(stencil.rows)), -1, dtype=first.dtype)
+        kinds = np.zeros(blocks.shape, dtype=np.int8)
+        blocks[:, 0] = first
+        for cell, facet, neighbour, its_facet in facets.T, (*facets.T[2:], *facets.T[:2]):
+            slots = cell * blocks.shape[1] + 1 + facet
+            blocks.put(slots, first.take(neighbour))
+            kinds.put(slots, 1 + its_facet)
+        return cls(blocks[:owned], stencil, numbering, width, kinds[:owned])
 
     @property
     def diagonal_blocks(self) -> np.ndarray:
@@ -84,7 +125,9 @@ class BlockMatrix:
         self.matrix.assemble()
 
     def frozen(self) -> PETSc.Mat:
-        """Return a PETSc matrix with a copy of the entries that are not zero."""
+        """Return a PETSc matrix for values that are final. It leaves out the zeros of vectors."""
+        if self._widths[1] == 1:
+            return self.matrix
         return self._wrap(*_without_zeros(self.comm, self._offsets, self._indices, self.data))
 
     def _wrap(self, offsets: np.ndarray, indices: np.ndarray, data: np.ndarray) -> PETSc.Mat:
@@ -95,42 +138,55 @@ class BlockMatrix:
         return PETSc.Mat().createAIJWithArrays(self._sizes, csr, self._widths, self.comm)
 
 
-@Loop
-def _pattern(blocks: np.ndarray, m: int, n: int, low: int, high: int) -> tuple[np.ndarray, ...]:
-    """Lay out two CSR patterns: the columns in [low, high), and after them the remote ones."""
-    rows, slots = blocks.shape
-    offsets = np.zeros((2, rows * m + 1), blocks.dtype)
-    for r in range(rows):
-        own = remote = 0
-        for b in range(slots):
-            if low <= blocks[r, b] < high:
-                own += n
-            elif blocks[r, b] >= 0:
-                remote += n
-        for i in range(r * m, (r + 1) * m):
-            offsets[0, i + 1] = offsets[0, i] + own
-            offsets[1, i + 1] = offsets[1, i] + remote
+def _supports(space: fem.FunctionSpace) -> np.ndarray:
+    """Mark all of a cell's unknowns, and then for each facet those with a trace on it."""
+    on_facets = facet_support(space.ufl_element().basix_element)
+    return np.vstack([np.ones_like(on_facets[0]), on_facets]).repeat(space.dofmap.bs, axis=1)
 
-    split = offsets[0, -1]
-    indices = np.empty(split + offsets[1, -1], blocks.dtype)
-    start, stride = np.empty_like(blocks), np.empty_like(blocks)
-    for r in range(rows):
-        for b in range(slots):
-            column = blocks[r, b]
-            if column < 0:
-                start[r, b] = stride[r, b] = -1
-                continue
-            part = 0 if low <= column < high else 1
-            first = part * split + offsets[part, r * m]
-            step = offsets[part, r * m + 1] - offsets[part, r * m]
-            for other in range(slots):
-                if 0 <= blocks[r, other] < column and (low <= blocks[r, other] < high) != part:
-                    first += n
-            start[r, b], stride[r, b] = first, step
-            for i in range(m):
-                for j in range(n):
-                    indices[first + i * step + j] = column + j - (1 - part) * low
-    return offsets, indices, start, stride
+
+@Loop
+def _pattern(
+    blocks: np.ndarray, kinds: np.ndarray, stencil: Stencil, low: int, high: int
+) -> tuple[np.ndarray, ...]:
+    """Lay out two CSR patterns: the columns in [low, high), and after them the remote ones."""
+    present, columns, counts = stencil
+    slots, m = present.shape
+    offsets = np.zeros((2, len(blocks) * m + 1), blocks.dtype)
+    own = remote = 0
+    for r in range(len(blocks)):
+        for i in range(m):
+            for b in range(slots):
+                if present[b, i] and low <= blocks[r, b] < high:
+                    own += counts[kinds[r, b]]
+                elif present[b, i] and blocks[r, b] >= 0:
+                    remote += counts[kinds[r, b]]
+            offsets[0, r * m + i + 1], offsets[1, r * m + i + 1] = own, remote
+
+    indices, start = np.empty(own + remote, blocks.dtype), np.empty((*blocks.shape, m), blocks.dtype)
+    order = np.empty(slots, np.int64)
+    own, remote = 0, own
+    for r in range(len(blocks)):
+        for b in range(slots):  # An insertion sort, as PETSc wants rising columns.
+            place = b
+            while place > 0 and blocks[r, order[place - 1]] > blocks[r, b]:
+                order[place] = order[place - 1]
+                place -= 1
+            order[place] = b
+        for i in range(m):
+            for place in range(slots):
+                b = order[place]
+                first, kind = blocks[r, b], kinds[r, b]
+                if first < 0 or not present[b, i]:
+                    start[r, b, i] = -1
+                    continue
+                if low <= first < high:
+                    at, own, first = own, own + counts[kind], first - low
+                else:
+                    at, remote = remote, remote + counts[kind]
+                start[r, b, i] = at
+                for j in range(counts[kind]):
+                    indices[np.uint64(at + j)] = first + columns[kind, j]
+    return offsets, indices, start
 
 
 @Loop
@@ -152,42 +208,3 @@ def _without_zeros(
                     count += 1
             new_offsets[part, row + 1] = count - new_base
     return new_offsets, new_indices, new_data
-
-
-def congruence(outer: BlockMatrix, inner: BlockMatrix, out: BlockMatrix) -> None:
-    """Set `out` to outerᵀ · inner · outer, for three block-diagonal matrices."""
-    _congruence(out.comm, outer.diagonal_blocks, inner.diagonal_blocks, out.diagonal_blocks)
-    out.changed()
-
-
-def copy_to_first_blocks(diagonal: BlockMatrix, out: BlockMatrix) -> None:
-    """Set `out` to a block-diagonal matrix, whose blocks are the first of its rows."""
-    out.data[:] = 0
-    _copy(out.comm, diagonal.diagonal_blocks, out.data, out.start, out.stride)
-
-
-@Loop
-def _congruence(B: np.ndarray, K: np.ndarray, out: np.ndarray) -> None:
-    cells, m, n = B.shape
-    row = np.empty(m)
-    for c in range(cells):
-        for i in range(n):
-            for b in range(m):
-                total = 0.0
-                for a in range(m):
-                    total += B[c, a, i] * K[c, a, b]
-                row[b] = total
-            for j in range(n):
-                total = 0.0
-                for b in range(m):
-                    total += row[b] * B[c, b, j]
-                out[c, i, j] = total
-
-
-@Loop
-def _copy(blocks: np.ndarray, data: np.ndarray, start: np.ndarray, stride: np.ndarray) -> None:
-    cells, m, n = blocks.shape
-    for c in range(cells):
-        for i in range(m):
-            for j in range(n):
-                data[start[c, 0] + i * stride[c, 0] + j] = blocks[c, i, j]

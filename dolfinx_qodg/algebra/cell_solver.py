@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from ..compiler import Compiler, Loop
-from .kernels import Kernel, evaluate, gather, kernels
+from .kernels import Kernel, addresses, evaluate, gather, kernels
 
 _MAX_STEPS, _MAX_HALVINGS = 200, 60
 
@@ -49,14 +49,17 @@ class CellSolver:
         _weighted_inverse(self._comm, slope, self._mass, out)
 
 
-@numba.njit(inline="always")
-def _at(kernel: Kernel, offset: int, cell: int, s: np.ndarray, x: np.ndarray, A: np.ndarray) -> None:
+@numba.njit(forceinline=True)
+def _at(
+    at: tuple[int, ...], packed: np.ndarray, cell: int, s: np.ndarray, A: np.ndarray
+) -> None:
+    """Evaluate a kernel at σ = s, where `packed` is the place of σ among its coefficients."""
     for i in range(len(s)):
-        kernel.coefficients[cell, offset + i] = s[i]
-    evaluate(kernel, cell, A, x)
+        packed[cell, i] = s[i]
+    evaluate(at, cell, A)
 
 
-@numba.njit(inline="always")
+@numba.njit(forceinline=True)
 def _inner(mass: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -65,7 +68,7 @@ def _inner(mass: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@numba.njit(error_model="numpy", inline="always")
+@numba.njit(error_model="numpy", forceinline=True)
 def _eliminate(A: np.ndarray, b: np.ndarray) -> None:
     """Overwrite b with A⁻¹ b, and A with rubbish. LAPACK's overhead would outweigh the work."""
     for k in range(len(A)):
@@ -93,9 +96,10 @@ def _weighted_inverse(slope: Kernel, mass: np.ndarray, out: np.ndarray) -> None:
     m = len(mass)
     flat, A, b = np.empty(m * m), np.empty((m, m)), np.empty((m, m))
     x = np.empty((1, slope.corners.shape[1], 3))
+    at, points, corners = addresses(slope, x), slope.x, slope.corners
     for cell in range(len(out)):
-        gather(slope, cell, x, 0)
-        evaluate(slope, cell, flat, x)
+        gather(points, corners, cell, x, 0)
+        evaluate(at, cell, flat)
         for i in range(m):
             for j in range(m):
                 A[i, j], b[i, j] = flat[j * m + i], mass[i, j]
@@ -120,8 +124,11 @@ def _solve(
     g, s, P, d, work = np.empty(m), np.empty(m), np.empty(m), np.empty(m), np.empty(m)
     flat, x = np.empty(m * m), np.empty((1, value.corners.shape[1], 3))
     A, column = flat.reshape(m, m), d.reshape(m, 1)
+    value_at, in_value = addresses(value, x), value.coefficients[:, value_offset:]
+    slope_at, in_slope = addresses(slope, x), slope.coefficients[:, slope_offset:]
+    points, corners = value.x, value.corners
     for cell in range(len(targets)):
-        gather(value, cell, x, 0)
+        gather(points, corners, cell, x, 0)
         for i in range(m):
             g[i], s[i] = targets[cell, i], solutions[cell, i]
             solutions[cell, i] = 0.0 if g[i] == 0 else np.nan
@@ -131,10 +138,10 @@ def _solve(
         if not _inner(mass, g, s) > 0:
             for i in range(m):
                 s[i] = g[i] * scale / np.sqrt(gg)
-        _at(value, value_offset, cell, s, x, P)
+        _at(value_at, in_value, cell, s, P)
         converged = False
         for _ in range(_MAX_STEPS):
-            _at(slope, slope_offset, cell, s, x, flat)
+            _at(slope_at, in_slope, cell, s, flat)
             work_done = _inner(mass, P, s)
             ratio = _inner(mass, g, s) / work_done
             if ratio > 0 and not 0.7 < ratio < 1.4:
@@ -146,7 +153,7 @@ def _solve(
                 factor = np.exp(min(30.0, max(-30.0, np.log(ratio) * work_done / _inner(mass, work, s))))
                 for i in range(m):
                     s[i] *= factor
-                _at(value, value_offset, cell, s, x, P)
+                _at(value_at, in_value, cell, s, P)
                 continue
             for i in range(m):
                 work[i] = d[i] = g[i] - P[i]
@@ -161,7 +168,7 @@ def _solve(
                 break
             length = 1.0
             for _ in range(_MAX_HALVINGS):
-                _at(value, value_offset, cell, s, x, P)
+                _at(value_at, in_value, cell, s, P)
                 if _inner(mass, P, d) - _inner(mass, g, d) <= descent / 2:
                     break
                 length /= 2

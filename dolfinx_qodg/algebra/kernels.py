@@ -13,8 +13,8 @@ from dolfinx import fem
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ..compiler import Loop
-from .block_matrix import BlockMatrix
+from ..compiler import Loop, read_only
+from .block_matrix import BlockMatrix, Stencil
 
 _TYPES = fem.IntegralType.cell, fem.IntegralType.exterior_facet, fem.IntegralType.interior_facet
 
@@ -44,11 +44,11 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
             packed = coefficients[kind, i]  # An interior facet has one row for each side.
             yield Kernel(
                 int(ffi.cast("uintptr_t", ufcx.form_integrals[first + i].tabulate_tensor_float64)),
-                _read_only(entities),
+                read_only(entities),
                 packed.reshape(len(entities), packed.size // max(len(entities), 1)),
                 np.require(constants, requirements="CW"),
-                _read_only(geometry.x),
-                _read_only(geometry.dofmaps[0]),
+                read_only(geometry.x),
+                read_only(geometry.dofmaps[0]),
             )
 
 
@@ -60,15 +60,8 @@ def add_form(matrix: BlockMatrix, form: fem.Form) -> None:
         if kernel.entities.shape[1] == 4:
             form.mesh.topology.create_entity_permutations()
             permutations = form.mesh.topology.get_facet_permutations().ravel()
-        target = matrix.data, matrix.start, matrix.stride, *matrix.shape
-        _add(matrix.comm, kernel, _read_only(permutations), columns, *target)
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    """Give Numba one type of array, whatever DOLFINx returned, so that it compiles once."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+        target = matrix.data, matrix.start, matrix.stencil
+        _add(matrix.comm, kernel, read_only(permutations), columns, *target)
 
 
 @intrinsic
@@ -86,23 +79,30 @@ def _call(context: Any, address: Any, A: Any, w: Any, c: Any, x: Any, f: Any, p:
 
 
 @numba.njit(inline="always")
-def gather(kernel: Kernel, cell: int, x: np.ndarray, side: int) -> None:
+def gather(points: np.ndarray, corners: np.ndarray, cell: int, x: np.ndarray, side: int) -> None:
     """Copy the coordinates of a cell to `x[side]`."""
     for vertex in range(x.shape[1]):
+        point = np.uint64(corners[cell, vertex])
         for axis in range(3):
-            x[side, vertex, axis] = kernel.x[kernel.corners[cell, vertex], axis]
+            x[side, vertex, axis] = points[point, axis]
+
+
+@numba.njit(inline="always")
+def addresses(kernel: Kernel, x: np.ndarray) -> tuple[int, int, int, int, int]:
+    """Return what `evaluate` needs of a kernel as plain numbers, which cost nothing to pass."""
+    w, c = kernel.coefficients, kernel.constants
+    return kernel.address, np.int64(w.ctypes.data), 8 * w.shape[1], c.ctypes.data, x.ctypes.data
 
 
 @numba.njit(inline="always")
 def evaluate(
-    kernel: Kernel, entity: int, A: np.ndarray, x: np.ndarray, facets: int = 0, turns: int = 0
+    at: tuple[int, int, int, int, int], entity: int, A: np.ndarray, facets: int = 0, turns: int = 0
 ) -> None:
-    """Write the flat local tensor of an entity to A, given its coordinates."""
+    """Write the flat local tensor of an entity to A, once its coordinates are gathered."""
     for i in range(len(A)):
         A[i] = 0.0
-    w = np.int64(kernel.coefficients.ctypes.data) + 8 * entity * kernel.coefficients.shape[1]
-    c = kernel.constants.ctypes.data
-    _call(kernel.address, A.ctypes.data, w, c, x.ctypes.data, facets, turns)
+    function, w, step, c, x = at
+    _call(function, A.ctypes.data, w + entity * step, c, x, facets, turns)
 
 
 @Loop
@@ -112,33 +112,32 @@ def _add(
     columns: int,
     data: np.ndarray,
     start: np.ndarray,
-    stride: np.ndarray,
-    m: int,
-    n: int,
+    stencil: Stencil,
 ) -> None:
-    entities, vertices = kernel.entities, kernel.corners.shape[1]
+    entities, points, corners = kernel.entities, kernel.x, kernel.corners
+    _, stored, counts = stencil
+    m, n, vertices = start.shape[2], stored.shape[1], corners.shape[1]
     sides = 2 if entities.shape[1] == 4 else 1
     width = sides * columns
     A, x = np.empty(sides * m * width), np.empty((2, vertices, 3))
     facets, turns = np.zeros(2, np.int32), np.zeros(2, np.uint8)
+    at, parts = addresses(kernel, x), width // n
     for e in range(len(entities)):
         for side in range(sides):
             cell = entities[e, 2 * side]
-            gather(kernel, cell, x, side)
+            gather(points, corners, cell, x, side)
             if entities.shape[1] > 1:
                 facets[side] = entities[e, 2 * side + 1]
             if sides == 2:
                 turns[side] = permutations[cell * vertices + facets[side]]
-        evaluate(kernel, e, A, x, facets.ctypes.data, turns.ctypes.data)
+        evaluate(at, e, A, facets.ctypes.data, turns.ctypes.data)
         for side in range(sides):
-            cell = entities[e, 2 * side]
-            if cell >= len(start):
-                continue
-            for part in range(width // n):
-                block = part if sides == 1 else (0 if part == side else 1 + facets[side])
-                target, source = start[cell, block], side * m * width + part * n
-                for _ in range(m):
-                    for j in range(n):  # Unsigned indices spare the test for wrapping around.
-                        data[np.uint64(target + j)] += A[np.uint64(source + j)]
-                    target += stride[cell, block]
-                    source += width
+            cell = np.uint64(entities[e, 2 * side])  # Unsigned indices are not tested for wrapping.
+            for part in range(parts if cell < len(start) else 0):
+                block, kind = part if sides == 1 else 0, 0
+                if sides == 2 and part != side:
+                    block, kind = 1 + facets[side], 1 + facets[part]
+                for i in range(m):
+                    target, source = start[cell, np.uint64(block), i], (side * m + i) * width + part * n
+                    for j in range(counts[np.uint64(kind)] if target >= 0 else 0):
+                        data[np.uint64(target + j)] += A[np.uint64(source + stored[np.uint64(kind), j])]

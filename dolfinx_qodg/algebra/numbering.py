@@ -29,7 +29,7 @@ class Numbering:
             self.start, self.total = index_map.local_range[0], index_map.size_global
             numbers = np.concatenate([self.start + self.owned, index_map.ghosts])
         else:
-            self.owned = np.flatnonzero(~fixed[: index_map.size_local])
+            self.owned = np.flatnonzero(~fixed[: index_map.size_local]).astype(PETSc.IntType)
             counts = self.comm.allgather(len(self.owned))
             self.start, self.total = sum(counts[: self.comm.rank]), sum(counts)
             numbers = np.zeros(len(fixed))

@@ -47,11 +47,17 @@ class Continuation:
 
     def __init__(self, system: System, newton: Newton) -> None:
         self._system, self._newton, self._law = system, newton, system.relaxation.law
-        self.regularization = 0.0
+        self.regularization = self._tolerance = 0.0
         self._diameter = math.dist(*bounding_box(system.setting.mesh))
 
-    def solve(self, warm: bool) -> None:
-        """Solve for the current data, from the current u if `warm`. Raise if that fails."""
+    def solve(self, warm: bool, tolerance: float) -> None:
+        """Solve for the current data, or raise.
+
+        Args:
+            warm: Whether to try Newton's method alone first, from the current u.
+            tolerance: Holds in place of `snes_rtol` if it is looser.
+        """
+        self._tolerance = tolerance
         load, data = self._system.read_data()
         for name, size in ("load is", load), ("Dirichlet data are", data):
             if not math.isfinite(size):
@@ -139,7 +145,7 @@ class Continuation:
         for _ in range(5):
             regularized = self._law.delta < REGULARIZATION * scale
             floor = REGULARIZATION * scale if regularized else 1e-16 * self._law.delta
-            if failure := self._run(x, Stage(1.0, scale, floor)):
+            if failure := self._run(x, Stage(1.0, scale, floor), self._tolerance):
                 return failure
             old, scale = scale, self._scale(x) or scale
             if 0.5 < scale / old < 2 or self._law.delta >= REGULARIZATION * max(old, scale):

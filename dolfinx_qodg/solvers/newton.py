@@ -121,6 +121,12 @@ class Newton:
         self._evaluate(x).copy(F)
 
     def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        if self._adapts_forcing:
+            forcing = 1e-2 if self._multigrid else 1e-5
+            self._ksp.setTolerances(rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error)))
+        # While the steps are small and gain as much as the forcing allows, old matrices serve.
+        if self._multigrid and self._step < 5e-4 and self._error < 0.1 * self._step:
+            return
         self._evaluate(x)
         self._system.linearize()
         if self._explicit:
@@ -128,12 +134,8 @@ class Newton:
             self._matrix.zeroEntries()
             self._matrix.axpy(1.0, fresh, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             fresh.destroy()
-        # After a small step the law has hardly changed, and the coarse matrices still serve.
-        if self._multigrid and (self._step > 0.02 or self._ksp.getIterationNumber() > 12):
+        if self._multigrid and (self._step > 0.05 or self._ksp.getIterationNumber() > 12):
             self._multigrid.renew()
-        if self._adapts_forcing:
-            forcing = 1e-2 if self._multigrid else 1e-5
-            self._ksp.setTolerances(rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error)))
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Scale y, which SNES will subtract from x. The shift is frozen unless y suits as it is."""

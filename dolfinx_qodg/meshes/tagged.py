@@ -1,0 +1,120 @@
+"""A mesh with its tags and their names, and the refinement of either."""
+
+import numbers
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import overload
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh, MeshTags, meshtags
+
+from .contents import Group
+from .refinement import RefinedMesh
+
+type Names = Mapping[str, tuple[int, int]] | Iterable[tuple[str, tuple[int, int]]]
+
+
+class TaggedMesh:
+    """A mesh with groups of cells and of facets, which go by name or by tag.
+
+    Args:
+        mesh: The mesh.
+        cell_tags: The tag of each cell that has one.
+        facet_tags: The tag of each facet that has one.
+        physical_groups: The dimension and the tag that each name stands for.
+
+    An entity that a file puts in several groups carries the tag of the smallest of them. The
+    methods give whole groups all the same.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        cell_tags: MeshTags | None = None,
+        facet_tags: MeshTags | None = None,
+        physical_groups: Names = (),
+    ) -> None:
+        dim, nothing = mesh.topology.dim, np.zeros(0, dtype=np.int32)
+        mesh.topology.create_connectivity(dim - 1, dim)
+        self.mesh = mesh
+        self.cell_tags = cell_tags or meshtags(mesh, dim, nothing, nothing)
+        self.facet_tags = facet_tags or meshtags(mesh, dim - 1, nothing, nothing)
+        pairs = physical_groups.items() if isinstance(physical_groups, Mapping) else physical_groups
+        self._names = [(_canonical(name), Group(*group)) for name, group in pairs]
+        self.physical_groups = dict(self._names)
+        self._overlapping: dict[Group, MeshTags] = {}  # The groups that the tags do not hold whole.
+        local = {Group(t.dim, int(v)) for t in self._tags() for v in np.unique(t.values)}
+        self._groups = local.union(*mesh.comm.allgather(local))
+
+    def cells(self, *groups: str | int) -> np.ndarray:
+        """Return this rank's cells in the given groups."""
+        return self._entities(self.cell_tags, groups)
+
+    def facets(self, *groups: str | int) -> np.ndarray:
+        """Return this rank's facets in the given groups, as `Dirichlet` takes them."""
+        return self._entities(self.facet_tags, groups)
+
+    def dx(self, *groups: str | int) -> ufl.Measure:
+        """Return the measure on the cells of the given groups."""
+        return self._measure("dx", self.cell_tags.dim, self.cells(*groups))
+
+    def ds(self, *groups: str | int) -> ufl.Measure:
+        """Return the measure on the boundary facets of the given groups."""
+        return self._measure("ds", self.facet_tags.dim, self.facets(*groups))
+
+    def dS(self, *groups: str | int) -> ufl.Measure:
+        """Return the measure on the interior facets of the given groups."""
+        return self._measure("dS", self.facet_tags.dim, self.facets(*groups))
+
+    def _tags(self) -> tuple[MeshTags, MeshTags]:
+        return self.cell_tags, self.facet_tags
+
+    def _measure(self, kind: str, dim: int, entities: np.ndarray) -> ufl.Measure:
+        return ufl.Measure(kind, self.mesh, 1, subdomain_data=meshtags(self.mesh, dim, entities, 1))
+
+    def _entities(self, tags: MeshTags, keys: tuple[str | int, ...]) -> np.ndarray:
+        known: list[tuple[str | int, Group]] = [*self._names]
+        known += [(g.tag, g) for g in sorted(self._groups | self._overlapping.keys())]
+        known = [(key, group) for key, group in known if group.dim == tags.dim]
+        found = [np.zeros(0, dtype=np.int32)]
+        for key in keys:
+            key = _canonical(key) if isinstance(key, str) else key
+            groups = [group for name, group in known if name == key]
+            if not groups:
+                kind = "cell" if tags is self.cell_tags else "facet"
+                choices = ", ".join(repr(name) for name, _ in known) or "none"
+                raise ValueError(f"The mesh has no {kind} group {key!r}; it has {choices}.")
+            found += [self._overlapping.get(group, tags).find(group.tag) for group in groups]
+        return np.unique(np.concatenate(found))
+
+    def _refined(self) -> "TaggedMesh":
+        mesh = RefinedMesh(self.mesh)
+        cell_tags, facet_tags = map(mesh.inherit, self._tags())
+        refined = TaggedMesh(mesh, cell_tags, facet_tags, self._names)
+        refined._overlapping = {g: mesh.inherit(tags) for g, tags in self._overlapping.items()}
+        return refined
+
+
+def _canonical(name: str) -> str:
+    """Spell accents one way: macOS and Windows do not agree on it."""
+    return unicodedata.normalize("NFC", name)
+
+
+@overload
+def refine(mesh: TaggedMesh, times: int = 1) -> TaggedMesh: ...
+@overload
+def refine(mesh: Mesh, times: int = 1) -> Mesh: ...
+def refine(mesh: Mesh | TaggedMesh, times: int = 1) -> Mesh | TaggedMesh:
+    """Split each cell into 2^d, `times` over, keeping ghost cells and tags. Collective.
+
+    The result remembers its ancestors, and a problem on it uses them for geometric multigrid.
+    Cells stay on the rank of their parent.
+    """
+    if not isinstance(mesh, Mesh | TaggedMesh):
+        raise TypeError(f"refine takes a Mesh or a qodg.TaggedMesh, not a {type(mesh).__name__}.")
+    if not isinstance(times, numbers.Integral) or times < 0:
+        raise ValueError(f"The number of refinements must be 0, 1, 2, ..., not {times!r}.")
+    for _ in range(times):
+        mesh = mesh._refined() if isinstance(mesh, TaggedMesh) else RefinedMesh(mesh)
+    return mesh
