@@ -17,8 +17,8 @@ from dolfinx import fem, jit
 
 from .parallel import on_root
 
-# Without errno the C compiler may inline square roots and merge repeated calls.
-_C_FLAGS = ["-O3", "-g0", "-fno-math-errno"]
+# These inline square roots and share divisions. They keep NaN, and suit any processor.
+_C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-freciprocal-math"]
 # FFCx's defaults would round the innermost points of a graded rule onto the singularity.
 _TABLE_TOLERANCES = {"table_rtol": 1e-14, "table_atol": 1e-13}
 

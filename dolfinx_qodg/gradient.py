@@ -14,7 +14,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .algebra.block_matrix import BlockMatrix
-from .algebra.cellwise import apply_to_cells
+from .algebra.cellwise import BlockDiagonal, apply_to_cells
 from .algebra.kernels import add_form
 from .algebra.numbering import owned_vector
 from .elements import tabulate
@@ -83,16 +83,16 @@ class Gradients:
         self._u = ufl.TrialFunction(setting.broken)
 
     @cached_property
-    def broken_blocks(self) -> BlockMatrix:
+    def broken_blocks(self) -> BlockDiagonal:
         """∇_h, as one block for each cell."""
-        blocks = BlockMatrix.between(self._setting.gradients, self._setting.broken)
+        blocks = BlockDiagonal(self._setting.gradients, self._setting.broken)
         add_form(blocks, self._setting.compiler.form(self._broken_form()))
         return blocks
 
     @cached_property
     def broken(self) -> Gradient:
         """∇_h u."""
-        return Gradient(self._setting, self.broken_blocks.matrix)
+        return Gradient(self._setting, self.broken_blocks.shell())
 
     @cached_property
     def dg(self) -> Gradient:

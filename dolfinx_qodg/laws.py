@@ -13,9 +13,14 @@ type Parameter = float | fem.Constant
 type Scalar = float | Expr
 
 
+def at_least(value: Scalar, floor: Scalar) -> Expr:
+    """Return the larger of the two. `ufl.max_value` would compile to a slow library call."""
+    return ufl.conditional(ufl.gt(value, floor), value, floor)
+
+
 def norm(A: Expr, floor: Scalar = 1e-150) -> Expr:
     """Return max(|A|, floor), whose powers and derivatives stay finite at A = 0."""
-    return ufl.sqrt(ufl.max_value(ufl.inner(A, A), floor * floor))
+    return ufl.sqrt(at_least(ufl.inner(A, A), floor * floor))
 
 
 def power(base: Expr, exponent: Scalar) -> Expr:
@@ -35,7 +40,7 @@ def natural(A: Expr, p: Scalar, delta: Scalar) -> Expr:
 
 def n_function(t: Expr, p: Scalar, offset: Scalar) -> Expr:
     """Return φ(t) = ∫₀ᵗ (offset + s)^(p-2) s ds, by its series where the closed form cancels."""
-    a = ufl.max_value(offset, 1e-150)
+    a = at_least(offset, 1e-150)
     x = t / a
     series = 1 / 2 + (p - 2) * x * (1 / 3 + (p - 3) * x * (1 / 8 + (p - 4) * x / 30))
     closed = (power(a + t, p - 1) * ((p - 1) * t - a) + a**p) / (p * (p - 1))
@@ -154,7 +159,7 @@ class InversePowerLaw(InverseLaw):
         # Newton's method for y = ln(|σ|/|A|). It starts on the asymptotes of ln|D|, which is
         # convex or concave in y, and so it converges from one side.
         t = norm(A)
-        y = (p - 2) * ufl.ln(ufl.max_value(t, delta))
+        y = (p - 2) * ufl.ln(at_least(t, delta))
         for _ in range(7):
             square = (t * ufl.exp(y)) ** 2
             total = offset * offset + square + 1e-300

@@ -12,8 +12,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .algebra.block_matrix import BlockMatrix
 from .algebra.cell_solver import CellSolver
+from .algebra.cellwise import BlockDiagonal
 from .algebra.products import transposed
 from .elements import mass
 from .gradient import Gradient, Gradients
@@ -31,7 +31,7 @@ def mixed_scheme(
     """Return the cell terms of a mixed scheme. As σ lies in Σ_h, they have no need of E."""
     flux = EliminatedFlux(setting, relaxation, gradients.broken if name == "iidg" else gradients.dg)
     term = Term(1.0, transposed(gradients.dg.matrix), flux)
-    return Scheme([term], flux, lambda: flux.sigma, [flux.sigma])
+    return Scheme([term], flux, flux.blocks, lambda: flux.sigma, [flux.sigma])
 
 
 class EliminatedFlux:
@@ -45,8 +45,8 @@ class EliminatedFlux:
         projection = ufl.inner(D, setting.projector) * setting.law_dx(D)
         self._mass = np.kron(mass(space.ufl_element().basix_element), np.eye(space.dofmap.bs))
         self._solver = CellSolver(setting.compiler, projection, self.sigma, self._mass)
-        self.blocks = BlockMatrix.between(space, space)
-        self.tangent = self.blocks.matrix
+        self.blocks = BlockDiagonal(space, space)
+        self.tangent = self.blocks.shell()
         self._result = self.tangent.createVecLeft()
 
     def evaluate(self) -> PETSc.Vec:
@@ -58,8 +58,7 @@ class EliminatedFlux:
 
     def linearize(self) -> None:
         """Form the tangent, the mass matrix times dσ/dg."""
-        blocks = self.blocks.diagonal_blocks
+        blocks = self.blocks.blocks
         self._solver.weighted_inverse(blocks)
         blocks += self._relaxation["stiffening"] * self._mass
         blocks *= self._setting.volumes[:, None, None]
-        self.blocks.changed()

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 from .meshes.tagged import TaggedMesh, refine
 from .problems import Problem
 
-_START_TOLERANCE = 1e-4  # Enough for a solution that only serves as the next mesh's start.
+_START_TOLERANCE = 5e-3  # Enough for a solution that only serves as the next mesh's start.
 
 
 def nested_problems[M: (Mesh, TaggedMesh), P: Problem](

@@ -36,7 +36,7 @@ class Penalty:
         weight = fem.Constant(setting.mesh, np.float64(alpha))
 
         def density(jump_u: Expr, jump_z: Expr, h: Expr) -> Expr:
-            return weight * ufl.inner(relaxation.shifted_flux(jump_u / h), jump_z)
+            return weight * ufl.inner(relaxation.shifted_flux(jump_u * (1 / h)), jump_z)
 
         degree = setting.operator_degree
         form = density(ufl.jump(u), ufl.jump(z), h("+")) * setting.row_dS(degree)

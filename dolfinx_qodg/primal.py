@@ -14,7 +14,8 @@ from dolfinx import fem, la
 from ufl.core.expr import Expr
 
 from .algebra.block_matrix import BlockMatrix
-from .algebra.kernels import add_form
+from .algebra.cellwise import BlockDiagonal
+from .algebra.kernels import add_form, assemble_into
 from .algebra.numbering import owned_vector
 from .algebra.products import transposed
 from .gradient import Gradient, Gradients
@@ -31,70 +32,94 @@ def primal_scheme(
 ) -> Scheme:
     """Return the cell terms of a primal scheme."""
     g = gradients.broken if name == "iidg" else gradients.dg
-    stiffness = Flux(setting, relaxation, g, setting.gradients)
+    stiffness = Flux(setting, relaxation, g)
 
     def against_smoothed(flux: Flux) -> Term:
         if is_cellwise_constant(flux.value):  # Then it lies in Σ_h, where ∇E z acts as G z does.
             return Term(1.0, transposed(gradients.dg.matrix), flux)
-        return Term(1.0, E.transpose, Flux(setting, relaxation, flux.gradient, E.space))
+        return Term(1.0, E.transpose, SmoothedFlux(flux, E.space))
 
     terms = [against_smoothed(stiffness)]
     if name == "sip" and not setting.is_cr:
-        lifted = Flux(setting, relaxation, gradients.lifting, setting.gradients)
+        lifted = Flux(setting, relaxation, gradients.lifting)
         terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
-    return Scheme(terms, stiffness, stiffness.projection, [])
+    return Scheme(terms, stiffness, stiffness.blocks, stiffness.projection, [])
 
 
 class Flux:
-    """S(g), tested with the functions of Σ_h or with the gradients of those of W_k."""
+    """S(g), tested with the functions of Σ_h."""
 
-    def __init__(
-        self, setting: Setting, relaxation: Relaxation, gradient: Gradient, space: fem.FunctionSpace
-    ) -> None:
-        self._setting, self._space, self.gradient = setting, space, gradient
-        self._square = space is setting.gradients
+    def __init__(self, setting: Setting, relaxation: Relaxation, gradient: Gradient) -> None:
+        self.setting, self.gradient = setting, gradient
         self.value = relaxation.flux(gradient.value)
-        self._dx = setting.law_dx(self.value)
+        self.dx = setting.law_dx(self.value)
+        self.blocks = BlockDiagonal(setting.gradients, setting.gradients)
+        self.tangent = self.blocks.shell()
+        self._stiffening = relaxation.stiffening
+        self._result = fem.Function(setting.gradients)
+        self._vector = owned_vector(self._result)
 
-        # Rows belong to Σ_h, which is cell-local: against W_k this assembles the transpose.
-        step = (ufl.TrialFunction if self._square else ufl.TestFunction)(setting.gradients)
-        test = (ufl.TestFunction if self._square else ufl.TrialFunction)(space)
-        slope = ufl.derivative(self.value, gradient.value, step) + relaxation.stiffening * step
-        self._tangent_form = setting.compiler.form(self._tested(slope, test))
-        self.blocks = BlockMatrix.between(setting.gradients, space)
-        self.tangent = self.blocks.matrix if self._square else transposed(self.blocks.matrix)
+    def slope(self, step: Expr) -> Expr:
+        """Return S'(g) applied to a step."""
+        return ufl.derivative(self.value, self.gradient.value, step) + self._stiffening * step
 
     def evaluate(self) -> PETSc.Vec:
         """Return the flux against each basis function."""
-        form, result, vector = self._functional
-        result.x.array[:] = 0
-        fem.assemble_vector(result.x.array, form)
-        if not self._square:
-            result.x.scatter_reverse(la.InsertMode.add)
-        return vector
+        assemble_into(self._result, self._form)
+        return self._vector
 
     def linearize(self) -> None:
         """Assemble the tangent at the current gradient."""
         self.blocks.data[:] = 0
         add_form(self.blocks, self._tangent_form)
-        self.blocks.changed()
 
     def projection(self) -> fem.Function:
         """Return the L² projection of the flux on Σ_h, in the same Function every time."""
         form, result = self._projection
-        result.x.array[:] = fem.assemble_vector(form).array
+        assemble_into(result, form)
         result.x.scatter_forward()
         return result
 
     @cached_property
-    def _functional(self) -> tuple[fem.Form, fem.Function, PETSc.Vec]:
-        form, result = self._tested(self.value, ufl.TestFunction(self._space)), fem.Function(self._space)
-        return self._setting.compiler.form(form), result, owned_vector(result)
+    def _form(self) -> fem.Form:
+        return self._tested(self.value, ufl.TestFunction(self.setting.gradients))
+
+    @cached_property
+    def _tangent_form(self) -> fem.Form:
+        space = self.setting.gradients
+        return self._tested(self.slope(ufl.TrialFunction(space)), ufl.TestFunction(space))
 
     @cached_property
     def _projection(self) -> tuple[fem.Form, fem.Function]:
-        form = ufl.inner(self.value, self._setting.projector) * self._dx
-        return self._setting.compiler.form(form), fem.Function(self._setting.gradients, name="flux")
+        result = fem.Function(self.setting.gradients, name="flux")
+        return self._tested(self.value, self.setting.projector), result
 
-    def _tested(self, flux: Expr, test: Expr) -> ufl.Form:
-        return ufl.inner(flux, test if self._square else ufl.grad(test)) * self._dx
+    def _tested(self, flux: Expr, test: Expr) -> fem.Form:
+        return self.setting.compiler.form(ufl.inner(flux, test) * self.dx)
+
+
+class SmoothedFlux:
+    """The same S(g), tested with the gradients of the functions of W_k."""
+
+    def __init__(self, flux: Flux, W: fem.FunctionSpace) -> None:
+        self.gradient, space, compiler = flux.gradient, flux.setting.gradients, flux.setting.compiler
+        self._form = compiler.form(ufl.inner(flux.value, ufl.grad(ufl.TestFunction(W))) * flux.dx)
+        # The transpose is assembled, because its rows, those of Σ_h, are local to a cell.
+        slope = flux.slope(ufl.TestFunction(space))
+        self._tangent_form = compiler.form(ufl.inner(slope, ufl.grad(ufl.TrialFunction(W))) * flux.dx)
+        self._blocks = BlockMatrix.between(space, W)
+        self.tangent = transposed(self._blocks.matrix)
+        self._result = fem.Function(W)
+        self._vector = owned_vector(self._result)
+
+    def evaluate(self) -> PETSc.Vec:
+        """Return the flux against the gradient of each basis function."""
+        assemble_into(self._result, self._form)
+        self._result.x.scatter_reverse(la.InsertMode.add)
+        return self._vector
+
+    def linearize(self) -> None:
+        """Assemble the tangent at the current gradient."""
+        self._blocks.data[:] = 0
+        add_form(self._blocks, self._tangent_form)
+        self._blocks.changed()

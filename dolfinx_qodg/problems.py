@@ -131,7 +131,7 @@ class Problem:
     def _solve(self, start: fem.Function | None, tolerance: float) -> fem.Function:
         _ = self._law.p, self._law.delta
         state = self._system.state()
-        saved = [array.copy() for array in state]
+        saved = [array.copy() if array.any() else 0.0 for array in state]
         self._newton.steps = self._newton.iterations = 0
         try:
             if start is not None:

@@ -1,6 +1,7 @@
 """Quadrature rules that ignore the order of a cell's vertices, graded at singular points."""
 
 import functools
+import hashlib
 import itertools
 from typing import Any
 
@@ -99,13 +100,14 @@ def _cone_rule(simplex: np.ndarray) -> Rule:
 
 
 def _metadata(rule: Rule) -> dict[str, Any]:
-    # UFL's signature of an array is its printed form, which drops rows: hence the checksum.
-    return {
-        "quadrature_rule": "custom",
-        "quadrature_points": np.ascontiguousarray(rule[0]),
-        "quadrature_weights": rule[1],
-        "checksum": str([rule[0].sum(axis=0).tolist(), (rule[1] @ rule[0] ** 3).tolist()]),
-    }
+    # UFL's signature of an array is its printed form, which is slow to make and drops rows.
+    points, weights = (array.view(_Signed) for array in map(np.ascontiguousarray, rule))
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+
+
+class _Signed(np.ndarray):
+    def __str__(self) -> str:
+        return hashlib.sha256(self.tobytes()).hexdigest()
 
 
 class CellQuadrature:

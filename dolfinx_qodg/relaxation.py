@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from .laws import Structure, norm, power, power_law
+from .laws import Structure, at_least, norm, power, power_law
 
 # Newton's matrix, not the residual, gets this share of the viscosity at the pivot. Where the
 # gradient vanishes and p > 2 the matrix would otherwise be singular to rounding.
@@ -87,9 +87,11 @@ class Relaxation:
         # The nudge gives A = 0 a direction, and is lost to rounding in any other A.
         nudge = np.zeros(A.ufl_shape)
         nudge.flat[0] = 1e-100
-        a = A / pivot + ufl.as_tensor(nudge.tolist())
-        stretch = power(norm(a, floor / pivot), self._symbol("theta")) / norm(a)
-        return self.law(pivot * stretch * a) / stretch
+        a = A * (1 / pivot) + ufl.as_tensor(nudge.tolist())
+        square = ufl.inner(a, a)
+        taken = power(at_least(square, (floor / pivot) ** 2), self._symbol("theta") / 2)
+        stretch = taken / ufl.sqrt(square)
+        return self.law(pivot * stretch * a) * (1 / stretch)
 
     def _symbol(self, name: str) -> Expr:
         return self.values[_INDEX[name]]

@@ -11,7 +11,6 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from basix.finite_element import FiniteElement
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_coefficients, has_type
@@ -107,9 +106,9 @@ class Setting:
         """The interior facets of the owned cells. One between two ranks is on both."""
         return interior_facets(self.mesh)
 
-    def embedding(self, columns: Numbering, element: FiniteElement | None = None) -> PETSc.Mat:
-        """Return the matrix that embeds a space in V_h: that of `element`, by default V."""
-        source = element or self.V.ufl_element().basix_element
+    def embedding(self, columns: Numbering) -> PETSc.Mat:
+        """Return the matrix that embeds V, numbered as `columns`, in V_h."""
+        source = self.V.ufl_element().basix_element
         reference = interpolation(self.broken.ufl_element().basix_element, source)
         return transfer(Numbering.of(self.broken), columns, reference)
 

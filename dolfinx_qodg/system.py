@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 
 from .algebra.block_matrix import BlockMatrix
-from .algebra.cellwise import congruence, copy_to_first_blocks, quadratic_form
+from .algebra.cellwise import BlockDiagonal, congruence
 from .algebra.kernels import add_form
 from .algebra.numbering import owned_vector
 from .algebra.products import Product, sum_of_products, transposed
@@ -62,19 +62,17 @@ class System:
         self._sum = fem.Function(V)
         self._sum_vector = owned_vector(self._sum)
         self._load_vector, self._work = self._sum_vector.duplicate(), self._sum_vector.duplicate()
-        self._cells = self._compact = BlockMatrix.between(V, V)
-        self._penalty = None
-        if alpha > 0:
-            self._penalty = Penalty(setting, relaxation, self.unknowns.broken, alpha)
-            self._compact = BlockMatrix.between(V, V, setting.facets)
-        self.cell_part, self.compact = self._cells.matrix, self._compact.matrix
+        self.cell_part = BlockDiagonal(V, V)
+        self._penalty = Penalty(setting, relaxation, self.unknowns.broken, alpha) if alpha else None
+        self._compact = BlockMatrix.between(V, V, setting.facets if alpha else None)
+        self.compact = self._compact.matrix
 
         products: list[Product] = [
             (sign, [test, response.tangent, response.gradient.matrix])
             for sign, test, response in scheme.terms
         ]
         if self._penalty:  # J' is the difference of two stored matrices, which spares a third.
-            products += [(1.0, [self.compact]), (-1.0, [self.cell_part])]
+            products += [(1.0, [self.compact]), (-1.0, [self.cell_part.shell()])]
         self.jacobian = sum_of_products(products)
         if (Z := self.unknowns.embedding) is not None:
             self.jacobian = sum_of_products([(1.0, [transposed(Z), self.jacobian, Z])])
@@ -122,14 +120,14 @@ class System:
         """Bring the three matrices up to date with the last residual."""
         for response in self._responses:
             response.linearize()
-        congruence(self._broken, self.scheme.stiffness.blocks, self._cells)
+        congruence(self.setting.comm, self._broken.blocks, self.scheme.blocks.blocks, self.cell_part.blocks)
+        self.cell_part.copy_to(self._compact)
         if self._penalty:
-            copy_to_first_blocks(self._cells, self._compact)
             add_form(self._compact, self._penalty.jacobian)
-            self._compact.changed()
+        self._compact.changed()
         if self.unknowns.embedding is not None:
             self._compact.matrix.ptap(self.unknowns.embedding, result=self.compact)
 
     def energy(self) -> float:
         """Return (K g, g), the square of the size of u in the norm of the linearised law."""
-        return quadratic_form(self.scheme.stiffness.blocks, self.gradient.by_cell())
+        return self.scheme.blocks.quadratic_form(self.gradient.by_cell())

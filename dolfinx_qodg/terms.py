@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from .algebra.block_matrix import BlockMatrix
+from .algebra.cellwise import BlockDiagonal
 from .gradient import Gradient
 
 
@@ -16,19 +16,17 @@ class Response(Protocol):
 
     Attributes:
         gradient: The map whose value the law takes.
-        blocks: The derivative of `evaluate` by that value, transposed if it is not square.
-        tangent: The derivative itself.
+        tangent: The derivative of `evaluate` by that value.
     """
 
     gradient: Gradient
-    blocks: BlockMatrix
     tangent: PETSc.Mat
 
     def evaluate(self) -> PETSc.Vec:
         """Return the flux against each basis function."""
 
     def linearize(self) -> None:
-        """Bring `blocks` and `tangent` up to date with the last evaluation."""
+        """Bring `tangent` up to date with the last evaluation."""
 
 
 class Term(NamedTuple):
@@ -45,11 +43,13 @@ class Scheme(NamedTuple):
     Attributes:
         terms: The residual, less the penalty and the load.
         stiffness: The response to the scheme's gradient g, tested with Σ_h.
+        blocks: Its tangent K.
         flux: Returns the flux in Σ_h, brought up to date.
         memory: Functions besides u and the gradients that outlast an evaluation.
     """
 
     terms: list[Term]
     stiffness: Response
+    blocks: BlockDiagonal
     flux: Callable[[], fem.Function]
     memory: list[fem.Function]

@@ -13,6 +13,7 @@ from ..elements import facet_support
 from ..meshes.geometry import num_cells
 from ..parallel import require
 from .numbering import Numbering
+from .options import inserted
 
 
 class Stencil(NamedTuple):
@@ -62,7 +63,7 @@ class BlockMatrix:
         kinds: np.ndarray | None = None,
     ) -> None:
         self.comm, self.stencil = columns.comm, stencil
-        self.shape = m, n = stencil.rows.shape[1], stencil.columns.shape[1]
+        m, n = stencil.rows.shape[1], stencil.columns.shape[1]
         require(
             self.comm,
             blocks.size * m * n < np.iinfo(PETSc.IntType).max,
@@ -109,11 +110,6 @@ class BlockMatrix:
         return cls(blocks[:owned], stencil, numbering, width, kinds[:owned])
 
     @property
-    def diagonal_blocks(self) -> np.ndarray:
-        """The values of a block-diagonal matrix, by block, row and column."""
-        return self.data.reshape(-1, *self.shape)
-
-    @property
     def matrix(self) -> PETSc.Mat:
         """The PETSc matrix on `data`. Call `changed` after writing to `data`."""
         if self._matrix is None:
@@ -135,7 +131,8 @@ class BlockMatrix:
         own = offsets[0], indices[:split], data[:split]
         remote = offsets[1], indices[split:].copy(), data[split:]  # PETSc renumbers these.
         csr = own if self.comm.size == 1 else (own, remote)
-        return PETSc.Mat().createAIJWithArrays(self._sizes, csr, self._widths, self.comm)
+        with inserted("", {"mat_no_inode": True}):  # On blocks this small they only cost time.
+            return PETSc.Mat().createAIJWithArrays(self._sizes, csr, self._widths, self.comm)
 
 
 def _supports(space: fem.FunctionSpace) -> np.ndarray:

@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 
 from ..compiler import Loop, read_only
 from .block_matrix import BlockMatrix, Stencil
+from .cellwise import BlockDiagonal
 
 _TYPES = fem.IntegralType.cell, fem.IntegralType.exterior_facet, fem.IntegralType.interior_facet
 
@@ -52,8 +53,14 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
             )
 
 
-def add_form(matrix: BlockMatrix, form: fem.Form) -> None:
-    """Add a bilinear form to a matrix that `BlockMatrix.between` made for its spaces."""
+def assemble_into(result: fem.Function, form: fem.Form) -> None:
+    """Overwrite a function's local values with this rank's share of a linear form."""
+    result.x.array[:] = 0
+    fem.assemble_vector(result.x.array, form)
+
+
+def add_form(matrix: BlockMatrix | BlockDiagonal, form: fem.Form) -> None:
+    """Add a bilinear form to a matrix that was made for its spaces."""
     columns = form.function_spaces[1].element.space_dimension
     for kernel in kernels(form):
         permutations = np.zeros(0, dtype=np.uint8)

@@ -23,7 +23,7 @@ class Numbering:
         self, index_map: IndexMap, cells: np.ndarray, width: int, fixed: np.ndarray | None = None
     ) -> None:
         self.comm = lasting_comm(index_map.comm)
-        self.cells, self.width = cells, width
+        self.index_map, self.cells, self.width = index_map, cells, width
         if fixed is None:
             self.owned = np.arange(index_map.size_local, dtype=PETSc.IntType)
             self.start, self.total = index_map.local_range[0], index_map.size_global
@@ -48,9 +48,14 @@ class Numbering:
         return len(self.owned) * self.width, self.total * self.width
 
 
+def owned_sizes(V: fem.FunctionSpace) -> tuple[int, int]:
+    """Return the number of this rank's unknowns, and of all."""
+    index_map, width = V.dofmap.index_map, V.dofmap.index_map_bs
+    return index_map.size_local * width, index_map.size_global * width
+
+
 def owned_vector(function: fem.Function) -> PETSc.Vec:
     """Return a PETSc vector that shares the function's owned values."""
-    index_map, width = function.x.index_map, function.x.block_size
-    sizes = index_map.size_local * width, index_map.size_global * width
-    comm = lasting_comm(index_map.comm)
-    return PETSc.Vec().createWithArray(function.x.array[: sizes[0]], sizes, width, comm)
+    V = function.function_space
+    sizes, comm = owned_sizes(V), lasting_comm(V.mesh.comm)
+    return PETSc.Vec().createWithArray(function.x.array[: sizes[0]], sizes, V.dofmap.bs, comm)

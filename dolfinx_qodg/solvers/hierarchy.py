@@ -11,6 +11,7 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 
+from ..algebra.galerkin import Restricted
 from ..algebra.numbering import Numbering
 from ..algebra.transfer import transfer
 from ..elements import interpolation, lagrange
@@ -18,17 +19,16 @@ from ..meshes.geometry import cell_entities, num_cells
 from ..meshes.refinement import RefinedMesh, child_corners
 from ..parallel import local_size, summed
 from ..setting import Setting
+from ..system import System
 
 
-def coarse_spaces(
-    setting: Setting, unknowns: Numbering, enough: int
-) -> tuple[PETSc.Mat | None, list[PETSc.Mat]]:
-    """Return the embedding of the first coarse space in V_h, and the prolongations from the top.
+def coarse_spaces(system: System, enough: int) -> tuple[Restricted | None, list[PETSc.Mat]]:
+    """Return the matrix on the first coarse space, and the prolongations from the top down.
 
     Coarsening stops at a space with at most `enough` unknowns, and ahead of an empty one.
     """
-    embedding, prolongations = None, []
-    finer, finer_element = unknowns, setting.V.ufl_element().basix_element
+    setting, first, prolongations = system.setting, None, []
+    finer, finer_element = system.unknowns.numbering, setting.V.ufl_element().basix_element
     for space, element in _spaces(setting):
         if space.total == 0:
             break
@@ -37,12 +37,14 @@ def coarse_spaces(
         else:
             reference = interpolation(finer_element, element)
         prolongations.append(transfer(finer, space, reference))
-        if embedding is None:
-            embedding = setting.embedding(space, element) if setting.is_cr else prolongations[0]
+        if first is None:
+            # These functions have no jumps. Leaving the penalty out spares work and cancellation.
+            embedding = interpolation(setting.broken.ufl_element().basix_element, element)
+            first = Restricted(system.cell_part, space, embedding)
         if space.sizes[1] <= enough:
             break
         finer, finer_element = space, element
-    return embedding, prolongations
+    return first, prolongations
 
 
 def _spaces(setting: Setting) -> Iterator[tuple[Numbering, FiniteElement | None]]:

@@ -8,10 +8,10 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..algebra.options import inserted
 from ..algebra.products import multiplied_out
 from ..system import System
 from .line_search import find_length, is_flat
-from .options import inserted
 from .preconditioner import Multigrid, default_options
 
 _log = logging.getLogger(__name__)
@@ -24,12 +24,12 @@ _DEFAULTS = {
     "snes_max_linear_solve_fail": 3,
     "snes_atol": 0.0,
     "snes_stol": 1e-14,
-    "ksp_type": "fgmres",
+    "ksp_type": "gmres",
     "ksp_atol": 0.0,
-    "ksp_gmres_restart": 50,
     "ksp_max_it": 300,
 }
-_TOLERANCE, _DIRECT_TOLERANCE = 1e-8, 1e-12
+_STALLED_TOLERANCE = 1e-8
+_SHORT_RESTART, _RESTART = 6, 50
 
 
 class Newton:
@@ -65,7 +65,13 @@ class Newton:
             kind = database.getString("pc_type", str(chosen["pc_type"]))
             # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
             self._explicit = kind == "lu"
-            chosen["snes_rtol"] = _DIRECT_TOLERANCE if kind in ("lu", "redundant") else _TOLERANCE
+            chosen["snes_rtol"] = _default_tolerance(system)
+            if database.getString("ksp_type", "gmres") == "gmres":
+                chosen["ksp_pc_side"] = "right"  # Needs fewer iterations here than the left.
+            # GMRES allocates ten vectors at a time, where a handful usually do.
+            is_large = system.unknowns.numbering.sizes[1] > 10**6
+            self._frugal = is_large and not database.hasName("ksp_gmres_restart")
+            chosen["ksp_gmres_restart"] = _SHORT_RESTART if self._frugal else _RESTART
             self._multigrid = None
             if kind == "mg":
                 pc.setType(kind)
@@ -121,6 +127,8 @@ class Newton:
         self._evaluate(x).copy(F)
 
     def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        if self._frugal and self._ksp.getIterationNumber() > 3 * _SHORT_RESTART:
+            self._ksp.setGMRESRestart(_RESTART)
         if self._adapts_forcing:
             forcing = 1e-2 if self._multigrid else 1e-5
             self._ksp.setTolerances(rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error)))
@@ -181,12 +189,19 @@ class Newton:
                 )
             solved = self._ksp.getConvergedReason() > 0
             # Rounding may keep the residual from falling as far as a tight tolerance asks.
-            stalled = drop > 0.5 and self._step <= _TOLERANCE
+            stalled = drop > 0.5 and self._step <= _STALLED_TOLERANCE
             if solved and (self._error <= self._tolerance or stalled):
                 return _Reason.CONVERGED_FNORM_RELATIVE
             if self._verdict is not None:
                 return self._verdict if solved else _Reason.DIVERGED_LINEAR_SOLVE
         return _Reason.DIVERGED_MAX_IT if step >= most else _Reason.ITERATING
+
+
+def _default_tolerance(system: System) -> float:
+    """Solve to rounding where that is cheap, and else to far below the discretisation error."""
+    if system.unknowns.numbering.sizes[1] <= 30_000:
+        return 1e-12
+    return 1e-7 if system.setting.degree == 1 else 1e-9
 
 
 def _weakly(method: Callable[..., Any]) -> Callable[..., Any]:

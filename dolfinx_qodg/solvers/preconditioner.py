@@ -21,10 +21,8 @@ class Multigrid:
 
     def __init__(self, system: System, pc: PETSc.PC) -> None:
         self._system, self._pc = system, pc
-        self._embedding, self._prolongations = coarse_spaces(
-            system.setting, system.unknowns.numbering, DIRECT_SIZE
-        )
-        self._matrices: list[PETSc.Mat] = []
+        self._first, self._prolongations = coarse_spaces(system, DIRECT_SIZE)
+        self._matrices: dict[int, PETSc.Mat] = {}
         top = len(self._prolongations)
         pc.setMGLevels(top + 1)
         pc.setUseAmat(False)
@@ -35,9 +33,14 @@ class Multigrid:
         """Return the PETSc options of the smoothers and of the bottom solver."""
         bottom = self._prolongations[-1] if self._prolongations else self._system.compact
         options: dict[str, object] = {
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_ksp_max_it": 1,
+            "pc_mg_distinct_smoothup": True,
+            "mg_levels_ksp_type": "preonly",
             "mg_levels_pc_type": "sor",
+            "mg_levels_pc_sor_local_forward": True,
+            "mg_levels_up_ksp_type": "richardson",
+            "mg_levels_up_ksp_max_it": 1,
+            "mg_levels_up_pc_type": "sor",
+            "mg_levels_up_pc_sor_local_backward": True,
             "mg_coarse_ksp_type": "preonly",
         }
         if bottom.getSize()[1] <= DIRECT_SIZE:
@@ -54,13 +57,14 @@ class Multigrid:
 
     def renew(self) -> None:
         """Compute the coarse matrices from the system's current ones."""
-        # Coarse functions have no jumps. Leaving the penalty out spares work and cancellation.
-        finer, top = self._system.cell_part, len(self._prolongations)
+        if self._first is None:
+            return
+        self._first.assemble()
+        matrix = self._first.matrix
         for depth, prolongation in enumerate(self._prolongations):
-            outer = prolongation if depth else self._embedding
-            if depth < len(self._matrices):
-                finer = finer.ptap(outer, result=self._matrices[depth])
-            else:
-                finer = finer.ptap(outer)
-                self._matrices.append(finer)
-                self._pc.getMGSmoother(top - depth - 1).setOperators(finer, finer)
+            if depth:
+                matrix = self._matrices[depth] = matrix.ptap(prolongation, result=self._matrices.get(depth))
+            level = len(self._prolongations) - 1 - depth
+            self._pc.getMGSmootherDown(level).setOperators(matrix, matrix)
+            if level:
+                self._pc.getMGSmootherUp(level).setOperators(matrix, matrix)
