@@ -9,8 +9,7 @@ import numpy as np
 from basix import CellType
 from basix.finite_element import FiniteElement
 
-# Points and weights of the functionals, by dimension and number of the sub-entity.
-type _Functionals = list[list[tuple[np.ndarray, np.ndarray]]]
+type _Functional = tuple[np.ndarray, np.ndarray]  # The points and weights on one sub-entity.
 
 _SIMPLEX = {1: CellType.interval, 2: CellType.triangle, 3: CellType.tetrahedron}
 
@@ -74,40 +73,41 @@ def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
     basis = basis[singular_values > 1e-10 * singular_values[0]]
 
     functionals = [[(x, np.eye(len(x))) for x in lagrange(dim, k).x[d]] for d in range(dim - 1)]
-    functionals.append(_moments(dim, dim - 1, k - 1, top))
-    functionals.append(_moments(dim, dim, k - 2, top))
+    functionals.append(_moments(dim, lagrange(dim - 1, k - 1), top))
+    functionals.append(_moments(dim, lagrange(dim, k - 2), top) if k > 1 else [_nothing(dim)])
     return _custom_element(dim, basis, functionals, k, top, discontinuous=False)
 
 
 @functools.cache
 def dual_element(dim: int, degree: int) -> basix.ufl._ElementBase:
-    """Return broken P_degree in the basis dual to Lagrange's.
+    """Return broken P_degree in the basis dual to that of DOLFINx's DG element.
 
     The cell means of f against this basis are the nodal values of the L² projection of f, so
     testing with it inverts the mass matrix.
     """
-    nothing = (np.zeros((0, dim)), np.zeros((0, 0)))
-    functionals = [[nothing] * math.comb(dim + 1, d + 1) for d in range(dim)]
-    functionals.append(_moments(dim, dim, degree, degree))
+    functionals = [[_nothing(dim)] * math.comb(dim + 1, d + 1) for d in range(dim)]
+    primal = basix.ufl.element("DG", _SIMPLEX[dim], degree).basix_element
+    functionals.append(_moments(dim, primal, degree))
     basis = np.eye(math.comb(dim + degree, dim))
     return _custom_element(dim, basis, functionals, degree, degree, discontinuous=True)
 
 
-def _moments(dim: int, entity_dim: int, degree: int, top: int) -> list[tuple[np.ndarray, ...]]:
-    """Return the mean values against P_degree on each entity, exact on polynomials up to `top`."""
-    entities = basix.topology(_SIMPLEX[dim])[entity_dim]
-    if degree < 0:
-        return [(np.zeros((0, dim)), np.zeros((0, 0)))] * len(entities)
-    points, weights = basix.make_quadrature(_SIMPLEX[entity_dim], top + degree)
-    matrix = tabulate(lagrange(entity_dim, degree), points).T * (weights / weights.sum())
-    vertices = basix.geometry(_SIMPLEX[dim])
-    return [(barycentric(points) @ vertices[entity], matrix) for entity in entities]
+def _moments(dim: int, tests: FiniteElement, top: int) -> list[_Functional]:
+    """Return the means against `tests` on each entity of its shape, exact up to degree `top`."""
+    points, weights = basix.make_quadrature(tests.cell_type, top + tests.degree)
+    matrix = tabulate(tests, points).T * (weights / weights.sum())
+    vertices, entities = basix.geometry(_SIMPLEX[dim]), basix.topology(_SIMPLEX[dim])
+    return [(barycentric(points) @ vertices[e], matrix) for e in entities[points.shape[1]]]
+
+
+def _nothing(dim: int) -> _Functional:
+    return np.zeros((0, dim)), np.zeros((0, 0))
 
 
 def _custom_element(
     dim: int,
     basis: np.ndarray,
-    functionals: _Functionals,
+    functionals: list[list[_Functional]],
     subdegree: int,
     superdegree: int,
     discontinuous: bool,

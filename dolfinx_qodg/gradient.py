@@ -124,7 +124,7 @@ class Gradients:
 
     def _across_facets(self, form: ufl.Form, data: ufl.Form) -> Gradient:
         setting = self._setting
-        blocks = BlockMatrix.between(setting.gradients, setting.broken, setting.facets)
+        blocks = BlockMatrix.between(setting.dual, setting.broken, setting.facets)
         add_form(blocks, setting.compiler.form(form))
         return Gradient(setting, blocks.frozen(), data)
 

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from .laws import Structure, at_least, norm, power, power_law
 
-# Newton's matrix, not the residual, gets this share of the viscosity at the pivot. Where the
+# Newton's matrix, not the residual, gets this share of the penalty's viscosity. Where the
 # gradient vanishes and p > 2 the matrix would otherwise be singular to rounding.
 _STIFFENING = 1e-13
 _NAMES = ("theta", "pivot", "floor", "flux_pivot", "flux_floor", "stiffening")
@@ -55,15 +55,15 @@ class Relaxation:
             floor=floor,
             flux_pivot=viscosity * pivot,
             flux_floor=max(self.viscosity(floor) * floor, 1e-60 * viscosity * pivot),
-            stiffening=_STIFFENING * viscosity,
             exponent=2 + theta * (self.law.p - 2),
             delta=self.law.delta,
             gain=viscosity ** (1 - theta),
         )
 
     def set_shift(self, shift: float) -> None:
-        """Set β."""
-        self._set(shift=shift)
+        """Set β, and the stiffening that goes with a penalty of that size."""
+        viscosity = self["gain"] * self.viscosity(max(shift, self["pivot"])) ** self["theta"]
+        self._set(shift=shift, stiffening=_STIFFENING * viscosity)
 
     def flux(self, A: Expr) -> Expr:
         """Return the current S(A)."""

@@ -21,6 +21,8 @@ def find_length(slope: Callable[[float], float], initial: float) -> float | None
         slope: The function. Where it is not finite the step counts as too long.
         initial: Its negative value at 0.
     """
+    if not initial < 0:
+        return None
     low, high, at_low, at_high = 0.0, math.inf, initial, math.inf
     length = 1.0
     for _ in range(_MAX_TRIALS):

@@ -163,11 +163,12 @@ class Newton:
         full = slope(1.0, move_shift=True)
         if is_flat(full, initial) or (initial >= 0 and self._value.norm() < self._norm):
             return False
-        moved = system.relaxation["shift"] != shift
+        reusable = system.relaxation["shift"] == shift
         system.relaxation.set_shift(shift)
-        length = None
-        if initial < 0:
-            length = find_length(lambda t: slope(t) if moved or t != 1 else full, initial)
+        if initial > 0:  # The scheme is not monotone here, so the way down is the opposite one.
+            y.scale(-1.0)
+            initial, reusable = -initial, False
+        length = find_length(lambda t: full if reusable and t == 1 else slope(t), initial)
         if length is None:
             self._verdict, length = _Reason.DIVERGED_LINE_SEARCH, 0.0
         y.scale(length)

@@ -10,10 +10,14 @@ DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
 
 def default_options(system: System) -> dict[str, object]:
     """Return the PETSc options of the preconditioner that suits a system's size."""
-    factorization = {"pc_type": "redundant", "redundant_pc_type": "lu"}
     if system.unknowns.numbering.sizes[1] <= DIRECT_SIZE:
-        return dict(factorization)
+        return _factorization("")
     return {"pc_type": "mg"}
+
+
+def _factorization(prefix: str) -> dict[str, object]:
+    """Factorise on every rank. PETSc's threshold for a zero pivot would depend on the units."""
+    return {f"{prefix}pc_type": "redundant", f"{prefix}redundant_pc_factor_zeropivot": 0.0}
 
 
 class Multigrid:
@@ -44,12 +48,13 @@ class Multigrid:
             "mg_coarse_ksp_type": "preonly",
         }
         if bottom.getSize()[1] <= DIRECT_SIZE:
-            return options | {"mg_coarse_pc_type": "redundant"}
+            return options | _factorization("mg_coarse_")
         return options | {
             "mg_coarse_pc_type": "gamg",
             "mg_coarse_pc_gamg_reuse_interpolation": False,
             "mg_coarse_pc_gamg_threshold": 0.02,
             "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+            "mg_coarse_mg_coarse_sub_pc_factor_zeropivot": 0.0,
             "mg_coarse_mg_levels_ksp_type": "richardson",
             "mg_coarse_mg_levels_ksp_max_it": 1,
             "mg_coarse_mg_levels_pc_type": "sor",

@@ -1,0 +1,44 @@
+"""The suite runs under plain pytest and, all ranks in step, under mpirun."""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import settings
+
+COMM = MPI.COMM_WORLD
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if COMM.rank:
+        config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *a, **k: None
+
+
+def pytest_collection_modifyitems(items):
+    if COMM.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_logreport(report):
+    """A failure on one rank would leave the others waiting, so it ends the run."""
+    if report.failed and COMM.size > 1:
+        print(f"\nRank {COMM.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
+        COMM.Abort(1)
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    path = Path(COMM.bcast(tempfile.mkdtemp(prefix="qodg ") if COMM.rank == 0 else None))
+    yield path
+    COMM.barrier()
+    if COMM.rank == 0:
+        shutil.rmtree(path)

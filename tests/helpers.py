@@ -1,0 +1,129 @@
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la, mesh
+
+import dolfinx_qodg as qodg
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+SCHEMES = ["ldg", "iidg", "sip", "cr", "mixed-ldg", "mixed-iidg"]
+
+
+def grid(dim, n, perturb=0.2):
+    """Points and cells of the unit square or cube, with the inner points moved at random."""
+    index = np.array(list(itertools.product(range(n + 1), repeat=dim)))
+    strides = (n + 1) ** np.arange(dim)[::-1]
+    cells = [
+        corner + np.cumsum([0, *strides[list(order)]])
+        for corner in np.flatnonzero((index < n).all(axis=1))
+        for order in itertools.permutations(range(dim))
+    ]
+    inner = ((index > 0) & (index < n)).all(axis=1, keepdims=True)
+    noise = np.random.default_rng(0).uniform(-perturb, perturb, index.shape)
+    return (index + inner * noise) / n, np.array(cells)
+
+
+def make_mesh(points, cells, comm=COMM, ghost_mode=mesh.GhostMode.shared_facet):
+    dim = points.shape[1]
+    element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
+    if comm.rank:
+        points, cells = points[:0], cells[:0]
+    partitioner = mesh.create_cell_partitioner(ghost_mode, 2)
+    return mesh.create_mesh(comm, cells, element, points, partitioner)
+
+
+def shuffled_mesh(dim, n, seed=1, comm=COMM, scale=1.0):
+    """One perturbed mesh, with points, cells and the points of each cell in a random order."""
+    rng = np.random.default_rng(seed)
+    points, cells = grid(dim, n)
+    order = rng.permutation(len(points))
+    cells = rng.permuted(rng.permutation(np.argsort(order)[cells]), axis=1)
+    return make_mesh(scale * points[order], cells, comm)
+
+
+def space(msh, k=1, shape=(), scheme="ldg"):
+    return fem.functionspace(msh, ("CR", 1, shape) if scheme == "cr" else ("DG", k, shape))
+
+
+def pose(V, scheme, p, delta, L, **options):
+    if scheme.startswith("mixed"):
+        law = qodg.InversePowerLaw(p, delta)
+        return qodg.MixedProblem(V, law, L, scheme=scheme.removeprefix("mixed-"), **options)
+    return qodg.PrimalProblem(V, qodg.PowerLaw(p, delta), L, scheme=scheme, **options)
+
+
+def random_function(V, seed=2):
+    u = fem.Function(V)
+    u.x.array[:] = np.random.default_rng(seed + COMM.rank).normal(size=len(u.x.array))
+    u.x.scatter_forward()
+    return u
+
+
+def conforming_function(V, values=None):
+    """A continuous function in V that vanishes on the boundary."""
+    msh, dim = V.mesh, V.mesh.topology.dim
+    C = fem.functionspace(msh, ("P", V.ufl_element().embedded_superdegree, V.value_shape))
+    c = random_function(C)
+    if values is not None:
+        c.interpolate(values)
+    fixed = fem.locate_dofs_topological(C, dim - 1, boundary(msh))
+    c.x.array.reshape(-1, C.dofmap.bs)[fixed] = 0
+    c.x.scatter_forward()
+    u = fem.Function(V)
+    u.interpolate(c)
+    u.x.scatter_forward()
+    return u
+
+
+def boundary(msh, where=lambda x: np.full(x.shape[1], True)):
+    return mesh.locate_entities_boundary(msh, msh.topology.dim - 1, where)
+
+
+def left(x):
+    return np.isclose(x[0], 0, atol=1e-12)
+
+
+def integral(form):
+    compiled = fem.form(form)
+    return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+
+
+def owned(u):
+    return u.x.array[: u.x.index_map.size_local * u.x.block_size]
+
+
+def vector(form):
+    """The owned entries of a linear form."""
+    b = fem.assemble_vector(fem.form(form))
+    b.scatter_reverse(la.InsertMode.add)
+    return b.array[: b.index_map.size_local * b.block_size].copy()
+
+
+def largest(values):
+    assert np.isfinite(values).all()
+    return COMM.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
+
+
+def outer(u, n):
+    return ufl.outer(u, n) if u.ufl_shape else u * n
+
+
+def run(*arguments, ranks=1, cwd=ROOT, check=True, **environment):
+    """Run Python, under the mpirun beside it if there is one."""
+    environment = {**os.environ, **environment}
+    environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), environment["PATH"]])
+    command = ["mpirun", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
+    result = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=600
+    )
+    assert not check or result.returncode == 0, result.stdout + result.stderr
+    return result
