@@ -30,6 +30,7 @@ _DEFAULTS = {
 }
 _STALLED_TOLERANCE = 1e-8
 _SHORT_RESTART, _RESTART = 6, 50
+_SLOW = 30  # Krylov iterations in one step.
 
 
 class Newton:
@@ -129,6 +130,8 @@ class Newton:
     def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         if self._frugal and self._ksp.getIterationNumber() > 3 * _SHORT_RESTART:
             self._ksp.setGMRESRestart(_RESTART)
+        if self._multigrid and self._ksp.getIterationNumber() > _SLOW:
+            self._multigrid.strengthen()
         if self._adapts_forcing:
             forcing = 1e-2 if self._multigrid else 1e-5
             self._ksp.setTolerances(rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error)))

@@ -6,6 +6,7 @@ from ..system import System
 from .hierarchy import coarse_spaces
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
+_PATCH_SIZE, _PATCH_OVERLAP = 1500, 4
 
 
 def default_options(system: System) -> dict[str, object]:
@@ -41,10 +42,15 @@ class Multigrid:
             "mg_levels_ksp_type": "preonly",
             "mg_levels_pc_type": "sor",
             "mg_levels_pc_sor_local_forward": True,
+            # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
+            "mg_levels_pc_sor_omega": 0.8,
             "mg_levels_up_ksp_type": "richardson",
             "mg_levels_up_ksp_max_it": 1,
             "mg_levels_up_pc_type": "sor",
             "mg_levels_up_pc_sor_local_backward": True,
+            "mg_levels_up_sub_pc_type": "cholesky",
+            "mg_levels_up_sub_pc_factor_mat_ordering_type": "nd",
+            "mg_levels_up_sub_pc_factor_zeropivot": 0.0,
             "mg_coarse_ksp_type": "preonly",
         }
         if bottom.getSize()[1] <= DIRECT_SIZE:
@@ -59,6 +65,20 @@ class Multigrid:
             "mg_coarse_mg_levels_ksp_max_it": 1,
             "mg_coarse_mg_levels_pc_type": "sor",
         }
+
+    def strengthen(self) -> None:
+        """Replace the finest level's last sweep with exact solves on small overlapping patches.
+
+        For p < 2 and a small δ the penalty's weight varies by orders of magnitude along a facet.
+        Functions that jump only where it is low escape both a sweep and the continuous spaces.
+        """
+        if not self._prolongations:
+            return
+        smoother = self._pc.getMGSmootherUp(len(self._prolongations)).getPC()
+        if smoother.getType() == PETSc.PC.Type.SOR:
+            smoother.setType(PETSc.PC.Type.ASM)
+            smoother.setASMLocalSubdomains(1 + self._system.unknowns.numbering.sizes[0] // _PATCH_SIZE)
+            smoother.setASMOverlap(_PATCH_OVERLAP)
 
     def renew(self) -> None:
         """Compute the coarse matrices from the system's current ones."""
