@@ -22,6 +22,8 @@ _C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-freciprocal
 # FFCx's defaults would round the innermost points of a graded rule onto the singularity.
 _TABLE_TOLERANCES = {"table_rtol": 1e-14, "table_atol": 1e-13}
 
+_cached: set[tuple[str, str]] = set()  # The forms and options known to be in FFCx's cache.
+
 
 @dataclass(frozen=True)
 class Compiler:
@@ -33,8 +35,10 @@ class Compiler:
 
     def form(self, form: ufl.Form) -> fem.Form:
         """Compile a form."""
-        form.signature()  # Cached, so that the other ranks need not wait to work it out.
-        on_root(self.comm, lambda: self._fill_cache(form))
+        key = form.signature(), repr(self._options())
+        if not self.comm.allreduce(key in _cached, op=MPI.LAND):
+            on_root(self.comm, lambda: self._fill_cache(form))
+            _cached.add(key)
         return fem.form(form, jit_comm=MPI.COMM_SELF, **self._options())
 
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:

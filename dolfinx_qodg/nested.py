@@ -11,16 +11,20 @@ _START_TOLERANCE = 5e-3  # Enough for a solution that only serves as the next me
 
 
 def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
-    pose: Callable[[M], P], mesh: M, levels: int, coarse_tolerance: float = 0.0
+    pose: Callable[[M], P], mesh: M, levels: int, coarse_tolerance: float, tolerance: float
 ) -> Iterator[P]:
-    """Yield the solved problem on the mesh, and then on each of `levels` refinements."""
+    """Yield the solved problem on the mesh, and then on each of `levels` refinements.
+
+    Where they are looser than `snes_rtol`, `tolerance` holds on the last mesh and
+    `coarse_tolerance` on the others.
+    """
     if levels < 0:
         raise ValueError(f"levels must be 0, 1, 2, ..., not {levels}.")
     start = None
     for level in range(levels + 1):
         mesh = refine(mesh) if level else mesh
         problem = pose(mesh)
-        problem._solve(start, coarse_tolerance if level < levels else 0.0)
+        problem._solve(start, coarse_tolerance if level < levels else tolerance)
         start = problem.u
         yield problem
         del problem  # Its matrices go before the next level's come.
@@ -38,7 +42,7 @@ def solve_nested[M: (Mesh, TaggedMesh), P: Problem](
         mesh: The coarse `Mesh` or `TaggedMesh`.
         levels: The number of refinements.
     """
-    problems = nested_problems(pose, mesh, levels, _START_TOLERANCE)
+    problems = nested_problems(pose, mesh, levels, _START_TOLERANCE, 0.0)
     for _ in range(levels):
         next(problems)
     return next(problems)

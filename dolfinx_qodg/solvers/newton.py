@@ -17,6 +17,7 @@ from .preconditioner import Multigrid, default_options
 _log = logging.getLogger(__name__)
 _Reason = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIVERGED")}
+_RESTART = 50
 _DEFAULTS = {
     "snes_linesearch_type": "basic",  # The step arrives with its length already found.
     "snes_max_it": 60,
@@ -24,12 +25,14 @@ _DEFAULTS = {
     "snes_max_linear_solve_fail": 3,
     "snes_atol": 0.0,
     "snes_stol": 1e-14,
-    "ksp_type": "gmres",
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": _RESTART,
     "ksp_atol": 0.0,
     "ksp_max_it": 300,
 }
+# FGMRES allocates twenty vectors at a time. On a large system, start with ten in all.
+_LARGE, _FRUGAL = 4 * 10**6, {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 6}
 _STALLED_TOLERANCE = 1e-8
-_SHORT_RESTART, _RESTART = 6, 50
 _SLOW = 30  # Krylov iterations in one step.
 
 
@@ -67,12 +70,9 @@ class Newton:
             # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
             self._explicit = kind == "lu"
             chosen["snes_rtol"] = _default_tolerance(system)
-            if database.getString("ksp_type", "gmres") == "gmres":
-                chosen["ksp_pc_side"] = "right"  # Needs fewer iterations here than the left.
-            # GMRES allocates ten vectors at a time, where a handful usually do.
-            is_large = system.unknowns.numbering.sizes[1] > 10**6
-            self._frugal = is_large and not database.hasName("ksp_gmres_restart")
-            chosen["ksp_gmres_restart"] = _SHORT_RESTART if self._frugal else _RESTART
+            is_large = system.unknowns.numbering.sizes[1] > _LARGE
+            self._frugal = is_large and not any(map(database.hasName, _FRUGAL))
+            chosen |= _FRUGAL if self._frugal else {}
             self._multigrid = None
             if kind == "mg":
                 pc.setType(kind)
@@ -128,12 +128,12 @@ class Newton:
         self._evaluate(x).copy(F)
 
     def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        if self._frugal and self._ksp.getIterationNumber() > 3 * _SHORT_RESTART:
+        if self._frugal and self._ksp.getIterationNumber() > _SLOW:
             self._ksp.setGMRESRestart(_RESTART)
         if self._multigrid and self._ksp.getIterationNumber() > _SLOW:
             self._multigrid.strengthen()
         if self._adapts_forcing:
-            forcing = 1e-2 if self._multigrid else 1e-5
+            forcing = min(0.05, max(0.01, 2 * self._step)) if self._multigrid else 1e-5
             self._ksp.setTolerances(rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error)))
         # While the steps are small and gain as much as the forcing allows, old matrices serve.
         if self._multigrid and self._step < 5e-4 and self._error < 0.1 * self._step:

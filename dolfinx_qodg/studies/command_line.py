@@ -1,0 +1,105 @@
+"""The options that the demos share, and errors as one line from one rank."""
+
+import argparse
+import contextlib
+import io
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..output.files import check_writable
+from ..solvers.continuation import ConvergenceError
+
+_PICTURES = ".png", ".pdf", ".svg"
+
+
+def say(*values: object) -> None:
+    """Print from rank 0."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(*values, flush=True)
+
+
+def count(text: str) -> int:
+    """Parse 0, 1, 2, ..."""
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be 0, 1, 2, ..., not {text}")
+    return int(text)
+
+
+def positive(text: str) -> int:
+    """Parse 1, 2, 3, ..."""
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"must be 1, 2, 3, ..., not {text}")
+    return int(text)
+
+
+def output_file(text: str) -> Path:
+    """Parse the name of a file, and fail now if it could not be written at the end."""
+    check_writable(MPI.COMM_WORLD, text)
+    return Path(text)
+
+
+def picture_file(text: str) -> Path:
+    """Parse the name of a picture."""
+    if Path(text).suffix.lower() not in _PICTURES:
+        raise argparse.ArgumentTypeError(f"must end with one of {', '.join(_PICTURES)}")
+    return output_file(text)
+
+
+def parser(description: str | None, levels: int) -> argparse.ArgumentParser:
+    """Return a parser with --levels and --verbose."""
+    result = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    result.add_argument(
+        "--levels", type=count, default=levels, metavar="N", help=f"refine N times ({levels})"
+    )
+    result.add_argument("--verbose", action="store_true", help="report the solver's progress")
+    return result
+
+
+def study_parser(description: str | None, schemes: Sequence[str]) -> argparse.ArgumentParser:
+    """Return the parser of a convergence study on the published benchmark."""
+    result = parser(description, levels=3)
+    add = result.add_argument
+    add("--scheme", choices=schemes, default="ldg", help="the scheme (ldg)")
+    add("--p", type=float, default=3.0, help="the exponent (3)")
+    add("--rho", type=float, default=0.5, help="the rate that the solution's smoothness allows (0.5)")
+    add("--degree", type=positive, default=1, help="the polynomial degree k (1)")
+    add("--alpha", type=float, help="the weight of the penalty (10 k^2, and 0 for cr)")
+    add("--averaging", choices=["mean", "single"], default="mean", help="the nodal average (mean)")
+    add("--json", type=output_file, metavar="FILE", help="write the table as JSON")
+    add("--plot", type=picture_file, metavar="FILE", help="draw the errors")
+    return result
+
+
+def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentParser) -> None:
+    """Parse the command line and run a demo. Bad input ends it with one line and the status 1."""
+    comm = MPI.COMM_WORLD
+    try:
+        with contextlib.ExitStack() as stack:
+            if comm.rank:
+                stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+                stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+            arguments = options.parse_args()
+        if arguments.verbose:
+            logging.basicConfig(format="%(message)s")
+            logging.getLogger("dolfinx_qodg").setLevel(logging.INFO)
+        main(arguments)
+    except (ValueError, OSError, MemoryError, ConvergenceError) as error:
+        _fail(comm, error)
+
+
+def _fail(comm: MPI.Comm, error: Exception) -> None:
+    """Exit on all ranks. The package raises on all, but a rank may run out of memory alone."""
+    everyone, deadline = comm.Ibarrier(), MPI.Wtime() + 10
+    while not (arrived := everyone.Test()) and MPI.Wtime() < deadline:
+        pass
+    if comm.rank == 0 or not arrived:
+        print(f"error: {error}", file=sys.stderr, flush=True)
+    if not arrived:
+        comm.Abort(1)
+    sys.exit(1)
