@@ -145,8 +145,8 @@ class Newton:
             self._matrix.zeroEntries()
             self._matrix.axpy(1.0, fresh, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             fresh.destroy()
-        if self._multigrid and (self._step > 0.05 or self._ksp.getIterationNumber() > 12):
-            self._multigrid.renew()
+        if self._multigrid:
+            self._multigrid.update()
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Scale y, which SNES will subtract from x. The shift is frozen unless y suits as it is."""

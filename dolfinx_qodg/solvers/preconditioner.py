@@ -1,12 +1,18 @@
 """Multigrid on the compact matrix, or its factorisation if it is small."""
 
+import math
+
 from petsc4py import PETSc
 
+import numpy as np
+
+from ..parallel import maximum
 from ..system import System
 from .hierarchy import coarse_spaces
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
 _PATCH_SIZE, _PATCH_OVERLAP = 1500, 4
+_STALE = 2.0
 
 
 def default_options(system: System) -> dict[str, object]:
@@ -28,6 +34,7 @@ class Multigrid:
         self._system, self._pc = system, pc
         self._first, self._prolongations = coarse_spaces(system, DIRECT_SIZE)
         self._matrices: dict[int, PETSc.Mat] = {}
+        self._stiffness = np.zeros(1)
         top = len(self._prolongations)
         pc.setMGLevels(top + 1)
         pc.setUseAmat(False)
@@ -72,7 +79,7 @@ class Multigrid:
         For p < 2 and a small δ the penalty's weight varies by orders of magnitude along a facet.
         Functions that jump only where it is low escape both a sweep and the continuous spaces.
         """
-        if not self._prolongations:
+        if not self._prolongations or self._system.relaxation.law.p >= 2:
             return
         smoother = self._pc.getMGSmootherUp(len(self._prolongations)).getPC()
         if smoother.getType() == PETSc.PC.Type.SOR:
@@ -80,10 +87,14 @@ class Multigrid:
             smoother.setASMLocalSubdomains(1 + self._system.unknowns.numbering.sizes[0] // _PATCH_SIZE)
             smoother.setASMOverlap(_PATCH_OVERLAP)
 
-    def renew(self) -> None:
-        """Compute the coarse matrices from the system's current ones."""
-        if self._first is None:
+    def update(self) -> None:
+        """Renew the coarse matrices, unless the stiffness of every cell is still much the same."""
+        stiffness = np.einsum("cii->c", self._system.scheme.blocks.blocks)
+        with np.errstate(all="ignore"):
+            change = np.nan_to_num(np.abs(np.log(stiffness / self._stiffness)), nan=np.inf)
+        if self._first is None or maximum(self._system.setting.comm, change) < math.log(_STALE):
             return
+        self._stiffness = stiffness
         self._first.assemble()
         matrix = self._first.matrix
         for depth, prolongation in enumerate(self._prolongations):
