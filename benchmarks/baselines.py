@@ -1,6 +1,6 @@
 """What a user would write in plain DOLFINx: the paper's recipe, and conforming P1.
 
-Both take their meshes and the graded quadrature from the package, at the package's own cost,
+Both take their meshes, graded quadrature and compiler flags from the package, at the package's own cost,
 so that all contenders solve one problem and differ only in the solver.
 """
 
@@ -16,17 +16,14 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from ufl.core.expr import Expr
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg.compiler import Compiler
 from dolfinx_qodg.meshes.geometry import num_cells
 from dolfinx_qodg.meshes.refinement import child_corners
 from dolfinx_qodg.quadrature import CellQuadrature
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, singular_solution
 
 ALPHA = 10.0
-# The package's own compiler settings.
-OPTIONS = {
-    "form_compiler_options": {"table_rtol": 1e-14, "table_atol": 1e-13},
-    "jit_options": {"cffi_extra_compile_args": ["-O2", "-g0", "-fno-math-errno"]},
-}
+OPTIONS = Compiler(MPI.COMM_WORLD).options()
 STRICT = {"snes_rtol": 1e-6, "snes_stol": 0, "snes_error_if_not_converged": True}
 
 
@@ -78,7 +75,9 @@ def recipe(mesh: Mesh, p: float, rho: float) -> Result:
     E, L = qodg.Smoother(V, singular_points=ORIGIN), ufl.inner(exact, ufl.grad(z)) * ufl.dx
 
     slope = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    magnitude = fem.Expression(ufl.sqrt(ufl.inner(ufl.grad(u), ufl.grad(u))), np.full((1, 2), 1 / 3))
+    magnitude = fem.Expression(
+        ufl.sqrt(ufl.inner(ufl.grad(u), ufl.grad(u))), np.full((1, 2), 1 / 3)
+    )
 
     def move_shift(snes: object, step: int) -> None:
         """Renew the shift between Newton steps, a fixed-point iteration as in the paper."""

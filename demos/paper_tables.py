@@ -8,12 +8,11 @@ Each finished column is kept in the output folder, so a run that is killed goes 
 
 import argparse
 import datetime
-from pathlib import Path
 
 from mpi4py import MPI
 
 from dolfinx_qodg import studies
-from dolfinx_qodg.output.files import check_writable, write_on_root
+from dolfinx_qodg.output.files import write_on_root
 from dolfinx_qodg.studies import command_line, tables
 from dolfinx_qodg.studies.command_line import say
 from dolfinx_qodg.studies.memory import check_memory
@@ -34,7 +33,6 @@ def main(args: argparse.Namespace) -> None:
         if column.scheme in args.scheme and column.rho in args.rho and column.p in args.p
     ]
     mesh, report = studies.square_mesh(), args.output / "tables.md"
-    check_writable(MPI.COMM_WORLD, report)
     results = tables.load(chosen, args.output, args.levels, mesh)
     missing = [column for column in chosen if column not in results]
     say(f"{len(results)} of {len(chosen)} columns are already in {args.output}.")
@@ -68,6 +66,9 @@ if __name__ == "__main__":
         known = list(dict.fromkeys(getattr(column, name) for column in tables.published_rates()))
         parser.add_argument(f"--{name}", type=kind, nargs="+", choices=known, default=known)
     parser.add_argument(
-        "--output", type=Path, default=Path("results/tables"), help="the folder (results/tables)"
+        "--output",
+        type=command_line.output_folder,
+        default="results/tables",
+        help="the folder (results/tables)",
     )
     command_line.run(main, parser)

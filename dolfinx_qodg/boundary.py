@@ -126,7 +126,9 @@ def _marked_facets(mesh: Mesh, facets: ArrayLike) -> np.ndarray:
     marked = summed(index_map, together(mesh.comm, mark)) > 0
     inside = marked[: index_map.size_local].copy()
     inside[exterior_facet_indices(mesh.topology)] = False
-    require(mesh.comm, not inside.any(), f"Some Dirichlet facets are not on the boundary: {advice}.")
+    require(
+        mesh.comm, not inside.any(), f"Some Dirichlet facets are not on the boundary: {advice}."
+    )
     return marked
 
 

@@ -35,22 +35,23 @@ class Compiler:
 
     def form(self, form: ufl.Form) -> fem.Form:
         """Compile a form."""
-        key = form.signature(), repr(self._options())
+        key = form.signature(), repr(self.options())
         if not self.comm.allreduce(key in _cached, op=MPI.LAND):
             on_root(self.comm, lambda: self._fill_cache(form))
             _cached.add(key)
-        return fem.form(form, jit_comm=MPI.COMM_SELF, **self._options())
+        return fem.form(form, jit_comm=MPI.COMM_SELF, **self.options())
 
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
         """Compile an expression for evaluation at points of the reference cell."""
         on_root(self.comm, lambda: self._fill_cache((expression, points)))
-        return fem.Expression(expression, points, comm=MPI.COMM_SELF, **self._options())
+        return fem.Expression(expression, points, comm=MPI.COMM_SELF, **self.options())
 
     def integral(self, form: ufl.Form) -> float:
         """Evaluate a functional over all ranks."""
         return float(self.comm.allreduce(fem.assemble_scalar(self.form(form))))
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
+        """Return the keyword arguments for DOLFINx: the user's options over the defaults."""
         return {
             "form_compiler_options": {
                 **_TABLE_TOLERANCES,
@@ -66,7 +67,7 @@ class Compiler:
         FFCx takes such a module for another process's work and times out waiting. The lock
         dies with its holder, so whoever holds it knows that no such process exists.
         """
-        options = self._options()
+        options = self.options()
         cache = jit.get_options(options["jit_options"])["cache_dir"]
         with contextlib.ExitStack() as stack:
             with contextlib.suppress(OSError):  # A read-only cache, or a disk without locks.

@@ -1,6 +1,6 @@
 """The broken gradient ∇_h, the lifting R and the DG gradient G = ∇_h - R, as matrices into Σ_h.
 
-    (R u, T) = ⟨[[u ⊗ n]], {T}⟩ on the interior facets + ⟨(u - u_D) ⊗ n, T⟩ on Γ_D
+(R u, T) = ⟨[[u ⊗ n]], {T}⟩ on the interior facets + ⟨(u - u_D) ⊗ n, T⟩ on Γ_D
 """
 
 from functools import cached_property
@@ -62,7 +62,9 @@ class Gradient:
         if degree > 1:
             element = self._setting.gradients.ufl_element().basix_element
             kind = basix.LatticeType.equispaced
-            basis = tabulate(element, basix.create_lattice(element.cell_type, 4 * degree, kind, True))
+            basis = tabulate(
+                element, basix.create_lattice(element.cell_type, 4 * degree, kind, True)
+            )
             samples = (apply_to_cells(comm, row[None], values) for row in basis)
         squares = [np.einsum("cij,cij->ci", part, part).max(initial=0.0) for part in samples]
         return float(np.sqrt(maximum(comm, np.array(squares))))

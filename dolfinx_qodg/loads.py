@@ -145,7 +145,9 @@ def _entities(setting: Setting, integral: ufl.Integral) -> np.ndarray | None:
         raise ValueError(f"The load uses the tag {tags}, but its measure has no subdomain_data.")
     kind, tags = integral.integral_type(), list(tags) if isinstance(tags, tuple) else [tags]
     if isinstance(data, MeshTags):
-        dim = {"cell": setting.dim, "vertex": 0, "ridge": setting.dim - 2}.get(kind, setting.dim - 1)
+        dim = {"cell": setting.dim, "vertex": 0, "ridge": setting.dim - 2}.get(
+            kind, setting.dim - 1
+        )
         if data.dim != dim:
             raise ValueError(f"The load's {kind} measure needs tags of dimension {dim}.")
     domains = fem.forms.get_integration_domains(fem.IntegralType[kind], data, tags)

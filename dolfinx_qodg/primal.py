@@ -1,8 +1,8 @@
 """The primal schemes: (S(g), ∇E z) + J(u; z) = ⟨f, E z⟩ for all z.
 
-    ldg    g = G u
-    iidg   g = ∇_h u
-    sip    g = G u, and the left side gains (S(R u), ∇_h(E z - z))
+ldg    g = G u
+iidg   g = ∇_h u
+sip    g = G u, and the left side gains (S(R u), ∇_h(E z - z))
 """
 
 from functools import cached_property
@@ -102,11 +102,17 @@ class SmoothedFlux:
     """The same S(g), tested with the gradients of the functions of W_k."""
 
     def __init__(self, flux: Flux, W: fem.FunctionSpace) -> None:
-        self.gradient, space, compiler = flux.gradient, flux.setting.gradients, flux.setting.compiler
+        self.gradient, space, compiler = (
+            flux.gradient,
+            flux.setting.gradients,
+            flux.setting.compiler,
+        )
         self._form = compiler.form(ufl.inner(flux.value, ufl.grad(ufl.TestFunction(W))) * flux.dx)
         # The transpose is assembled, because its rows, those of Σ_h, are local to a cell.
         slope = flux.slope(ufl.TestFunction(space))
-        self._tangent_form = compiler.form(ufl.inner(slope, ufl.grad(ufl.TrialFunction(W))) * flux.dx)
+        self._tangent_form = compiler.form(
+            ufl.inner(slope, ufl.grad(ufl.TrialFunction(W))) * flux.dx
+        )
         self._blocks = BlockMatrix.between(space, W)
         self.tangent = transposed(self._blocks.matrix)
         self._result = fem.Function(W)

@@ -53,7 +53,9 @@ def _symmetric_tetrahedron_rule(degree: int) -> Rule:
     integrals[0] = means[0, 0] / 6
     weights, misfit = nnls(means, integrals, maxiter=100 * len(orbits))
     if misfit > 1e-12:
-        raise ValueError(f"There is no symmetric rule of degree {degree} in 3D: choose a lower one.")
+        raise ValueError(
+            f"There is no symmetric rule of degree {degree} in 3D: choose a lower one."
+        )
     used = [(orbit, w) for orbit, w in zip(orbits, weights, strict=True) if w > 1e-15]
     return (
         np.vstack([orbit for orbit, _ in used]),

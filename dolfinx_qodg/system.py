@@ -53,7 +53,9 @@ class System:
         self.unknowns, self.gradient = Unknowns(setting), scheme.stiffness.gradient
         self.load_factor = 1.0
         self._smoothing, self._load, self._broken = smoothing, load, gradients.broken_blocks
-        self._responses = list(dict.fromkeys([scheme.stiffness, *(t.response for t in scheme.terms)]))
+        self._responses = list(
+            dict.fromkeys([scheme.stiffness, *(t.response for t in scheme.terms)])
+        )
         self._gradients = list(dict.fromkeys(response.gradient for response in self._responses))
         data = setting.boundary.integral(lambda u_D: ufl.inner(u_D, u_D), setting.operator_degree)
         self._data_norm = setting.compiler.form(data)
@@ -99,7 +101,9 @@ class System:
         for gradient in self._gradients:
             gradient.update(self.unknowns.broken_vector)
         if move_shift:
-            self.relaxation.set_shift(self.gradient.max_norm() if self.relaxation.law.p > 2 else 0.0)
+            self.relaxation.set_shift(
+                self.gradient.max_norm() if self.relaxation.law.p > 2 else 0.0
+            )
 
     def residual(self, out: PETSc.Vec) -> None:
         """Evaluate F at the x last assigned."""
@@ -120,7 +124,9 @@ class System:
         """Bring the three matrices up to date with the last residual."""
         for response in self._responses:
             response.linearize()
-        congruence(self.setting.comm, self._broken.blocks, self.scheme.blocks.blocks, self.cell_part.blocks)
+        congruence(
+            self.setting.comm, self._broken.blocks, self.scheme.blocks.blocks, self.cell_part.blocks
+        )
         self.cell_part.copy_to(self._compact)
         if self._penalty:
             add_form(self._compact, self._penalty.jacobian)

@@ -29,7 +29,10 @@ class Unknowns:
             element = V.ufl_element().basix_element
             fixed = setting.boundary.nodes(element, V.dofmap.list, V.dofmap.index_map)
             self.numbering = Numbering.of(V, fixed)
-            self.broken, self.embedding = fem.Function(setting.broken), setting.embedding(self.numbering)
+            self.broken, self.embedding = (
+                fem.Function(setting.broken),
+                setting.embedding(self.numbering),
+            )
             self._to_broken = interpolation(setting.broken.ufl_element().basix_element, element)
             W = smoother_element(setting.dim, 1).basix_element
             means = W.interpolation_matrix[np.ravel(W.entity_dofs[setting.dim - 1])]
@@ -38,7 +41,9 @@ class Unknowns:
 
     def create_vector(self) -> PETSc.Vec:
         """Return a new vector of unknowns, with the values of `u`."""
-        vector = PETSc.Vec().createMPI(self.numbering.sizes, self.numbering.width, self._setting.comm)
+        vector = PETSc.Vec().createMPI(
+            self.numbering.sizes, self.numbering.width, self._setting.comm
+        )
         vector.array[:] = self._by_node(self.u)[self.numbering.owned].ravel()
         return vector
 
@@ -57,7 +62,9 @@ class Unknowns:
         values[self.numbering.owned] = x.array_r.reshape(-1, self.numbering.width)
         self.u.x.scatter_forward()
         by_cell = values[self._setting.V.dofmap.list[: self._setting.num_cells]]
-        self.broken_vector.array[:] = apply_to_cells(self._setting.comm, self._to_broken, by_cell).ravel()
+        self.broken_vector.array[:] = apply_to_cells(
+            self._setting.comm, self._to_broken, by_cell
+        ).ravel()
         self.broken.x.scatter_forward()
 
     def interpolate(self, start: fem.Function) -> None:
@@ -76,7 +83,9 @@ class Unknowns:
         element, dim = V.ufl_element().basix_element, self._setting.dim
         parts = np.eye(dim + 1)[None] if start.function_space.mesh is mesh else child_corners(dim)
         points = barycentric(element.points) @ parts
-        matrix = np.vstack([element.interpolation_matrix @ tabulate(element, x[:, 1:]) for x in points])
+        matrix = np.vstack(
+            [element.interpolation_matrix @ tabulate(element, x[:, 1:]) for x in points]
+        )
         given = self._by_node(start)[start.function_space.dofmap.list[: cells // len(parts)]]
         values = apply_to_cells(self._setting.comm, matrix, given).reshape(-1, self.numbering.width)
         self._by_node(self.u)[V.dofmap.list[:cells].ravel()] = values

@@ -30,7 +30,11 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_logreport(report):
     """A failure on one rank would leave the others waiting, so it ends the run."""
     if report.failed and COMM.size > 1:
-        print(f"\nRank {COMM.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
+        print(
+            f"\nRank {COMM.rank}: {report.nodeid}\n{report.longreprtext}",
+            file=sys.__stderr__,
+            flush=True,
+        )
         COMM.Abort(1)
 
 

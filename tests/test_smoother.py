@@ -4,8 +4,20 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 from helpers import (
-    COMM, boundary, conforming_function, grid, integral, largest, left, make_mesh, outer, owned,
-    random_function, shuffled_mesh, space, vector,
+    COMM,
+    boundary,
+    conforming_function,
+    grid,
+    integral,
+    largest,
+    left,
+    make_mesh,
+    outer,
+    owned,
+    random_function,
+    shuffled_mesh,
+    space,
+    vector,
 )
 from paper_smoother import smoother
 

@@ -159,7 +159,10 @@ def _pattern(
                     remote += counts[kinds[r, b]]
             offsets[0, r * m + i + 1], offsets[1, r * m + i + 1] = own, remote
 
-    indices, start = np.empty(own + remote, blocks.dtype), np.empty((*blocks.shape, m), blocks.dtype)
+    indices, start = (
+        np.empty(own + remote, blocks.dtype),
+        np.empty((*blocks.shape, m), blocks.dtype),
+    )
     order = np.empty(slots, np.int64)
     own, remote = 0, own
     for r in range(len(blocks)):

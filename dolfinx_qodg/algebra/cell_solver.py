@@ -50,9 +50,7 @@ class CellSolver:
 
 
 @numba.njit(forceinline=True)
-def _at(
-    at: tuple[int, ...], packed: np.ndarray, cell: int, s: np.ndarray, A: np.ndarray
-) -> None:
+def _at(at: tuple[int, ...], packed: np.ndarray, cell: int, s: np.ndarray, A: np.ndarray) -> None:
     """Evaluate a kernel at σ = s, where `packed` is the place of σ among its coefficients."""
     for i in range(len(s)):
         packed[cell, i] = s[i]
@@ -150,7 +148,9 @@ def _solve(
                     work[i] = 0.0
                     for j in range(m):
                         work[i] += A[i, j] * s[j]
-                factor = np.exp(min(30.0, max(-30.0, np.log(ratio) * work_done / _inner(mass, work, s))))
+                factor = np.exp(
+                    min(30.0, max(-30.0, np.log(ratio) * work_done / _inner(mass, work, s)))
+                )
                 for i in range(m):
                     s[i] *= factor
                 _at(value_at, in_value, cell, s, P)

@@ -12,9 +12,9 @@ from dolfinx import fem
 
 from ..compiler import Loop, read_only
 from ..meshes.geometry import num_cells
+from ..parallel import lasting_comm
 from .block_matrix import BlockMatrix, Stencil
 from .numbering import owned_sizes
-from ..parallel import lasting_comm
 
 
 class BlockDiagonal:

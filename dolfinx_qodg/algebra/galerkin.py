@@ -25,12 +25,16 @@ class Restricted:
         self._reference = np.kron(reference, np.eye(space.width))[None]
         nodes = space.cells[: len(cells.blocks)]
         shared = nodes[(nodes >= space.index_map.size_local).any(axis=1)]
-        counts = np.column_stack([np.bincount(n.ravel(), None, len(space.numbers)) for n in (nodes, shared)])
+        counts = np.column_stack(
+            [np.bincount(n.ravel(), None, len(space.numbers)) for n in (nodes, shared)]
+        )
         bounds = summed(space.index_map, counts)[space.owned] * nodes.shape[1] * space.width
         local, total = space.sizes
         bounds = np.minimum(bounds, [local, total - local]).repeat(space.width, axis=0)
         nonzeros = tuple(bound.astype(PETSc.IntType) for bound in bounds.T)
-        self.matrix = PETSc.Mat().createAIJ((space.sizes,) * 2, space.width, nonzeros, comm=space.comm)
+        self.matrix = PETSc.Mat().createAIJ(
+            (space.sizes,) * 2, space.width, nonzeros, comm=space.comm
+        )
 
     def assemble(self) -> None:
         """Bring `matrix` up to date with C."""
@@ -40,5 +44,7 @@ class Restricted:
         congruence(space.comm, self._reference, self._cells.blocks, blocks)
         self.matrix.zeroEntries()
         if len(numbers):
-            self.matrix.setValuesBlockedRCV(numbers, numbers, blocks.reshape(-1, size * size), addv=True)
+            self.matrix.setValuesBlockedRCV(
+                numbers, numbers, blocks.reshape(-1, size * size), addv=True
+            )
         self.matrix.assemble()

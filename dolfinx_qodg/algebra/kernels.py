@@ -145,6 +145,11 @@ def _add(
                 if sides == 2 and part != side:
                     block, kind = 1 + facets[side], 1 + facets[part]
                 for i in range(m):
-                    target, source = start[cell, np.uint64(block), i], (side * m + i) * width + part * n
+                    target, source = (
+                        start[cell, np.uint64(block), i],
+                        (side * m + i) * width + part * n,
+                    )
                     for j in range(counts[np.uint64(kind)] if target >= 0 else 0):
-                        data[np.uint64(target + j)] += A[np.uint64(source + stored[np.uint64(kind), j])]
+                        data[np.uint64(target + j)] += A[
+                            np.uint64(source + stored[np.uint64(kind), j])
+                        ]

@@ -38,7 +38,9 @@ class _Shell:
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the matrix times x."""
-        for i, ((scale, factors), inner) in enumerate(zip(self._products, self._inner, strict=True)):
+        for i, ((scale, factors), inner) in enumerate(
+            zip(self._products, self._inner, strict=True)
+        ):
             vectors = [self._term if i else y, *inner, x]
             for j in reversed(range(len(factors))):
                 factors[j].mult(vectors[j + 1], vectors[j])

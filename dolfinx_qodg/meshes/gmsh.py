@@ -70,7 +70,9 @@ class _Sections:
             if start and end >= 0:
                 self.bodies[name] = data[start.end() : end]
             elif start or name in ("Nodes", "Elements"):
-                raise ValueError(f"it is truncated, as $End{name} is missing. Save or copy it again")
+                raise ValueError(
+                    f"it is truncated, as $End{name} is missing. Save or copy it again"
+                )
 
     def open(self, name: str) -> IO[bytes]:
         file = self._files[name] = tempfile.TemporaryFile()  # noqa: SIM115
@@ -129,7 +131,10 @@ def _read_22(sections: _Sections, is_text: bool) -> tuple[np.ndarray, np.ndarray
     for kind, rows in all_tags.items():
         nodes = np.vstack([run for name, run in runs if name == kind]) + 1
         tags = np.array([abs(row[0]) if len(row) else 0 for row in rows])
-        blocks += [Block(kind, nodes[tags > 0], tags[tags > 0]), Block(kind, nodes[tags == 0], None)]
+        blocks += [
+            Block(kind, nodes[tags > 0], tags[tags > 0]),
+            Block(kind, nodes[tags == 0], None),
+        ]
     return points, numbers, blocks
 
 
@@ -140,6 +145,8 @@ def _names(body: bytes) -> list[tuple[str, Group]]:
             name = raw.decode()
         except UnicodeDecodeError:
             name = raw.decode("cp1252", errors="replace")
-            warnings.warn(f"A group's name is not UTF-8; read as Windows-1252 it is {name!r}.", stacklevel=2)
+            warnings.warn(
+                f"A group's name is not UTF-8; read as Windows-1252 it is {name!r}.", stacklevel=2
+            )
         names.append((name, Group(int(dim), int(tag))))
     return names

@@ -8,8 +8,14 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 from dolfinx import graph, io
-from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh
-from dolfinx.mesh import meshtags_from_entities
+from dolfinx.mesh import (
+    GhostMode,
+    Mesh,
+    MeshTags,
+    create_cell_partitioner,
+    create_mesh,
+    meshtags_from_entities,
+)
 
 from ..parallel import together
 from .contents import Group, Simplices, simplices
@@ -52,9 +58,10 @@ def _parse(path: Path) -> tuple[Simplices, list[tuple[str, Group]]]:
         raise ValueError(f"Cannot read {path}: save the mesh as Gmsh's .msh or as .xdmf.")
     try:
         contents = read(path)
-        return simplices(contents), contents.names
+        mesh = simplices(contents)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}.") from error
+    return mesh, [(name, group) for name, group in contents.names if group in mesh.groups]
 
 
 def _smallest_group(groups: dict[Group, np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray]:

@@ -37,12 +37,16 @@ def plot(path: PathLike, function: fem.Function, title: str = "") -> None:
         raise ValueError("plot draws 2D functions only: use write_vtk and ParaView in 3D.")
     low, high = bounding_box(mesh)
     counts = np.maximum(50, _PIXELS * (high - low) / (high - low).max()).astype(int)
-    axes = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True)]
+    axes = [
+        a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True)
+    ]
     pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     found, cells, _ = locate(mesh, pixels)
     image = np.full(len(pixels), -np.inf)
     if len(found):
-        values = function.eval(np.pad(pixels[found], ((0, 0), (0, 1))), cells).reshape(len(found), -1)
+        values = function.eval(np.pad(pixels[found], ((0, 0), (0, 1))), cells).reshape(
+            len(found), -1
+        )
         image[found] = np.linalg.norm(values, axis=1) if function.ufl_shape else values[:, 0]
     mesh.comm.Allreduce(MPI.IN_PLACE, image, op=MPI.MAX)
 

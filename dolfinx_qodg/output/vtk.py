@@ -34,7 +34,9 @@ def write_vtk(path: PathLike, problem: Problem) -> None:
     mesh, smoothed = problem.u.function_space.mesh, problem.smoothed()
     comm, dim, cells = lasting_comm(mesh.comm), mesh.topology.dim, num_cells(mesh)
     degree = smoothed.ufl_element().embedded_superdegree
-    nodes = lagrange(dim, degree).points[np.argsort(perm_vtk(mesh.topology.cell_type, lagrange(dim, degree).dim))]
+    nodes = lagrange(dim, degree).points[
+        np.argsort(perm_vtk(mesh.topology.cell_type, lagrange(dim, degree).dim))
+    ]
 
     def at_nodes(function: fem.Function) -> np.ndarray:
         dofmap = function.function_space.dofmap
@@ -54,7 +56,9 @@ def write_vtk(path: PathLike, problem: Problem) -> None:
             "types": np.full((cells, 1), _LAGRANGE_CELL[dim], dtype=np.uint8),
         },
     }
-    chunks = _chunks(comm, sections, f'NumberOfPoints="{total * len(nodes)}" NumberOfCells="{total}"')
+    chunks = _chunks(
+        comm, sections, f'NumberOfPoints="{total * len(nodes)}" NumberOfCells="{total}"'
+    )
     with replacing(comm, path) as draft:
         together(comm, lambda: _write(draft, chunks))
 
@@ -71,8 +75,10 @@ def _chunks(
     comm: MPI.Comm, sections: dict[str, dict[str, np.ndarray]], counts: str
 ) -> list[tuple[int, bytes]]:
     """Return this rank's pieces of the file, each with its position."""
-    header = '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '
-    header += f'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid><Piece {counts}>\n'
+    header = '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+    header += (
+        f'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid><Piece {counts}>\n'
+    )
     own, shared, offset = [], [], 0
     for section, arrays in sections.items():
         header += f"<{section}>\n"

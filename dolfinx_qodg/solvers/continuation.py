@@ -16,7 +16,7 @@ from ..system import System
 from .newton import Newton
 
 REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
-_FIRST_FLOOR, _STAGE_TOLERANCE, _MAX_RETREATS = 0.1, 1e-3, 6
+_FIRST_FLOOR, _STAGE_TOLERANCE, _MAX_RETREATS = 0.1, 1e-3, 12
 _log = logging.getLogger(__name__)
 
 
@@ -65,7 +65,9 @@ class Continuation:
         x = self._system.unknowns.create_vector()
         if load == data == 0:
             x.zeroEntries()
-            self._run(x, Stage(0.0, 1.0, 1.0))
+            self._system.assign(x)
+            for function in self._system.scheme.memory:
+                function.x.array[:] = 0
             self.regularization = 0.0
             return
         if warm:

@@ -134,7 +134,9 @@ class Newton:
             self._multigrid.strengthen()
         if self._adapts_forcing:
             forcing = min(0.05, max(0.01, 2 * self._step)) if self._multigrid else 1e-5
-            self._ksp.setTolerances(rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error)))
+            self._ksp.setTolerances(
+                rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error))
+            )
         # While the steps are small and gain as much as the forcing allows, old matrices serve.
         if self._multigrid and self._step < 5e-4 and self._error < 0.1 * self._step:
             return

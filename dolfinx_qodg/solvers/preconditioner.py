@@ -84,7 +84,9 @@ class Multigrid:
         smoother = self._pc.getMGSmootherUp(len(self._prolongations)).getPC()
         if smoother.getType() == PETSc.PC.Type.SOR:
             smoother.setType(PETSc.PC.Type.ASM)
-            smoother.setASMLocalSubdomains(1 + self._system.unknowns.numbering.sizes[0] // _PATCH_SIZE)
+            smoother.setASMLocalSubdomains(
+                1 + self._system.unknowns.numbering.sizes[0] // _PATCH_SIZE
+            )
             smoother.setASMOverlap(_PATCH_OVERLAP)
 
     def update(self) -> None:
@@ -99,7 +101,9 @@ class Multigrid:
         matrix = self._first.matrix
         for depth, prolongation in enumerate(self._prolongations):
             if depth:
-                matrix = self._matrices[depth] = matrix.ptap(prolongation, result=self._matrices.get(depth))
+                matrix = self._matrices[depth] = matrix.ptap(
+                    prolongation, result=self._matrices.get(depth)
+                )
             level = len(self._prolongations) - 1 - depth
             self._pc.getMGSmootherDown(level).setOperators(matrix, matrix)
             if level:

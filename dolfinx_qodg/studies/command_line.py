@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import logging
+import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,6 +12,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..output.files import check_writable
+from ..output.picture import plot
+from ..output.vtk import write_vtk
+from ..problems import Problem
 from ..solvers.continuation import ConvergenceError
 
 _PICTURES = ".png", ".pdf", ".svg"
@@ -42,6 +46,12 @@ def output_file(text: str) -> Path:
     return Path(text)
 
 
+def output_folder(text: str) -> Path:
+    """Parse the name of a folder, and fail now if nothing can be written to it."""
+    check_writable(MPI.COMM_WORLD, Path(text, "result"))
+    return Path(text)
+
+
 def picture_file(text: str) -> Path:
     """Parse the name of a picture."""
     if Path(text).suffix.lower() not in _PICTURES:
@@ -67,13 +77,41 @@ def study_parser(description: str | None, schemes: Sequence[str]) -> argparse.Ar
     add = result.add_argument
     add("--scheme", choices=schemes, default="ldg", help="the scheme (ldg)")
     add("--p", type=float, default=3.0, help="the exponent (3)")
-    add("--rho", type=float, default=0.5, help="the rate that the solution's smoothness allows (0.5)")
+    add(
+        "--rho",
+        type=float,
+        default=0.5,
+        help="the rate that the solution's smoothness allows (0.5)",
+    )
     add("--degree", type=positive, default=1, help="the polynomial degree k (1)")
     add("--alpha", type=float, help="the weight of the penalty (10 k^2, and 0 for cr)")
     add("--averaging", choices=["mean", "single"], default="mean", help="the nodal average (mean)")
     add("--json", type=output_file, metavar="FILE", help="write the table as JSON")
     add("--plot", type=picture_file, metavar="FILE", help="draw the errors")
     return result
+
+
+def example_parser(description: str | None, levels: int, p: float) -> argparse.ArgumentParser:
+    """Return the parser of a demo that solves one problem and writes it to a folder."""
+    result = parser(description, levels)
+    result.add_argument("--p", type=float, default=p, help=f"the exponent ({p:g})")
+    result.add_argument(
+        "--output", type=output_folder, default="results", help="the folder (results)"
+    )
+    return result
+
+
+def report(problem: Problem, folder: Path, name: str) -> None:
+    """Print the range of a solution, write it for ParaView, and in 2D draw it."""
+    mesh, values = problem.u.function_space.mesh, problem.u.x.array
+    low = mesh.comm.allreduce(values.min(initial=math.inf), op=MPI.MIN)
+    high = mesh.comm.allreduce(values.max(initial=-math.inf), op=MPI.MAX)
+    say(f"u ranges from {low:.6g} to {high:.6g}, after {problem.newton_steps} Newton steps.")
+    write_vtk(folder / f"{name}.vtu", problem)
+    say(f"Wrote {folder / name}.vtu.")
+    if mesh.geometry.dim == 2:
+        plot(folder / f"{name}.png", problem.u, name)
+        say(f"Wrote {folder / name}.png.")
 
 
 def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentParser) -> None:
@@ -85,6 +123,10 @@ def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentPa
                 stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
                 stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
             arguments = options.parse_args()
+        if getattr(arguments, "scheme", None) == "cr" and arguments.degree != 1:
+            raise ValueError(
+                "Crouzeix-Raviart has degree 1 only: drop --degree, or take a DG scheme."
+            )
         if arguments.verbose:
             logging.basicConfig(format="%(message)s")
             logging.getLogger("dolfinx_qodg").setLevel(logging.INFO)

@@ -129,3 +129,14 @@ def plot_convergence(
         figure.savefig(draft, format=draft.suffix[1:] or "png")
 
     write_on_root(comm, path, draw)
+
+
+def plot_study(path: PathLike, records: Sequence[Level], rate: float, title: str) -> None:
+    """Draw the total error of a study, and its parts. Collective on all ranks."""
+    curves = {
+        "total": [record["total"] for record in records],
+        "natural": [record["natural"] for record in records],
+        "jumps": [record["jumps"] for record in records],
+        "flux": [record["flux"] for record in records],
+    }
+    plot_convergence(path, [record["h"] for record in records], curves, rate, title)

@@ -55,7 +55,9 @@ def published_rates() -> dict[Column, dict[int, float]]:
 def compute(column: Column, mesh: Mesh, levels: int) -> Result:
     """Compute a column, with the paper's nodal average."""
     started, mixed = time.perf_counter(), column.scheme == "mixed"
-    case = Benchmark("ldg" if mixed else column.scheme, column.p, column.rho, mixed, averaging="single")
+    case = Benchmark(
+        "ldg" if mixed else column.scheme, column.p, column.rho, mixed, averaging="single"
+    )
     records = convergence_study(case.pose, case.errors, mesh, levels, tolerance=_TOLERANCE)
     return Result([record["total"] for record in records], time.perf_counter() - started)
 

@@ -1,0 +1,77 @@
+"""Time one contender on the published benchmark, and print the measurements as JSON.
+
+Each runs first on a small level, so that no compilation is timed. The time runs from reading the
+coarse mesh to the solution on the finest. The memory is the sum of the ranks' peaks.
+"""
+
+import argparse
+import json
+import resource
+import time
+
+from mpi4py import MPI
+
+import baselines
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+import dolfinx_qodg as qodg
+from dolfinx_qodg.errors import natural_distance
+from dolfinx_qodg.problems import Problem
+from dolfinx_qodg.setting import Setting
+from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, Benchmark, singular_solution, square_mesh
+
+NAMES = ["iidg", "ldg", "mixed", "cr", "one-mesh", "refined-mesh", "recipe", "conforming"]
+P, RHO, COMM = 3.0, 0.5, MPI.COMM_WORLD
+
+
+def solve(name: str, level: int) -> Problem | baselines.Result:
+    """Go from the coarse mesh to the solution on a level."""
+    if name in NAMES[:4]:
+        case = Benchmark(name.replace("mixed", "ldg"), P, RHO, mixed=name == "mixed")
+        return qodg.solve_nested(case.pose, square_mesh(), level)
+    meshes = [square_mesh()]
+    for _ in range(level):
+        meshes.append(qodg.refine(meshes[-1]))
+    if name == "conforming":
+        return baselines.conforming(meshes, P, RHO)
+    if name == "recipe":
+        return baselines.recipe(meshes[-1], P, RHO)
+    mesh = meshes[-1]
+    if name == "one-mesh":  # The same cells as a plain Mesh, which knows of no ancestors.
+        mesh = Mesh(mesh._cpp_object, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+    problem = Benchmark("iidg", P, RHO).pose(mesh)
+    problem.solve()
+    return problem
+
+
+def main() -> None:
+    """Measure."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=NAMES)
+    parser.add_argument("level", type=int)
+    args = parser.parse_args()
+    solve(args.name, 1)
+    COMM.barrier()
+    started = time.perf_counter()
+    result = solve(args.name, args.level)
+    seconds = COMM.allreduce(time.perf_counter() - started, op=MPI.MAX)
+    peak = COMM.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+    mesh = result.u.function_space.mesh
+    setting = Setting(fem.functionspace(mesh, ("DG", 1)), singular_points=ORIGIN)
+    exact = ufl.grad(singular_solution(mesh, P, RHO))
+    record = {
+        "seconds": seconds,
+        "gigabytes": peak / 1e9,
+        "newton_steps": result.newton_steps,
+        "linear_iterations": result.linear_iterations,
+        "error": natural_distance(setting, ufl.grad(result.u), exact, P, DELTA),
+    }
+    if COMM.rank == 0:
+        print(json.dumps(record))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""Create, solve and drop a problem many times, and fail if memory grows.
+
+    mpirun -n 2 python benchmarks/cycles.py 3000
+
+Each cycle has a new mesh. MPICH has about 2000 communicators, so a leak of those ends the run.
+"""
+
+import gc
+import sys
+
+from mpi4py import MPI
+
+import psutil
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import create_unit_square
+
+import dolfinx_qodg as qodg
+from dolfinx_qodg.studies.command_line import say
+
+COMM = MPI.COMM_WORLD
+
+
+def cycle(number: int) -> None:
+    """Solve one problem: every tenth is large enough for multigrid."""
+    n = 24 if number % 10 == 0 else 3
+    V = fem.functionspace(create_unit_square(COMM, n, n), ("DG", 1))
+    qodg.PrimalProblem(V, qodg.PowerLaw(3.0), ufl.TestFunction(V) * ufl.dx).solve()
+
+
+def free_communicators() -> int:
+    """Count the communicators that can still be made, up to a limit."""
+    made = []
+    try:
+        while len(made) < 4096:
+            made.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in made:
+        comm.Free()
+    return COMM.allreduce(len(made), op=MPI.MIN)
+
+
+def usage() -> tuple[float, int]:
+    """Return the megabytes in use on all ranks, and the free communicators."""
+    gc.collect()
+    return COMM.allreduce(psutil.Process().memory_info().rss) / 1e6, free_communicators()
+
+
+def main(cycles: int) -> None:
+    """Compare the usage after 20 cycles with that at the end."""
+    for number in range(20):
+        cycle(number)
+    before = usage()
+    for number in range(cycles):
+        cycle(number)
+    after = usage()
+    say(
+        f"{cycles} cycles: {before[0]:.0f} to {after[0]:.0f} MB, {before[1]} to {after[1]} free communicators"
+    )
+    if after[0] > 1.1 * before[0] or after[1] < before[1]:
+        sys.exit("Memory or communicators leak.")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 3000)

@@ -1,0 +1,164 @@
+"""Reading and refining meshes."""
+
+import re
+import unicodedata
+
+from mpi4py import MPI
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from dolfinx import io
+from helpers import COMM, ROOT, grid, integral, make_mesh, random_function, shuffled_mesh, space
+
+import dolfinx_qodg as qodg
+from dolfinx_qodg.meshes.geometry import mesh_size
+from dolfinx_qodg.studies import square_mesh
+
+MESHES = ROOT / "tests/data/meshes"
+FORMATS = ["2.2_text", "2.2_binary", "4.1_text", "4.1_binary"]
+
+
+def saved(folder, data, name="a mesh.msh"):
+    if COMM.rank == 0:
+        (folder / name).write_bytes(data)
+    COMM.barrier()
+    return folder / name
+
+
+def assert_halves(domain):
+    y = ufl.SpatialCoordinate(domain.mesh)[1]
+    assert domain.mesh.geometry.dim == 2
+    assert integral(y * ufl.dx) == pytest.approx(0.5)
+    measures = domain.dx("all"), domain.dx("left half"), domain.ds("wall"), domain.ds("entrée")
+    assert [integral(y * measure) for measure in measures] == pytest.approx([0.5, 0.25, 2, 0.5])
+    assert integral(y("+") * domain.dS("middle")) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("name", [f"halves_{kind}" for kind in FORMATS] + ["save_all"])
+def test_gmsh_files_with_overlapping_groups_and_high_node_numbers(name):
+    domain = qodg.read_mesh(MESHES / f"{name}.msh")
+    assert_halves(domain)
+    assert_halves(qodg.refine(domain, 2))
+    assert domain.physical_groups["left half"] == (2, 2)
+    assert np.array_equal(domain.cell_tags.find(2), domain.cells("left half"))
+    assert np.array_equal(domain.facets(2), domain.facets("entrée"))
+    with pytest.raises(ValueError, match=r"no facet group 'inlet'.*'entrée'"):
+        domain.facets("inlet")
+
+
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: ("\n" + text.replace("\n", " \n\n").rstrip()).encode(),
+        lambda text: unicodedata.normalize("NFD", text).encode(),
+        lambda text: re.sub(r"\b20000000(\d\d)\b", lambda m: str(int(m[1])), text).encode(),
+    ],
+)
+def test_text_files_as_users_save_them(version, change, folder):
+    text = (MESHES / f"halves_{version}_text.msh").read_text(encoding="utf-8")
+    assert_halves(qodg.read_mesh(saved(folder, change(text))))
+
+
+def test_names_in_a_windows_code_page(folder, recwarn):
+    text = (MESHES / "halves_4.1_text.msh").read_text(encoding="utf-8")
+    assert_halves(qodg.read_mesh(saved(folder, text.encode("cp1252"))))
+    assert any("not UTF-8" in str(warning.message) for warning in recwarn) == (COMM.rank == 0)
+
+
+def test_no_groups():
+    domain = qodg.read_mesh(MESHES / "no_groups.msh")
+    assert integral(1 * ufl.ds(domain.mesh)) == pytest.approx(4)
+    assert domain.physical_groups == {}
+    assert len(domain.cell_tags.indices) == len(domain.facet_tags.indices) == 0
+
+
+def test_tetrahedra_keep_their_tags_when_refined():
+    domain = qodg.refine(qodg.read_mesh(MESHES / "box.msh"), 2)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    assert integral(x[0] * domain.dx("box")) == pytest.approx(0.5)
+    assert integral((1 + x[0]) * domain.ds("side")) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
+def test_xdmf_from_dolfinx(encoding, folder):
+    if COMM.rank == 0:
+        source = qodg.read_mesh(MESHES / "save_all.msh", MPI.COMM_SELF)
+        kind = io.XDMFFile.Encoding[encoding]
+        with io.XDMFFile(MPI.COMM_SELF, folder / "m.xdmf", "w", kind) as file:
+            file.write_mesh(source.mesh)
+            for tags, name in (source.cell_tags, "cells"), (source.facet_tags, "facets"):
+                tags.name = name
+                file.write_meshtags(tags, source.mesh.geometry)
+    domain = qodg.read_mesh(folder / "m.xdmf")
+    y = ufl.SpatialCoordinate(domain.mesh)[1]
+    assert integral(y * domain.dx(2)) == pytest.approx(0.25, rel=1e-13)
+    assert integral(y * domain.ds(2)) == pytest.approx(0.5, rel=1e-13)
+
+
+def test_xdmf_from_meshio_with_mixed_elements_and_z(folder):
+    points, cells = grid(2, 1)
+    blocks, tags = [("line", [[0, 1]]), ("triangle", cells)], {"name_to_read": [[7], [1, 2]]}
+    if COMM.rank == 0:
+        meshio.Mesh(np.pad(points, ((0, 1), (0, 1))), blocks, cell_data=tags).write(
+            folder / "m.xdmf"
+        )
+    domain = qodg.read_mesh(folder / "m.xdmf")
+    assert domain.mesh.geometry.dim == 2
+    assert [integral(1 * domain.dx(2)), integral(1 * domain.ds(7))] == pytest.approx([0.5, 1])
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+@pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.9, 0.997])
+def test_truncated_files(kind, share, folder):
+    data = (MESHES / f"halves_{kind}.msh").read_bytes()
+    with pytest.raises(ValueError, match="truncated"):
+        qodg.read_mesh(saved(folder, data[: int(share * len(data))]))
+
+
+def test_other_files_that_cannot_be_used(folder):
+    text = (MESHES / "halves_2.2_text.msh").read_bytes()
+    for path, message in [
+        (MESHES / "quadrilaterals.msh", "quadrilateral"),
+        (MESHES / "curved.msh", "curved"),
+        (MESHES / "halves.geo", "save the mesh as"),
+        (saved(folder, text.replace(b"01 0.5 0 0", b"01 0.25 0 1"), "a.msh"), "plane"),
+        (
+            saved(folder, re.sub(rb"(?m)^(2\d{9} \S+) \S+ 0$", rb"\1 0 0", text), "b.msh"),
+            "degenerate",
+        ),
+        (saved(folder, text.replace(b"\n2000000001 ", b"\n7 "), "c.msh"), "node that is not"),
+        (saved(folder, b"<Xdmf><Domain>", "d.xdmf"), "truncated"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            qodg.read_mesh(path)
+    with pytest.raises(FileNotFoundError, match="no mesh file"):
+        qodg.read_mesh(folder / "absent.msh")
+
+
+def test_the_benchmarks_meshes_have_the_published_sizes():
+    coarse = square_mesh()
+    assert [coarse.topology.index_map(d).size_global for d in (0, 2)] == [257, 456]
+    assert [mesh_size(coarse), mesh_size(qodg.refine(coarse))] == pytest.approx(
+        [0.1668, 0.0834], abs=5e-5
+    )
+
+
+@pytest.mark.parametrize(("dim", "n"), [(2, 1), (2, 5), (3, 1), (3, 3)])
+def test_a_refined_mesh_is_conforming_and_has_its_ghosts(dim, n):
+    """Integration by parts holds only if every interior facet is met once, from both sides."""
+    msh = qodg.refine(shuffled_mesh(dim, n), 2)
+    u, normal = random_function(space(msh)), ufl.FacetNormal(msh)
+    facets = ufl.jump(u, normal)[0] * ufl.dS + u * normal[0] * ufl.ds
+    assert abs(integral(u.dx(0) * ufl.dx - facets)) < 1e-11
+    assert integral(1 * ufl.ds(msh)) == pytest.approx(2 * dim)
+    assert msh.topology.index_map(0).size_global == (4 * n + 1) ** dim
+
+
+def test_tetrahedra_do_not_degenerate():
+    msh = qodg.refine(make_mesh(grid(3, 1)[0], grid(3, 1)[1][:, [1, 0, 2, 3]]))
+    assert mesh_size(qodg.refine(msh, 3)) == pytest.approx(mesh_size(msh) / 8)

@@ -1,0 +1,208 @@
+"""The solver as users meet it: cold starts, units, sweeps, options and failures."""
+
+import gc
+import logging
+import weakref
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from ffcx.codegeneration import jit
+from helpers import (
+    COMM,
+    SCHEMES,
+    boundary,
+    integral,
+    largest,
+    left,
+    owned,
+    pose,
+    shuffled_mesh,
+    space,
+)
+
+import dolfinx_qodg as qodg
+from dolfinx_qodg.studies import Benchmark, convergence_study, square_mesh
+
+
+def constant_load(msh, scheme="ldg", p=3.0, f=1.0, k=1, **options):
+    V = space(msh, k, scheme=scheme)
+    f = f if isinstance(f, fem.Constant) else fem.Constant(msh, f)
+    return pose(V, scheme, p, 0.0, f * ufl.TestFunction(V) * ufl.dx, **options)
+
+
+def mean(u):
+    return integral(u * ufl.dx)
+
+
+@pytest.mark.parametrize("p", [1.1, 10.0])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_extreme_exponents_from_a_cold_start(scheme, p):
+    """With u = 0 on the left only, the flux is (1 - x, 0), and u(1) = 1 / p'."""
+    msh = mesh.create_unit_square(COMM, 16, 4)
+    problem = constant_load(msh, scheme, p, dirichlet=[qodg.Dirichlet(0, boundary(msh, left))])
+    assert largest(problem.solve().x.array) == pytest.approx((p - 1) / p, rel=0.05)
+    assert 0 < problem.regularization < 3e-9
+
+
+@pytest.mark.parametrize(("p", "k", "n"), [(1.5, 1, 32), (1.1, 1, 24), (10.0, 2, 17)])
+def test_multigrid_agrees_with_a_direct_solver(p, k, n):
+    msh = mesh.create_unit_square(COMM, n, n)
+    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    problems = constant_load(msh, p=p, k=k), constant_load(msh, p=p, k=k, petsc_options=direct)
+    u, reference = (owned(problem.solve()) for problem in problems)
+    assert [problem.solver.getKSP().getPC().getType() for problem in problems] == ["mg", "lu"]
+    assert largest(u - reference) < 1e-7 * largest(reference)
+
+
+@pytest.mark.parametrize(
+    ("length", "f"), [(1e-3, 1.0), (1e3, 1.0), (1.0, 1e-6), (1.0, 1e6), (1e-3, 1e-6)]
+)
+@pytest.mark.parametrize("p", [1.1, 3.0, 10.0])
+@pytest.mark.parametrize("scheme", ["ldg", "mixed-ldg"])
+def test_units_scale_the_solution_as_the_equation_says(scheme, p, length, f):
+    unit = mean(constant_load(shuffled_mesh(2, 4), scheme, p).solve())
+    scaled = mean(constant_load(shuffled_mesh(2, 4, scale=length), scheme, p, f).solve())
+    factor = length**2 * (f * length**p) ** (1 / (p - 1))
+    assert scaled / factor == pytest.approx(unit, rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("p", [1.3, 2.0, 4.0])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_zero_gradient(scheme, p):
+    msh = shuffled_mesh(2, 4)
+    problem = constant_load(msh, scheme, p, 0.0)
+    assert largest(problem.solve().x.array) == 0
+    assert largest(problem.flux.x.array) < 1e-50
+    problem = constant_load(msh, scheme, p, 0.0, dirichlet=[qodg.Dirichlet(3, boundary(msh))])
+    assert largest(problem.solve().x.array - 3) < 1e-10
+
+
+@pytest.mark.parametrize("averaging", ["mean", "single"])
+@pytest.mark.parametrize(("scheme", "dim", "k"), [("ldg", 2, 2), ("cr", 2, 1), ("ldg", 3, 2)])
+def test_the_result_ignores_numbering_and_ranks(scheme, dim, k, averaging):
+    meshes = shuffled_mesh(dim, 3, seed=1), shuffled_mesh(dim, 3, seed=2, comm=MPI.COMM_SELF)
+    a, b = (mean(constant_load(m, scheme, k=k, averaging=averaging).solve()) for m in meshes)
+    assert a == pytest.approx(b, rel=1e-10)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_two_cells_leave_a_rank_without_any(scheme):
+    results = []
+    for comm in COMM, MPI.COMM_SELF:
+        msh = qodg.refine(mesh.create_unit_square(comm, 1, 1), scheme == "ldg")
+        problem = constant_load(msh, scheme, singular_points=[[0, 0]], averaging="single")
+        results.append(mean(problem.solve()))
+    assert results[0] == pytest.approx(results[1], rel=1e-9)
+    assert results[0] > 0
+
+
+def test_a_sweep_reads_new_values_and_builds_nothing(monkeypatch):
+    msh = shuffled_mesh(2, 4)
+    f, p, g = fem.Constant(msh, 1.0), fem.Constant(msh, 3.0), fem.Constant(msh, 0.0)
+    problem = constant_load(msh, p=p, f=f, dirichlet=[qodg.Dirichlet(g, boundary(msh))])
+    first, cold, flux = owned(problem.solve()).copy(), problem.newton_steps, problem.flux
+    first_flux, other = owned(flux).copy(), owned(constant_load(msh, p=1.5).solve())
+    monkeypatch.setattr(fem, "form", None)
+    f.value = 1.21
+    assert largest(owned(problem.solve()) - 1.1 * first) < 1e-10
+    assert largest(owned(flux) - 1.21 * first_flux) < 1e-9
+    assert problem.newton_steps < cold
+    f.value, g.value = 1e12, 5e6
+    assert largest(owned(problem.solve()) - 1e6 * (first + 5)) < 1e-3
+    f.value, g.value, p.value = 1.0, 0.0, 1.5
+    assert largest(owned(problem.solve()) - other) < 1e-9
+    f.value = 0.0
+    assert largest(problem.solve().x.array) == 0
+
+
+def test_other_exponents_and_levels_compile_nothing(monkeypatch):
+    cases = [Benchmark("ldg", p, rho, mixed) for p, rho in [(3, 0.5), (1.7, 1)] for mixed in (0, 1)]
+    modules, find = [], jit.get_cached_module
+
+    def record(name, *arguments):
+        modules[-1].add(name)
+        return find(name, *arguments)
+
+    monkeypatch.setattr(jit, "get_cached_module", record)
+    for some, levels in (cases[:2], 0), (cases[2:], 2):
+        modules.append(set())
+        for case in some:
+            convergence_study(case.pose, case.errors, square_mesh(), levels)
+    assert modules[0]
+    assert modules[1] == modules[0]
+
+
+def test_a_failed_solve_keeps_the_last_solution():
+    msh = shuffled_mesh(2, 4)
+    f, g, c = fem.Constant(msh, 1.0), fem.Constant(msh, 0.0), fem.Constant(msh, 1.0)
+    V, law = space(msh), qodg.Law(lambda A: c * qodg.PowerLaw(3)(A), 3)
+    data = [qodg.Dirichlet(g, boundary(msh))]
+    problem = qodg.PrimalProblem(V, law, f * ufl.TestFunction(V) * ufl.dx, dirichlet=data)
+    good, gradient, shift = (
+        owned(problem.solve()).copy(),
+        owned(problem.gradient).copy(),
+        problem.shift,
+    )
+
+    def assert_fails(message):
+        with pytest.raises(qodg.ConvergenceError, match=message):
+            problem.solve()
+        assert np.array_equal(owned(problem.u), good)
+        assert np.array_equal(owned(problem.gradient), gradient)
+        assert problem.shift == shift
+
+    for constant, name in (f, "load"), (g, "Dirichlet data"), (c, "law"):
+        old, constant.value = float(constant.value), np.nan if COMM.rank == 0 else constant.value
+        assert_fails(f"{name} (is|are) NaN")
+        constant.value = old
+    f.value = 4.0
+    problem.solver.setTolerances(max_it=1)
+    assert_fails("did not converge.*DIVERGED_MAX_IT.*Try")
+    problem.solver.setTolerances(max_it=50)
+    assert largest(owned(problem.solve()) - 2 * good) < 1e-10
+
+
+def test_continuation_backs_off_when_a_stage_fails(caplog):
+    msh = shuffled_mesh(2, 8)
+    problem = constant_load(msh, p=1.1, petsc_options={"snes_max_it": 5})
+    with caplog.at_level(logging.INFO, "dolfinx_qodg"):
+        u = problem.solve()
+    assert any("DIVERGED" in message for message in caplog.messages) == (COMM.rank == 0)
+    assert bool(caplog.messages) == (COMM.rank == 0)
+    assert mean(u) == pytest.approx(mean(constant_load(msh, p=1.1).solve()), rel=1e-7, abs=0)
+
+
+def test_options_reach_the_solver_and_leave_no_trace():
+    before = PETSc.Options().getAll()
+    options = {"snes_rtol": 1e-3, "ksp_type": "bcgs"}
+    problem = constant_load(shuffled_mesh(2, 4), petsc_options=options, petsc_options_prefix="a_")
+    problem.solve()
+    assert problem.solver.getOptionsPrefix() == "a_"
+    assert problem.solver.getTolerances()[0] == 1e-3
+    assert problem.solver.getKSP().getType() == "bcgs"
+    assert problem.solver.getConvergedReason() > 0
+    assert PETSc.Options().getAll() == before
+
+
+def test_nested_refinement_finds_the_same_solution_in_fewer_steps():
+    nested = qodg.solve_nested(constant_load, shuffled_mesh(2, 8), 3)
+    cold = constant_load(nested.u.function_space.mesh)
+    assert largest(owned(cold.solve()) - owned(nested.u)) < 1e-8
+    assert nested.newton_steps < cold.newton_steps
+
+
+def test_a_dropped_problem_is_freed_without_the_cycle_collector():
+    gc.disable()
+    try:
+        problem = constant_load(mesh.create_unit_square(COMM, 24, 24))
+        problem.solve()
+        system = weakref.ref(problem._system)
+        del problem
+        assert system() is None
+    finally:
+        gc.enable()
