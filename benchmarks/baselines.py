@@ -1,6 +1,6 @@
 """What a user would write in plain DOLFINx: the paper's recipe, and conforming P1.
 
-Both take their meshes, graded quadrature and compiler flags from the package, at the package's own cost,
+Both take their meshes, graded quadrature and compiler flags from the package,
 so that all contenders solve one problem and differ only in the solver.
 """
 

@@ -41,10 +41,10 @@ def free_communicators() -> int:
     return COMM.allreduce(len(made), op=MPI.MIN)
 
 
-def usage() -> tuple[float, int]:
+def usage() -> tuple[int, int]:
     """Return the megabytes in use on all ranks, and the free communicators."""
     gc.collect()
-    return COMM.allreduce(psutil.Process().memory_info().rss) / 1e6, free_communicators()
+    return COMM.allreduce(psutil.Process().memory_info().rss) // 10**6, free_communicators()
 
 
 def main(cycles: int) -> None:
@@ -55,9 +55,7 @@ def main(cycles: int) -> None:
     for number in range(cycles):
         cycle(number)
     after = usage()
-    say(
-        f"{cycles} cycles: {before[0]:.0f} to {after[0]:.0f} MB, {before[1]} to {after[1]} free communicators"
-    )
+    say(f"Megabytes and free communicators: {before}, and after {cycles} cycles {after}.")
     if after[0] > 1.1 * before[0] or after[1] < before[1]:
         sys.exit("Memory or communicators leak.")
 

@@ -1,6 +1,6 @@
-"""Solve -div((delta + |grad u|)^(p-2) grad u) = f on your own Gmsh or XDMF mesh.
+r"""Solve -div((delta + |grad u|)^(p-2) grad u) = f on your own Gmsh or XDMF mesh.
 
-    python demos/own_mesh.py demos/meshes/plate.msh --p 3 --load 0 \\
+    python demos/own_mesh.py demos/meshes/plate.msh --p 3 --load 0 \
         --dirichlet left=0 --dirichlet right=1 --neumann hole=0.5
 
 Groups go by name or by number. Without --dirichlet, u = 0 on the whole boundary. With it, the

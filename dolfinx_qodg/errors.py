@@ -52,9 +52,10 @@ def errors(problem: Problem, gradient: Expr, flux: Expr | None = None) -> Errors
     p, delta, offset = fem.Constant(setting.mesh, [law.p, law.delta, law.delta + problem.shift])
     discrete, flux_error = problem.gradient, 0.0
     if isinstance(problem, MixedProblem):
-        if flux is None and not isinstance(law, InversePowerLaw):
-            raise ValueError("A mixed problem with its own law needs errors(..., flux=exact_flux).")
-        flux = law.flux(gradient) if flux is None else flux
+        if flux is None:
+            if not isinstance(law, InversePowerLaw):
+                raise ValueError("A mixed problem with its own law needs errors(..., flux=exact).")
+            flux = law.flux(gradient)
         discrete = ufl.grad(problem.u)
         flux_error = natural_distance(setting, problem.flux, flux, *conjugate(p, delta))
     modular = jump_modular(setting, problem._system.unknowns.broken, p, offset)

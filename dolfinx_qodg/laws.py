@@ -92,7 +92,9 @@ class Structure:
 class _Formula(Structure):
     """A law in either direction, given by a function of a UFL vector or matrix."""
 
-    def __init__(self, formula: Callable[[Expr], Expr], p: Parameter, delta: Parameter = 0.0):
+    def __init__(
+        self, formula: Callable[[Expr], Expr], p: Parameter, delta: Parameter = 0.0
+    ) -> None:
         super().__init__(p, delta)
         if not callable(formula):
             raise TypeError(f"A law is a function of a UFL expression, not {formula!r}.")

@@ -1,6 +1,8 @@
 """Collective building blocks: errors on every rank, sums over ghosts, PETSc's communicator."""
 
+import weakref
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -27,8 +29,23 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
 
 def collect_garbage(comm: MPI.Comm) -> None:
     """Destroy, in the same order on all ranks, the PETSc objects that all ranks have dropped."""
-    for _ in range(3):  # A solver releases its shell matrices, and those release their factors.
-        PETSc.garbage_cleanup(comm)
+    PETSc.garbage_cleanup(comm)
+
+
+def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a method for PETSc to call, so that PETSc does not keep its owner alive.
+
+    Otherwise the owner's PETSc objects are dropped inside `collect_garbage`, which loses them.
+    """
+    reference = weakref.WeakMethod(method)
+
+    def callback(*arguments: Any) -> Any:
+        bound = reference()
+        if bound is None:
+            raise RuntimeError("This PETSc object belongs to a problem that no longer exists.")
+        return bound(*arguments)
+
+    return callback
 
 
 def require(comm: MPI.Comm, condition: bool | np.bool_, message: str) -> None:

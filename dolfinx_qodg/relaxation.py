@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from .laws import Structure, at_least, norm, power, power_law
+from .laws import InverseLaw, Law, at_least, norm, power, power_law
 
 # Newton's matrix, not the residual, gets this share of the penalty's viscosity. Where the
 # gradient vanishes and p > 2 the matrix would otherwise be singular to rounding.
@@ -33,7 +33,7 @@ class Stage(NamedTuple):
 class Relaxation:
     """Holds the stage and the max-shift in one Constant, so that neither ever compiles a form."""
 
-    def __init__(self, mesh: Mesh, law: Structure) -> None:
+    def __init__(self, mesh: Mesh, law: Law | InverseLaw) -> None:
         self.law = law
         self.values = fem.Constant(mesh, np.zeros(len(_INDEX)))
 
@@ -62,7 +62,7 @@ class Relaxation:
 
     def set_shift(self, shift: float) -> None:
         """Set β, and the stiffening that goes with a penalty of that size."""
-        viscosity = self["gain"] * self.viscosity(max(shift, self["pivot"])) ** self["theta"]
+        viscosity = self["gain"] * self.viscosity(shift) ** self["theta"] if shift else 0.0
         self._set(shift=shift, stiffening=_STIFFENING * viscosity)
 
     def flux(self, A: Expr) -> Expr:

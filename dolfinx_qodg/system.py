@@ -17,7 +17,7 @@ from .algebra.block_matrix import BlockMatrix
 from .algebra.cellwise import BlockDiagonal, congruence
 from .algebra.kernels import add_form
 from .algebra.numbering import owned_vector
-from .algebra.products import Product, sum_of_products, transposed
+from .algebra.products import Product, SumOfProducts, transposed
 from .gradient import Gradients
 from .loads import Load
 from .penalty import Penalty
@@ -75,10 +75,11 @@ class System:
         ]
         if self._penalty:  # J' is the difference of two stored matrices, which spares a third.
             products += [(1.0, [self.compact]), (-1.0, [self.cell_part.shell()])]
-        self.jacobian = sum_of_products(products)
+        self._sums = [SumOfProducts(products)]
         if (Z := self.unknowns.embedding) is not None:
-            self.jacobian = sum_of_products([(1.0, [transposed(Z), self.jacobian, Z])])
+            self._sums.append(SumOfProducts([(1.0, [transposed(Z), self._sums[0].matrix, Z])]))
             self.compact = self._compact.matrix.ptap(Z)
+        self.jacobian = self._sums[-1].matrix
 
     def read_data(self) -> tuple[float, float]:
         """Read the current load and Dirichlet data, and return a norm of each."""

@@ -169,7 +169,7 @@ def test_a_failed_solve_keeps_the_last_solution():
 
 def test_continuation_backs_off_when_a_stage_fails(caplog):
     msh = shuffled_mesh(2, 8)
-    problem = constant_load(msh, p=1.1, petsc_options={"snes_max_it": 5})
+    problem = constant_load(msh, p=1.1, petsc_options={"snes_max_it": 6})
     with caplog.at_level(logging.INFO, "dolfinx_qodg"):
         u = problem.solve()
     assert any("DIVERGED" in message for message in caplog.messages) == (COMM.rank == 0)

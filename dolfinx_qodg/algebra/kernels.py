@@ -47,7 +47,7 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
                 int(ffi.cast("uintptr_t", ufcx.form_integrals[first + i].tabulate_tensor_float64)),
                 read_only(entities),
                 packed.reshape(len(entities), packed.size // max(len(entities), 1)),
-                np.require(constants, requirements="CW"),
+                np.require(constants, requirements=["C", "W"]),
                 read_only(geometry.x),
                 read_only(geometry.dofmaps[0]),
             )
@@ -95,7 +95,7 @@ def gather(points: np.ndarray, corners: np.ndarray, cell: int, x: np.ndarray, si
 
 
 @numba.njit(inline="always")
-def addresses(kernel: Kernel, x: np.ndarray) -> tuple[int, int, int, int, int]:
+def addresses(kernel: Kernel, x: np.ndarray) -> tuple[Any, ...]:
     """Return what `evaluate` needs of a kernel as plain numbers, which cost nothing to pass."""
     w, c = kernel.coefficients, kernel.constants
     return kernel.address, np.int64(w.ctypes.data), 8 * w.shape[1], c.ctypes.data, x.ctypes.data
@@ -103,7 +103,7 @@ def addresses(kernel: Kernel, x: np.ndarray) -> tuple[int, int, int, int, int]:
 
 @numba.njit(inline="always")
 def evaluate(
-    at: tuple[int, int, int, int, int], entity: int, A: np.ndarray, facets: int = 0, turns: int = 0
+    at: tuple[Any, ...], entity: int, A: np.ndarray, facets: int = 0, turns: int = 0
 ) -> None:
     """Write the flat local tensor of an entity to A, once its coordinates are gathered."""
     for i in range(len(A)):

@@ -1,8 +1,11 @@
 """Sums of products of matrices, applied factor by factor."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 
 from petsc4py import PETSc
+
+from ..parallel import weakly
 
 type Product = tuple[float, Sequence[PETSc.Mat]]
 
@@ -10,15 +13,6 @@ type Product = tuple[float, Sequence[PETSc.Mat]]
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return the transpose of a matrix, without a copy."""
     return PETSc.Mat().createTranspose(matrix)
-
-
-def sum_of_products(products: Sequence[Product]) -> PETSc.Mat:
-    """Return Σ cᵢ Aᵢ₁ Aᵢ₂ ... as a shell matrix that follows the values of its factors."""
-    factors = products[0][1]
-    sizes = factors[0].getSizes()[0], factors[-1].getSizes()[1]
-    matrix = PETSc.Mat().createPython(sizes, _Shell(products), comm=factors[0].comm)
-    matrix.setUp()
-    return matrix
 
 
 def multiplied_out(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -30,14 +24,22 @@ def multiplied_out(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.copy()
 
 
-class _Shell:
-    def __init__(self, products: Sequence[Product]) -> None:
-        self._products = products
-        self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
-        self._term = products[0][1][0].createVecLeft()
+class SumOfProducts:
+    """Σ cᵢ Aᵢ₁ Aᵢ₂ ..., following the values of its factors.
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y to the matrix times x."""
+    Attributes:
+        matrix: The sum as a shell matrix, which works for as long as this object lives.
+    """
+
+    def __init__(self, products: Sequence[Product]) -> None:
+        self._products, first = products, products[0][1]
+        self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
+        self._term = first[0].createVecLeft()
+        sizes = first[0].getSizes()[0], first[-1].getSizes()[1]
+        context = SimpleNamespace(mult=weakly(self._mult), multiplied_out=weakly(self._expand))
+        self.matrix = PETSc.Mat().createPython(sizes, context, comm=first[0].comm).setUp()
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         for i, ((scale, factors), inner) in enumerate(
             zip(self._products, self._inner, strict=True)
         ):
@@ -49,8 +51,7 @@ class _Shell:
             else:
                 y.scale(scale)
 
-    def multiplied_out(self) -> PETSc.Mat:
-        """Return a new AIJ matrix with the same entries."""
+    def _expand(self) -> PETSc.Mat:
         terms = []
         for scale, factors in self._products:
             term = multiplied_out(factors[-1])

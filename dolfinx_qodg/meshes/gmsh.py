@@ -9,8 +9,9 @@ import functools
 import re
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from meshio._common import num_nodes_per_cell
@@ -96,7 +97,9 @@ def _read_41(
     if "Entities" in sections.bodies:
         groups, _ = _gmsh41._read_entities(sections.open("Entities"), is_text, size)
     points, numbers, _ = _gmsh41._read_nodes(sections.open("Nodes"), is_text, size)
-    take = functools.partial(np.fromfile, sections.open("Elements"), sep=" " if is_text else "")
+    take: Callable[..., Any] = functools.partial(
+        np.fromfile, sections.open("Elements"), sep=" " if is_text else ""
+    )
     blocks = []
     for _ in range(take(f"i{size}", 4)[0]):
         (dim, entity, code), (count,) = take("i4", 3), take(f"i{size}", 1)
@@ -105,7 +108,7 @@ def _read_41(
         nodes = take(f"i{size}", count * width).reshape(count, width)[:, 1:]
         # A negative tag says that the group holds the entity in reverse.
         tags = [np.full(count, abs(tag)) for tag in groups[dim].get(entity, [])]
-        blocks += [Block(kind, nodes, tag) for tag in tags or [None]]
+        blocks += [Block(kind, nodes, tag) for tag in tags] or [Block(kind, nodes, None)]
     sections.check_finished("Elements")
     return points, numbers + 1, blocks
 
@@ -113,6 +116,7 @@ def _read_41(
 def _read_22(sections: _Sections, is_text: bool) -> tuple[np.ndarray, np.ndarray, list[Block]]:
     file = sections.open("Nodes")
     count = int(file.readline())
+    table: np.ndarray
     if is_text:
         table = np.fromfile(file, count=4 * count, sep=" ").reshape(count, 4)
         numbers, points = table[:, 0].astype(np.int64), table[:, 1:]

@@ -2,14 +2,13 @@
 
 import logging
 import math
-import weakref
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 from petsc4py import PETSc
 
 from ..algebra.options import inserted
 from ..algebra.products import multiplied_out
+from ..parallel import collect_garbage, weakly
 from ..system import System
 from .line_search import find_length, is_flat
 from .preconditioner import Multigrid, default_options
@@ -79,14 +78,15 @@ class Newton:
                 self._multigrid = Multigrid(system, pc)
                 chosen |= self._multigrid.options()
             self._options = _DEFAULTS | chosen | options
-            self._matrix = multiplied_out(system.jacobian) if self._explicit else None
-            matrices = (self._matrix,) * 2 if self._explicit else (system.jacobian, system.compact)
-            snes.setFunction(_weakly(self._residual), self._F)
-            snes.setJacobian(_weakly(self._linearize), *matrices)
+            matrices = system.jacobian, system.compact
+            if self._explicit:
+                matrices = (multiplied_out(system.jacobian),) * 2
+            snes.setFunction(weakly(self._residual), self._F)
+            snes.setJacobian(weakly(self._linearize), *matrices)
             with inserted(prefix, self._options):
                 snes.setFromOptions()
-        snes.setLineSearchPreCheck(_weakly(self._search))
-        snes.setConvergenceTest(_weakly(self._test))
+        snes.setLineSearchPreCheck(weakly(self._search))
+        snes.setConvergenceTest(weakly(self._test))
         self._ksp = ksp
 
     def solve(self, x: PETSc.Vec, tolerance: float = 0.0) -> str | None:
@@ -144,9 +144,10 @@ class Newton:
         self._system.linearize()
         if self._explicit:
             fresh = multiplied_out(self._system.jacobian)
-            self._matrix.zeroEntries()
-            self._matrix.axpy(1.0, fresh, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            fresh.destroy()
+            J.zeroEntries()
+            J.axpy(1.0, fresh, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            del fresh
+            collect_garbage(self._system.setting.comm)
         if self._multigrid:
             self._multigrid.update()
 
@@ -208,16 +209,3 @@ def _default_tolerance(system: System) -> float:
     if system.unknowns.numbering.sizes[1] <= 30_000:
         return 1e-12
     return 1e-7 if system.setting.degree == 1 else 1e-9
-
-
-def _weakly(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a callback so that the SNES does not keep its owner, and all its memory, alive."""
-    reference = weakref.WeakMethod(method)
-
-    def callback(*arguments: Any) -> Any:
-        bound = reference()
-        if bound is None:
-            raise RuntimeError("This SNES belongs to a problem that no longer exists.")
-        return bound(*arguments)
-
-    return callback

@@ -86,16 +86,19 @@ def convergence_study(
         )
         records.append(record)
         if show:
-            eoc = "-" if record["eoc"] is None else f"{record['eoc']:.3f}"
-            print(
-                "{level:5} {h:7.4f} {dofs:9} {natural:10.4e} {jumps:10.4e} {flux:10.4e} "
-                "{total:10.4e} {0:>6} {1:9.3f} {newton_steps:7} {linear_iterations:7} "
-                "{seconds:8.2f}".format(eoc, expected_rate, **record),
-                flush=True,
-            )
+            print(_row(record, expected_rate), flush=True)
         del problem  # Its matrices go before the next level's come.
         started = time.perf_counter()
     return records
+
+
+def _row(r: Level, expected_rate: float | None) -> str:
+    eoc = "-" if r["eoc"] is None else f"{r['eoc']:.3f}"
+    return (
+        f"{r['level']:5} {r['h']:7.4f} {r['dofs']:9} {r['natural']:10.4e} {r['jumps']:10.4e} "
+        f"{r['flux']:10.4e} {r['total']:10.4e} {eoc:>6} {expected_rate:9.3f} "
+        f"{r['newton_steps']:7} {r['linear_iterations']:7} {r['seconds']:8.2f}"
+    )
 
 
 def write_json(path: PathLike, data: object, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
@@ -111,7 +114,7 @@ def plot_convergence(
     title: str,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> None:
-    """Draw errors against mesh sizes on logarithmic axes, with a line of slope `rate`. Collective."""
+    """Draw errors against mesh sizes on log axes, with a line of slope `rate`. Collective."""
 
     def draw(draft: Path) -> None:
         figure = new_figure()

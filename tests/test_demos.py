@@ -1,0 +1,136 @@
+"""Every demo and benchmark, run as a user would."""
+
+import json
+
+import meshio
+import pytest
+from helpers import ROOT, run
+
+pytestmark = pytest.mark.serial
+KEYS = "level h dofs natural jumps flux total eoc shift newton_steps linear_iterations seconds"
+PLATE = ROOT / "demos/meshes/plate.msh"
+
+
+def demo(name, *arguments, folder, ranks=3, **options):
+    return run(ROOT / "demos" / name, *arguments, ranks=ranks, cwd=folder, **options)
+
+
+def is_png(path):
+    return path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_main_demo_gives_the_same_errors_on_1_2_and_8_ranks(tmp_path):
+    totals = []
+    for ranks in 1, 2, 8:
+        options = "--levels", 1, "--averaging", "single", "--json", "a.json", "--plot", "a.png"
+        output = demo("primal.py", *options, folder=tmp_path, ranks=ranks).stdout
+        records = json.loads((tmp_path / "a.json").read_text())
+        assert [list(record) for record in records] == [KEYS.split()] * 2
+        assert output.count("expected") == 1
+        assert is_png(tmp_path / "a.png")
+        totals.append([record["total"] for record in records])
+    assert totals[1:] == [pytest.approx(totals[0], rel=1e-8)] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme", "total"), [("primal.py", "cr", 1.30439), ("mixed.py", "ldg", 0.634996)]
+)
+def test_the_demos_pose_the_published_problems(name, scheme, total, tmp_path):
+    demo(name, "--scheme", scheme, "--p", 1.5, "--levels", 0, "--json", "a.json", folder=tmp_path)
+    (record,) = json.loads((tmp_path / "a.json").read_text())
+    assert record["total"] == pytest.approx(total, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["primal.py", "--p", 1], "greater than 1"),
+        (["primal.py", "--levels", 14], "GB of memory"),
+        (["primal.py", "--json", PLATE / "a.json"], "Cannot write"),
+        (["own_mesh.py", PLATE, "--dirichlet", "inlet=1"], "no facet group 'inlet'"),
+        (["own_mesh.py", PLATE, "--dirichlet", "left=exit()"], "must be GROUP=NUMBER, such"),
+    ],
+)
+def test_bad_input_ends_a_demo_with_one_message(arguments, message, tmp_path):
+    result = demo(*arguments, folder=tmp_path, check=False)
+    assert result.returncode != 0
+    assert result.stderr.count(message) == 1
+    assert "Traceback" not in result.stderr
+
+
+def test_the_tables_go_on_where_they_stopped(tmp_path):
+    options = "--levels", 2, "--scheme", "iidg", "--rho", 1, "--p", 2
+    demo("paper_tables.py", *options, folder=tmp_path, ranks=1)
+    kept = tmp_path / "results/tables/iidg_rho1_p2.json"
+    before = kept.read_bytes()
+    output = demo("paper_tables.py", *options, 3, folder=tmp_path).stdout
+    assert "1 of 2 columns are already" in output
+    assert kept.read_bytes() == before
+    row = (tmp_path / "results/tables/tables.md").read_text().split("|     2 |")[1].split()
+    assert [float(row[0]), float(row[1])] == pytest.approx([0.949, 0.949], abs=0.02)
+    kept.write_bytes(before[:20])
+    assert "delete it" in demo("paper_tables.py", *options, folder=tmp_path, check=False).stderr
+
+
+def test_a_compilation_that_was_killed_does_not_block_the_next_run(tmp_path):
+    script = """
+from mpi4py import MPI
+import ufl
+from dolfinx.mesh import create_unit_square
+from dolfinx_qodg.compiler import Compiler
+form = 3 * ufl.dx(create_unit_square(MPI.COMM_WORLD, 1, 1))
+print(Compiler(MPI.COMM_WORLD, None, {"cache_dir": "cache", "timeout": 1}).integral(form))
+"""
+    run("-c", script, cwd=tmp_path)
+    (finished,) = (tmp_path / "cache").glob("*.cached")
+    finished.unlink()
+    assert float(run("-c", script, cwd=tmp_path).stdout) == pytest.approx(3)
+
+
+def test_only_the_smoothed_dg_method_keeps_up_with_the_conforming_one(tmp_path):
+    output = demo("why_smoothing.py", "--levels", 2, "--plot", "a.png", folder=tmp_path).stdout
+    smoothed, broken, pointwise, lagrange = map(float, output.splitlines()[-1].split()[1:])
+    assert smoothed < 1.05 * lagrange
+    assert min(broken, pointwise) > 1.2 * lagrange
+    assert is_png(tmp_path / "a.png")
+
+
+def test_own_mesh_with_named_boundaries(tmp_path):
+    data = "--load", 0, "--dirichlet", "left=2", "--dirichlet", "2=5", "--levels", 1
+    demo("own_mesh.py", PLATE, *data, folder=tmp_path)
+    result = meshio.read(tmp_path / "results/plate.vtu")
+    u, x = result.point_data["smoothed"], result.points[:, 0]
+    assert (u[x < 1e-9], u[x > 2 - 1e-9]) == (pytest.approx(2), pytest.approx(5))
+    assert is_png(tmp_path / "results/plate.png")
+
+
+def test_sources(tmp_path):
+    demo("sources.py", "--levels", 1, folder=tmp_path)
+    result = meshio.read(tmp_path / "results/sources.vtu")
+    u = result.point_data["u"]
+    assert result.points[u.argmax(), :2] == pytest.approx([0.3, 0.55], abs=0.03)
+    assert result.points[u.argmin(), 0] == pytest.approx(0.75)
+
+
+def test_a_slow_flow_in_the_duct_is_newtonian(tmp_path):
+    rows = demo("duct.py", "--levels", 0, folder=tmp_path).stdout.splitlines()[1:6]
+    rates = [float(row.split()[1]) / float(row.split()[0]) for row in rows]
+    # Boussinesq's series gives Q = 0.22868 a b³ G / (4 mu) for sides a = 2 b.
+    assert rates[0] == pytest.approx(1e6 * 0.22868 * 0.04 * 0.02**3 / 40, rel=1e-3)
+    assert rates == sorted(rates)
+
+
+def test_cube(tmp_path):
+    rows = demo("cube.py", "--levels", 1, folder=tmp_path).stdout.splitlines()
+    assert float(rows[2].split()[7]) == pytest.approx(1, abs=0.1)
+    assert len(meshio.read(tmp_path / "results/cube.vtu").cells[0]) == 6 * 8**3
+
+
+def test_the_benchmarks_contenders_reach_the_same_error():
+    names = "iidg", "one-mesh", "recipe"
+    errors = [json.loads(run("benchmarks/contender.py", n, 1).stdout)["error"] for n in names]
+    assert errors == pytest.approx([errors[0]] * 3, rel=1e-5)
+
+
+def test_creating_and_dropping_problems_leaks_nothing():
+    assert "after 30 cycles" in run("benchmarks/cycles.py", 30, ranks=2).stdout
