@@ -22,10 +22,10 @@ COMM = MPI.COMM_WORLD
 
 
 def cycle(number: int) -> None:
-    """Solve one problem: every tenth is large enough for multigrid."""
-    n = 24 if number % 10 == 0 else 3
+    """Solve one problem: every twentieth is nonlinear, and large enough for multigrid."""
+    n, p = (24, 3.0) if number % 20 == 0 else (3, 2.0)
     V = fem.functionspace(create_unit_square(COMM, n, n), ("DG", 1))
-    qodg.PrimalProblem(V, qodg.PowerLaw(3.0), ufl.TestFunction(V) * ufl.dx).solve()
+    qodg.PrimalProblem(V, qodg.PowerLaw(p), ufl.TestFunction(V) * ufl.dx).solve()
 
 
 def free_communicators() -> int:

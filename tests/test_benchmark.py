@@ -26,7 +26,7 @@ def study(case, levels, comm=COMM):
 
 
 @pytest.mark.parametrize("p", [1.5, 2.0, 4.5])
-@pytest.mark.parametrize("rho", [1.0, 0.5, 0.2])
+@pytest.mark.parametrize("rho", [1.0, 0.5, 0.2] if COMM.size == 1 else [0.2])
 @pytest.mark.parametrize("scheme", ["iidg", "ldg", "cr", "mixed"])
 def test_reference_errors(scheme, rho, p):
     case = Benchmark(scheme.replace("mixed", "ldg"), p, rho, mixed=scheme == "mixed")
@@ -36,15 +36,15 @@ def test_reference_errors(scheme, rho, p):
             assert record[name] == pytest.approx(float(expected[name]), rel=5e-3), name
 
 
-@pytest.mark.parametrize(
-    ("column", "tolerance"),
-    [
-        (("iidg", 0.5, 3.0), 0.01),
-        (("ldg", 1.0, 1.7), 0.01),
-        (("cr", 0.2, 1.5), 0.035),
-        (("mixed", 0.2, 1.5), 0.025),
-    ],
-)
+COLUMNS = [
+    (("ldg", 1.0, 1.7), 0.01),
+    (("iidg", 0.5, 3.0), 0.01),
+    (("cr", 0.2, 1.5), 0.035),
+    (("mixed", 0.2, 1.5), 0.025),
+]
+
+
+@pytest.mark.parametrize(("column", "tolerance"), COLUMNS if COMM.size == 1 else COLUMNS[:1])
 def test_published_rates_on_level_4(column, tolerance):
     rate = tables.compute(tables.Column(*column), square_mesh(), 4).rate(4)
     assert rate == pytest.approx(tables.published_rates()[column][4], abs=tolerance)

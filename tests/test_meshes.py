@@ -105,7 +105,7 @@ def test_xdmf_from_meshio_with_mixed_elements_and_z(folder):
     blocks, tags = [("line", [[0, 1]]), ("triangle", cells)], {"name_to_read": [[7], [1, 2]]}
     if COMM.rank == 0:
         meshio.Mesh(np.pad(points, ((0, 1), (0, 1))), blocks, cell_data=tags).write(
-            folder / "m.xdmf"
+            folder / "m.xdmf", data_format="XML"
         )
     domain = qodg.read_mesh(folder / "m.xdmf")
     assert domain.mesh.geometry.dim == 2

@@ -1,9 +1,12 @@
 """XDMF as DOLFINx writes it, with a grid for each set of tags, and as meshio does, in one grid.
 
-meshio reads the arrays. Its reader of whole files would refuse a second grid.
+meshio and h5py read the arrays. meshio's reader of whole files would refuse a second grid.
 """
 
 import re
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from xml.etree import ElementTree
@@ -32,7 +35,11 @@ def read(path: Path) -> Contents:
         item.set("Precision", "8")  # DOLFINx states none, which would mean single precision.
 
     def array(parent: ElementTree.Element) -> np.ndarray:
-        return np.asarray(reader._read_data_item(parent.findall("DataItem")[0], root))
+        item = parent.findall("DataItem")[0]
+        if item.get("Format") == "HDF":
+            name, dataset = (item.text or "").strip().rsplit(":", 1)
+            return _dataset(path.resolve().parent / name, dataset)
+        return np.asarray(reader._read_data_item(item, root))
 
     try:
         blocks = [block for grid in grids for block in _blocks(grid, array)]
@@ -46,6 +53,18 @@ def read(path: Path) -> Contents:
     text = "".join("".join(note.itertext()) for note in root.iter("Information"))
     maps = re.findall(r'<map key="([^"]*)" dim="(\d)">(\d+)<', text)
     return Contents(points, blocks, [(name, Group(int(d), int(tag))) for name, d, tag in maps])
+
+
+def _dataset(path: Path, name: str) -> np.ndarray:
+    """Read an array in a process of its own: in this one h5py may bind to DOLFINx's HDF5."""
+    script = "import sys, h5py, numpy; numpy.save(sys.argv[1], h5py.File(sys.argv[2])[sys.argv[3]])"
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "array.npy")
+        command = [sys.executable, "-P", "-c", script, str(copy), str(path), name]
+        result = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        if result.returncode:
+            raise ValueError(result.stderr.strip().rpartition("\n")[2])
+        return np.asarray(np.load(copy))
 
 
 def _blocks(
