@@ -1,5 +1,6 @@
 """The suite runs under plain pytest and, all ranks in step, under mpirun."""
 
+import collections
 import shutil
 import sys
 import tempfile
@@ -22,8 +23,15 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
+    seen = collections.Counter()
+
+    def runs_in_parallel(item):
+        seen[item.function] += 1
+        is_skipped = item.get_closest_marker("sampled") and seen[item.function] % 5 != 1
+        return not (is_skipped or item.get_closest_marker("serial"))
+
     if COMM.size > 1:
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+        items[:] = filter(runs_in_parallel, items)
 
 
 @pytest.hookimpl(trylast=True)

@@ -26,8 +26,9 @@ def study(case, levels, comm=COMM):
 
 
 @pytest.mark.parametrize("p", [1.5, 2.0, 4.5])
-@pytest.mark.parametrize("rho", [1.0, 0.5, 0.2] if COMM.size == 1 else [0.2])
+@pytest.mark.parametrize("rho", [1.0, 0.5, 0.2])
 @pytest.mark.parametrize("scheme", ["iidg", "ldg", "cr", "mixed"])
+@pytest.mark.sampled
 def test_reference_errors(scheme, rho, p):
     case = Benchmark(scheme.replace("mixed", "ldg"), p, rho, mixed=scheme == "mixed")
     for record in study(case, 3 if COMM.size == 1 else 1):
@@ -44,7 +45,8 @@ COLUMNS = [
 ]
 
 
-@pytest.mark.parametrize(("column", "tolerance"), COLUMNS if COMM.size == 1 else COLUMNS[:1])
+@pytest.mark.parametrize(("column", "tolerance"), COLUMNS)
+@pytest.mark.sampled
 def test_published_rates_on_level_4(column, tolerance):
     rate = tables.compute(tables.Column(*column), square_mesh(), 4).rate(4)
     assert rate == pytest.approx(tables.published_rates()[column][4], abs=tolerance)

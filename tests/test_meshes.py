@@ -5,7 +5,6 @@ import unicodedata
 
 from mpi4py import MPI
 
-import meshio
 import numpy as np
 import pytest
 import ufl
@@ -100,14 +99,9 @@ def test_xdmf_from_dolfinx(encoding, folder):
     assert integral(y * domain.ds(2)) == pytest.approx(0.5, rel=1e-13)
 
 
-def test_xdmf_from_meshio_with_mixed_elements_and_z(folder):
-    points, cells = grid(2, 1)
-    blocks, tags = [("line", [[0, 1]]), ("triangle", cells)], {"name_to_read": [[7], [1, 2]]}
-    if COMM.rank == 0:
-        meshio.Mesh(np.pad(points, ((0, 1), (0, 1))), blocks, cell_data=tags).write(
-            folder / "m.xdmf", data_format="XML"
-        )
-    domain = qodg.read_mesh(folder / "m.xdmf")
+def test_xdmf_from_meshio_with_mixed_elements_and_z():
+    """The file has the unit square's two triangles, one of its sides, and an unused point."""
+    domain = qodg.read_mesh(MESHES / "from_meshio.xdmf")
     assert domain.mesh.geometry.dim == 2
     assert [integral(1 * domain.dx(2)), integral(1 * domain.ds(7))] == pytest.approx([0.5, 1])
 

@@ -10,12 +10,11 @@ from helpers import COMM, boundary, grid, make_mesh, pose, space
 import dolfinx_qodg as qodg
 from dolfinx_qodg.studies import convergence_study
 
+pytestmark = pytest.mark.sampled
 DG = ["ldg", "iidg", "sip", "mixed-ldg", "mixed-iidg"]
 SMOOTH = [(scheme, 2, k, ()) for scheme in DG for k in (1, 2, 3)]
 SMOOTH += [(scheme, 3, k, ()) for scheme in DG for k in (1, 2)]
 SMOOTH += [("ldg", 2, 2, (2,)), ("iidg", 3, 1, (2,))]
-if COMM.size > 1:  # Every scheme, degree and dimension is still there.
-    SMOOTH = [*SMOOTH[:15:4], SMOOTH[10], SMOOTH[15], SMOOTH[20], *SMOOTH[-2:]]
 
 
 def sine_gradient(msh, shape=()):

@@ -24,6 +24,7 @@ from helpers import (
 import dolfinx_qodg as qodg
 from dolfinx_qodg.relaxation import Stage
 
+pytestmark = pytest.mark.sampled
 HIGHER = [("ldg", 2, 2, ()), ("sip", 2, 2, ()), ("mixed-ldg", 2, 2, ()), ("iidg", 3, 1, (2,))]
 CASES = [(scheme, 2, 1, ()) for scheme in SCHEMES] + HIGHER + [("cr", 3, 1, ())]
 

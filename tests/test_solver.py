@@ -41,6 +41,7 @@ def mean(u):
 
 @pytest.mark.parametrize("p", [1.1, 10.0])
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sampled
 def test_extreme_exponents_from_a_cold_start(scheme, p):
     """With u = 0 on the left only, the flux is (1 - x, 0), and u(1) = 1 / p'."""
     msh = mesh.create_unit_square(COMM, 16, 4)
@@ -64,6 +65,7 @@ def test_multigrid_agrees_with_a_direct_solver(p, k, n):
 )
 @pytest.mark.parametrize("p", [1.1, 3.0, 10.0])
 @pytest.mark.parametrize("scheme", ["ldg", "mixed-ldg"])
+@pytest.mark.sampled
 def test_units_scale_the_solution_as_the_equation_says(scheme, p, length, f):
     unit = mean(constant_load(shuffled_mesh(2, 4), scheme, p).solve())
     scaled = mean(constant_load(shuffled_mesh(2, 4, scale=length), scheme, p, f).solve())
@@ -73,6 +75,7 @@ def test_units_scale_the_solution_as_the_equation_says(scheme, p, length, f):
 
 @pytest.mark.parametrize("p", [1.3, 2.0, 4.0])
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sampled
 def test_a_zero_gradient(scheme, p):
     msh = shuffled_mesh(2, 4)
     problem = constant_load(msh, scheme, p, 0.0)

@@ -1,6 +1,6 @@
 """XDMF as DOLFINx writes it, with a grid for each set of tags, and as meshio does, in one grid.
 
-meshio and h5py read the arrays. meshio's reader of whole files would refuse a second grid.
+h5py reads the arrays, and meshio knows the cell types. Its own reader refuses a second grid.
 """
 
 import re
@@ -13,7 +13,6 @@ from xml.etree import ElementTree
 
 import numpy as np
 from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
-from meshio.xdmf.main import XdmfReader
 
 from .contents import Block, Contents, Group
 
@@ -30,16 +29,16 @@ def read(path: Path) -> Contents:
     geometries = [g for grid in grids for g in grid.findall("Geometry")]
     if len(geometries) != 1:
         raise ValueError(f"it holds {len(geometries)} meshes. Save exactly one")
-    reader = XdmfReader(path)
-    for item in root.iterfind(".//DataItem[@Format='XML']"):
-        item.set("Precision", "8")  # DOLFINx states none, which would mean single precision.
 
     def array(parent: ElementTree.Element) -> np.ndarray:
         item = parent.findall("DataItem")[0]
         if item.get("Format") == "HDF":
             name, dataset = (item.text or "").strip().rsplit(":", 1)
             return _dataset(path.resolve().parent / name, dataset)
-        return np.asarray(reader._read_data_item(item, root))
+        if item.get("Format", "XML") != "XML" or "Reference" in item.attrib:
+            raise ValueError("an array is neither in HDF5 nor in the XML")
+        shape = [int(size) for size in item.attrib["Dimensions"].split()]
+        return np.array((item.text or "").split(), dtype=np.float64).reshape(shape)
 
     try:
         blocks = [block for grid in grids for block in _blocks(grid, array)]
