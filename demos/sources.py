@@ -30,7 +30,7 @@ def main(args: argparse.Namespace) -> None:
     def pose(domain: qodg.TaggedMesh) -> qodg.PrimalProblem:
         V = fem.functionspace(domain.mesh, ("DG", 1))
         source = qodg.PointLoad([[0.3, 0.55]], weights=[1.0])
-        sink = -3.0 * ufl.avg(ufl.TestFunction(V)) * domain.dS(1)
+        sink = -3.0 * ufl.TestFunction(V) * domain.dS(1)
         return qodg.PrimalProblem(V, qodg.PowerLaw(args.p), [source, sink])
 
     command_line.report(qodg.solve_nested(pose, coarse, args.levels), args.output, "sources")

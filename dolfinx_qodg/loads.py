@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import MeshTags
 from numpy.typing import ArrayLike
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import has_type
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -101,6 +102,9 @@ def _forms(setting: Setting, W: fem.FunctionSpace, load: ufl.Form) -> Iterator[u
                 "like, with v = ufl.TestFunction(V) once in every term."
             ) from None
         integrand, metadata = ufl.replace(integrand, {v: w}), integral.metadata()
+        is_one_sided = has_type(integrand, ufl.classes.Restricted)
+        if integral.integral_type() == "interior_facet" and not is_one_sided:
+            integrand = ufl.avg(integrand)  # E v has one value on a facet, so v * dS has a meaning.
         degree = metadata.get("quadrature_degree", -1)
         if degree < 0:
             degree = _degree(setting, integrand)

@@ -60,7 +60,7 @@ def test_a_line_source_between_two_dirichlet_parts(scheme):
     line = mesh.locate_entities(msh, 1, lambda x: np.isclose(x[0], 0.5))
     V, x, right = space(msh, scheme=scheme), ufl.SpatialCoordinate(msh), fem.Function(space(msh))
     right.x.array[:] = 1
-    L = 10 * ufl.avg(ufl.TestFunction(V)) * ufl.dS(1, subdomain_data=mesh.meshtags(msh, 1, line, 1))
+    L = 10 * ufl.TestFunction(V) * ufl.dS(1, subdomain_data=mesh.meshtags(msh, 1, line, 1))
     sides = boundary(msh, lambda x: left(x) | np.isclose(x[0], 1))
     data = [qodg.Dirichlet(right, sides), qodg.Dirichlet(0, boundary(msh, left))]
     u = pose(V, scheme, 3.0, 0.0, L, dirichlet=data).solve()
