@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
+import psutil
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_unit_cube, create_unit_square
@@ -42,13 +43,14 @@ def smooth_problem(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> qodg.Prim
 
 
 def count(label: str, pose: Callable[[Mesh], Problem], mesh: Mesh, levels: int, last: int) -> None:
-    """Print Newton steps / Krylov iterations on the last few levels, each solved in full."""
+    """Print Newton steps / Krylov iterations on the last levels, and the last size and memory."""
     entries = []
     for problem in nested_problems(pose, mesh, levels, 0.0, 0.0):
         unknowns = owned_sizes(problem.u.function_space)[1]
         entries.append(f"{problem.newton_steps} / {problem.linear_iterations}")
+        gigabytes = COMM.allreduce(psutil.Process().memory_info().rss) / 1e9
         del problem
-    say(f"| {label} | {' | '.join(entries[-last:])} | {unknowns:,} |")
+    say(f"| {label} | {' | '.join(entries[-last:])} | {unknowns:,} | {gigabytes:.1f} |")
 
 
 def main() -> None:

@@ -164,7 +164,10 @@ class Problem:
 
     @property
     def flux(self) -> fem.Function:
-        """The flux in Σ_h: σ in a mixed problem, and the L² projection of S(g) in a primal one."""
+        """The flux in Σ_h: σ in a mixed problem, and the L² projection of S(g) in a primal one.
+
+        Read it on all ranks, as the first reading computes it.
+        """
         if self._flux is None:
             self._flux = self._system.scheme.flux()
         return self._flux

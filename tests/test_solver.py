@@ -16,9 +16,11 @@ from helpers import (
     COMM,
     SCHEMES,
     boundary,
+    grid,
     integral,
     largest,
     left,
+    make_mesh,
     owned,
     pose,
     shuffled_mesh,
@@ -209,3 +211,11 @@ def test_a_dropped_problem_is_freed_without_the_cycle_collector():
         assert system() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("p", [1.5, 3.0])
+def test_a_loaded_piece_without_a_dirichlet_part_raises(p):
+    points, cells = grid(2, 3)
+    msh = make_mesh(np.vstack([points, points + 2]), np.vstack([cells, cells + len(points)]))
+    with pytest.raises(qodg.ConvergenceError):
+        constant_load(msh, p=p, dirichlet=[qodg.Dirichlet(0, boundary(msh, left))]).solve()

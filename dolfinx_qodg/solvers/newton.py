@@ -7,16 +7,14 @@ from collections.abc import Mapping
 from petsc4py import PETSc
 
 from ..algebra.options import inserted
-from ..algebra.products import multiplied_out
-from ..parallel import collect_garbage, weakly
+from ..parallel import weakly
 from ..system import System
+from .krylov import Krylov
 from .line_search import find_length, is_flat
-from .preconditioner import Multigrid, default_options
 
 _log = logging.getLogger(__name__)
 _Reason = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIVERGED")}
-_RESTART = 50
 _DEFAULTS = {
     "snes_linesearch_type": "basic",  # The step arrives with its length already found.
     "snes_max_it": 60,
@@ -24,15 +22,8 @@ _DEFAULTS = {
     "snes_max_linear_solve_fail": 3,
     "snes_atol": 0.0,
     "snes_stol": 1e-14,
-    "ksp_type": "fgmres",
-    "ksp_gmres_restart": _RESTART,
-    "ksp_atol": 0.0,
-    "ksp_max_it": 300,
 }
-# FGMRES allocates twenty vectors at a time. On a large system, start with ten in all.
-_LARGE, _FRUGAL = 4 * 10**6, {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 6}
 _STALLED_TOLERANCE = 1e-8
-_SLOW = 30  # Krylov iterations in one step.
 
 
 class Newton:
@@ -59,35 +50,17 @@ class Newton:
 
         self.snes = snes = PETSc.SNES().create(system.setting.comm)
         snes.setOptionsPrefix(prefix)
-        ksp, pc = snes.getKSP(), snes.getKSP().getPC()
         options = {name.lstrip("-"): value for name, value in options.items()}
         with inserted(prefix, options):
-            database = PETSc.Options(prefix)
-            self._adapts_forcing = not any(map(database.hasName, ("ksp_rtol", "snes_ksp_ew")))
-            chosen = default_options(system)
-            kind = database.getString("pc_type", str(chosen["pc_type"]))
-            # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
-            self._explicit = kind == "lu"
-            chosen["snes_rtol"] = _default_tolerance(system)
-            is_large = system.unknowns.numbering.sizes[1] > _LARGE
-            self._frugal = is_large and not any(map(database.hasName, _FRUGAL))
-            chosen |= _FRUGAL if self._frugal else {}
-            self._multigrid = None
-            if kind == "mg":
-                pc.setType(kind)
-                self._multigrid = Multigrid(system, pc)
-                chosen |= self._multigrid.options()
-            self._options = _DEFAULTS | chosen | options
-            matrices = system.jacobian, system.compact
-            if self._explicit:
-                matrices = (multiplied_out(system.jacobian),) * 2
-            snes.setFunction(weakly(self._residual), self._F)
-            snes.setJacobian(weakly(self._linearize), *matrices)
-            with inserted(prefix, self._options):
-                snes.setFromOptions()
+            self._krylov = Krylov(system, snes.getKSP(), PETSc.Options(prefix))
+        tolerance = {"snes_rtol": _default_tolerance(system)}
+        self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **options}
+        snes.setFunction(weakly(self._residual), self._F)
+        snes.setJacobian(weakly(self._linearize), *self._krylov.matrices)
+        with inserted(prefix, self._options):
+            snes.setFromOptions()
         snes.setLineSearchPreCheck(weakly(self._search))
         snes.setConvergenceTest(weakly(self._test))
-        self._ksp = ksp
 
     def solve(self, x: PETSc.Vec, tolerance: float = 0.0) -> str | None:
         """Improve x to `tolerance` or to `snes_rtol`, whichever is looser.
@@ -110,9 +83,8 @@ class Newton:
         reason = self.snes.getConvergedReason()
         if reason <= 0:
             return f"{_REASONS.get(reason, reason)} after {self.snes.getIterationNumber()} steps"
-        if not self._error <= math.inf or not math.isfinite(self._norm):
-            return "the residual is not finite"
         self._evaluate(x)
+        self._step = self._error = math.inf
         return None
 
     def _evaluate(self, x: PETSc.Vec, move_shift: bool = True) -> PETSc.Vec:
@@ -128,28 +100,8 @@ class Newton:
         self._evaluate(x).copy(F)
 
     def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        if self._frugal and self._ksp.getIterationNumber() > _SLOW:
-            self._ksp.setGMRESRestart(_RESTART)
-        if self._multigrid and self._ksp.getIterationNumber() > _SLOW:
-            self._multigrid.strengthen()
-        if self._adapts_forcing:
-            forcing = min(0.05, max(0.01, 2 * self._step)) if self._multigrid else 1e-5
-            self._ksp.setTolerances(
-                rtol=min(0.1, max(forcing, 0.3 * self._tolerance / self._error))
-            )
-        # While the steps are small and gain as much as the forcing allows, old matrices serve.
-        if self._multigrid and self._step < 5e-4 and self._error < 0.1 * self._step:
-            return
         self._evaluate(x)
-        self._system.linearize()
-        if self._explicit:
-            fresh = multiplied_out(self._system.jacobian)
-            J.zeroEntries()
-            J.axpy(1.0, fresh, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            del fresh
-            collect_garbage(self._system.setting.comm)
-        if self._multigrid:
-            self._multigrid.update()
+        self._krylov.prepare(self._step, self._error, self._tolerance)
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Scale y, which SNES will subtract from x. The shift is frozen unless y suits as it is."""
@@ -192,9 +144,9 @@ class Newton:
             if self._system.setting.comm.rank == 0:
                 _log.debug(
                     "Newton step %d: %d Krylov iterations, residual %.2e, error %.1e",
-                    *(step, self._ksp.getIterationNumber(), self._norm, self._error),
+                    *(step, self._krylov.ksp.getIterationNumber(), self._norm, self._error),
                 )
-            solved = self._ksp.getConvergedReason() > 0
+            solved = self._krylov.ksp.getConvergedReason() > 0
             # Rounding may keep the residual from falling as far as a tight tolerance asks.
             stalled = drop > 0.5 and self._step <= _STALLED_TOLERANCE
             if solved and (self._error <= self._tolerance or stalled):

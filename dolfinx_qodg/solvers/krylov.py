@@ -1,0 +1,68 @@
+"""The linear solver inside Newton's method: its defaults, and how it adapts from step to step."""
+
+from petsc4py import PETSc
+
+from ..algebra.products import multiplied_out
+from ..parallel import collect_garbage
+from ..system import System
+from .preconditioner import Multigrid, default_options
+
+_RESTART, _SLOW = 50, 30  # Krylov iterations.
+_DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
+# FGMRES allocates twenty vectors at a time. On a large system, start with ten in all.
+_LARGE, _FRUGAL = 4 * 10**6, {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 6}
+
+
+class Krylov:
+    """Looks after a KSP, leaving alone whatever the user's options in `chosen` settle.
+
+    Attributes:
+        options: The defaults for the KSP and its preconditioner.
+        matrices: The operator, and the matrix to precondition with.
+    """
+
+    def __init__(self, system: System, ksp: PETSc.KSP, chosen: PETSc.Options) -> None:
+        self._system, self.ksp = system, ksp
+        self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
+        is_large = system.unknowns.numbering.sizes[1] > _LARGE
+        self._frugal = is_large and not any(map(chosen.hasName, _FRUGAL))
+        self.options = {**_DEFAULTS, **default_options(system), **(_FRUGAL if self._frugal else {})}
+        kind = chosen.getString("pc_type", str(self.options["pc_type"]))
+        self.matrices, self._multigrid = (system.jacobian, system.compact), None
+        # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
+        self._explicit = kind == "lu"
+        if self._explicit:
+            self.matrices = (multiplied_out(system.jacobian),) * 2
+        elif kind == "mg":
+            ksp.getPC().setType(kind)
+            self._multigrid = Multigrid(system, ksp.getPC())
+            self.options |= self._multigrid.options()
+
+    def prepare(self, step: float, error: float, tolerance: float) -> None:
+        """Get ready for a Newton step from the system's last residual.
+
+        Args:
+            step: The relative size of the step before, or infinity.
+            error: The estimate of the error that it left, or infinity.
+            tolerance: The error to be reached.
+        """
+        if self.ksp.getIterationNumber() > _SLOW:
+            if self._frugal:
+                self.ksp.setGMRESRestart(_RESTART)
+            if self._multigrid:
+                self._multigrid.strengthen()
+        if self._adapts_forcing:
+            forcing = min(0.05, max(0.01, 2 * step)) if self._multigrid else 1e-5
+            enough = 0.3 * tolerance / error if error else 1.0
+            self.ksp.setTolerances(rtol=min(0.1, max(forcing, enough)))
+        # While the steps are small and gain as much as the forcing allows, old matrices serve.
+        if self._multigrid and step < 5e-4 and error < 0.1 * step:
+            return
+        self._system.linearize()
+        if self._multigrid:
+            self._multigrid.update()
+        if self._explicit:
+            different = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+            self.matrices[0].zeroEntries()
+            self.matrices[0].axpy(1.0, multiplied_out(self._system.jacobian), different)
+            collect_garbage(self._system.setting.comm)
