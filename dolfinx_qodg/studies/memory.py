@@ -16,7 +16,9 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 def bytes_needed(cells: float, dim: int, degree: int, components: int = 1) -> float:
     """Estimate the peak memory of a solve, beyond that of the imports, from measured runs."""
     unknowns = math.comb(degree + dim, dim) * components  # In a cell.
-    return cells * unknowns * ((820 if degree == 1 else 1000) + 45 * unknowns * (dim - 1))
+    if degree == 1:
+        return cells * unknowns * (820 + 45 * unknowns * (dim - 1))
+    return cells * unknowns * (650 + 65 * unknowns * dim)
 
 
 def bytes_available(comm: MPI.Comm) -> float:
