@@ -4,6 +4,8 @@ DOLFINx's writers spread a result over several files, which cannot be replaced i
 those for XDMF and VTKHDF cannot hold jumps.
 """
 
+import base64
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,6 +23,11 @@ from .files import PathLike, replacing
 
 _LAGRANGE_CELL = {2: 69, 3: 71}  # VTK's numbers for triangles and tetrahedra of any degree.
 _TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
+_HEAD = (
+    '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+    'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
+)
+_TAIL = "</UnstructuredGrid>\n</VTKFile>\n"
 
 
 def write_vtk(path: PathLike, problem: Problem) -> None:
@@ -45,7 +52,7 @@ def write_vtk(path: PathLike, problem: Problem) -> None:
         return _padded(apply_to_cells(comm, basis, values), function.ufl_shape, dim)
 
     points = apply_to_cells(comm, barycentric(nodes), cell_corners(mesh, slice(cells)))
-    first, total = mesh.topology.index_map(dim).local_range[0], comm.allreduce(cells)
+    first = mesh.topology.index_map(dim).local_range[0]
     fields = {"u": problem.u, "smoothed": smoothed, "flux": problem.flux}
     sections = {
         "PointData": {name: at_nodes(function) for name, function in fields.items()},
@@ -56,11 +63,12 @@ def write_vtk(path: PathLike, problem: Problem) -> None:
             "types": np.full((cells, 1), _LAGRANGE_CELL[dim], dtype=np.uint8),
         },
     }
-    chunks = _chunks(
-        comm, sections, f'NumberOfPoints="{total * len(nodes)}" NumberOfCells="{total}"'
-    )
+    parts = list(_parts(comm, sections))
+    # The file holds the first part of each rank in turn, then the second, and so on.
+    sizes = np.array(comm.allgather([len(part) for part in parts])).T
+    positions = (sizes.cumsum().reshape(sizes.shape) - sizes)[:, comm.rank]
     with replacing(comm, path) as draft:
-        together(comm, lambda: _write(draft, chunks))
+        together(comm, lambda: _write(draft, positions, parts))
 
 
 def _padded(values: np.ndarray, shape: tuple[int, ...], dim: int) -> np.ndarray:
@@ -71,33 +79,33 @@ def _padded(values: np.ndarray, shape: tuple[int, ...], dim: int) -> np.ndarray:
     return values.reshape(len(values), int(np.prod(values.shape[1:])))
 
 
-def _chunks(
-    comm: MPI.Comm, sections: dict[str, dict[str, np.ndarray]], counts: str
-) -> list[tuple[int, bytes]]:
-    """Return this rank's pieces of the file, each with its position."""
-    header = '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
-    header += (
-        f'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid><Piece {counts}>\n'
-    )
-    own, shared, offset = [], [], 0
+def _parts(comm: MPI.Comm, sections: dict[str, dict[str, np.ndarray]]) -> Iterator[bytes]:
+    """Yield this rank's share of each part of the file. The markup is rank 0's."""
+    points = comm.allreduce(len(sections["Points"]["points"]))
+    cells = comm.allreduce(len(sections["Cells"]["types"]))
+    markup = f'{_HEAD}<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n'
     for section, arrays in sections.items():
-        header += f"<{section}>\n"
+        markup += f"<{section}>\n"
         for name, array in arrays.items():
-            components = f'NumberOfComponents="{array.shape[1]}" ' * (array.shape[1] > 1)
-            header += f'<DataArray Name="{name}" type="{_TYPES[array.dtype.kind]}" {components}'
-            header += f'format="appended" offset="{offset}"/>\n'
-            sizes = comm.allgather(array.nbytes)
-            shared.append((offset, sum(sizes).to_bytes(8, "little")))
-            own.append((offset + 8 + sum(sizes[: comm.rank]), array.tobytes()))
-            offset += 8 + sum(sizes)
-        header += f"</{section}>\n"
-    header += '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">_'
-    shared += [(-len(header), header.encode()), (offset, b"\n</AppendedData>\n</VTKFile>\n")]
-    return [(len(header) + at, data) for at, data in own + shared * (comm.rank == 0)]
+            components = f' NumberOfComponents="{array.shape[1]}"' * (array.shape[1] > 1)
+            markup += f'<DataArray Name="{name}" type="{_TYPES[array.dtype.kind]}" '
+            yield f'{markup}format="binary"{components}>'.encode() * (comm.rank == 0)
+            size = comm.allreduce(array.nbytes).to_bytes(8, "little")
+            yield _base64(comm, size * (comm.rank == 0) + array.tobytes())
+            markup = "</DataArray>\n"
+        markup += f"</{section}>\n"
+    yield f"{markup}</Piece>\n{_TAIL}".encode() * (comm.rank == 0)
 
 
-def _write(path: Path, chunks: list[tuple[int, bytes]]) -> None:
+def _base64(comm: MPI.Comm, data: bytes) -> bytes:
+    """Encode the triples of bytes that begin in this rank's share of a stream."""
+    start = comm.exscan(len(data)) or 0
+    following = b"".join(comm.allgather(data[:2])[comm.rank + 1 :])
+    return base64.b64encode((data + following[: -(start + len(data)) % 3])[-start % 3 :])
+
+
+def _write(path: Path, positions: np.ndarray, parts: list[bytes]) -> None:
     with path.open("r+b") as file:
-        for position, data in chunks:
+        for position, part in zip(positions, parts, strict=True):
             file.seek(position)
-            file.write(data)
+            file.write(part)
