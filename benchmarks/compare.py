@@ -34,14 +34,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--level", type=int, default=5)
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=3, help="of the iidg runs on --level")
+    parser.add_argument("--repeats", type=int, default=1, help="of the iidg runs on --level")
     args = parser.parse_args()
     level, ranks = args.level, args.ranks
     print("| contender    | level | ranks | seconds |    GB | Newton | Krylov | error      |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     runs = {"iidg": measure("iidg", level, ranks, args.repeats)}
     alone = measure("iidg", level, 1, args.repeats)
-    for name in [*PUBLISHED[1:], "refined-mesh", "one-mesh", "conforming", "recipe"]:
+    for name in [*PUBLISHED[1:], "one-mesh", "conforming", "recipe"]:
         runs[name] = measure(name, level, ranks)
     finer = {name: measure(name, level + 1, ranks) for name in PUBLISHED}
 

@@ -22,7 +22,7 @@ from dolfinx_qodg.problems import Problem
 from dolfinx_qodg.setting import Setting
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, Benchmark, singular_solution, square_mesh
 
-NAMES = ["iidg", "ldg", "mixed", "cr", "one-mesh", "refined-mesh", "recipe", "conforming"]
+NAMES = ["iidg", "ldg", "mixed", "cr", "one-mesh", "recipe", "conforming"]
 P, RHO, COMM = 3.0, 0.5, MPI.COMM_WORLD
 
 
@@ -38,9 +38,8 @@ def solve(name: str, level: int) -> Problem | baselines.Result:
         return baselines.conforming(meshes, P, RHO)
     if name == "recipe":
         return baselines.recipe(meshes[-1], P, RHO)
-    mesh = meshes[-1]
-    if name == "one-mesh":  # The same cells as a plain Mesh, which knows of no ancestors.
-        mesh = Mesh(mesh._cpp_object, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+    # The finest cells as a plain Mesh, which knows of no ancestors.
+    mesh = Mesh(meshes[-1]._cpp_object, ufl.Mesh(meshes[-1].ufl_domain().ufl_coordinate_element()))
     problem = Benchmark("iidg", P, RHO).pose(mesh)
     problem.solve()
     return problem
