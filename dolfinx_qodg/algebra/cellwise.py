@@ -96,13 +96,20 @@ def congruence(B: np.ndarray, K: np.ndarray, out: np.ndarray) -> None:
 
 @Loop
 def _multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
-    A = blocks.transpose(0, 2, 1) if transpose else blocks
-    cells, m, n = A.shape
+    cells, m, n = blocks.shape
+    if transpose:
+        for c in range(cells):
+            for j in range(n):
+                total = 0.0
+                for i in range(m):
+                    total += blocks[c, i, j] * x[np.uint64(c * m + i)]
+                y[np.uint64(c * n + j)] = total
+        return
     for c in range(cells):
         for i in range(m):
             total = 0.0
             for j in range(n):
-                total += A[c, i, j] * x[np.uint64(c * n + j)]
+                total += blocks[c, i, j] * x[np.uint64(c * n + j)]
             y[np.uint64(c * m + i)] = total
 
 

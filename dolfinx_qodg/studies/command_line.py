@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ..output.files import check_writable
 from ..output.picture import plot
 from ..output.vtk import write_vtk
+from ..parallel import wait_for_all
 from ..problems import Problem
 from ..solvers.continuation import ConvergenceError
 
@@ -137,9 +138,7 @@ def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentPa
 
 def _fail(comm: MPI.Comm, error: Exception) -> None:
     """Exit on all ranks. The package raises on all, but a rank may run out of memory alone."""
-    everyone, deadline = comm.Ibarrier(), MPI.Wtime() + 10
-    while not (arrived := everyone.Test()) and MPI.Wtime() < deadline:
-        pass
+    arrived = wait_for_all(comm, patience=10)
     if comm.rank == 0 or not arrived:
         print(f"error: {error}", file=sys.stderr, flush=True)
     if not arrived:
