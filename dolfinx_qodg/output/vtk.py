@@ -99,7 +99,7 @@ def _parts(comm: MPI.Comm, sections: dict[str, dict[str, np.ndarray]]) -> Iterat
 
 def _base64(comm: MPI.Comm, data: bytes) -> bytes:
     """Encode the triples of bytes that begin in this rank's share of a stream."""
-    start = comm.exscan(len(data)) or 0
+    start = sum(comm.allgather(len(data))[: comm.rank])
     following = b"".join(comm.allgather(data[:2])[comm.rank + 1 :])
     return base64.b64encode((data + following[: -(start + len(data)) % 3])[-start % 3 :])
 
