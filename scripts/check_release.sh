@@ -42,5 +42,5 @@ python -m zipfile --list "$work"/dist/*.whl | grep -E 'py.typed|square.msh'
 use
 
 fresh from-git
-pip install "dolfinx_qodg[dolfinx] @ git+file://$work/clone"
+pip install "git+file://$work/clone" "dolfinx-solver-real==0.11.*"
 use
