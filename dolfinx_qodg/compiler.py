@@ -22,7 +22,8 @@ _C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-freciprocal
 # FFCx's defaults would round the innermost points of a graded rule onto the singularity.
 _TABLE_TOLERANCES = {"table_rtol": 1e-14, "table_atol": 1e-13}
 
-_cached: set[tuple[str, str]] = set()  # The forms and options known to be in FFCx's cache.
+# FFCx's output by signature and options, so that a new mesh costs no rank a look at the disk.
+_loaded: dict[tuple[str, str], tuple[Any, Any, Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,10 @@ class Compiler:
     def form(self, form: ufl.Form) -> fem.Form:
         """Compile a form."""
         key = form.signature(), repr(self.options())
-        if not self.comm.allreduce(key in _cached, op=MPI.LAND):
+        if not self.comm.allreduce(key in _loaded, op=MPI.LAND):
             on_root(self.comm, lambda: self._fill_cache(form))
-            _cached.add(key)
-        return fem.form(form, jit_comm=MPI.COMM_SELF, **self.options())
+            _loaded[key] = jit.ffcx_jit(MPI.COMM_SELF, form, **self.options())
+        return _with_data(form, *_loaded[key])
 
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
         """Compile an expression for evaluation at points of the reference cell."""
@@ -79,6 +80,28 @@ class Compiler:
                 for name in re.findall(r"libffcx_\w+\.c", str(error)):
                     Path(cache, name).unlink(missing_ok=True)
                 jit.ffcx_jit(MPI.COMM_SELF, source, **options)
+
+
+def _with_data(form: ufl.Form, ufcx: Any, module: Any, code: Any) -> fem.Form:
+    """Join compiled kernels to the mesh and values of a form with their signature."""
+    ((domain, measures),) = form.subdomain_data().items()
+    entities = {}
+    for name, (data, *_) in measures.items():
+        kind = fem.IntegralType[name]
+        first, end = ufcx.form_integral_offsets[kind.value : kind.value + 2]
+        tags = [ufcx.form_integral_ids[i] for i in range(first, end)]
+        entities[kind] = fem.forms.get_integration_domains(kind, data, tags)
+    used = (ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients))
+    joined = fem.form_cpp_class(np.float64)(
+        [module.ffi.cast("uintptr_t", module.ffi.addressof(ufcx))],
+        [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
+        [form.coefficients()[i]._cpp_object for i in used],
+        [constant._cpp_object for constant in form.constants()],
+        entities,
+        [],
+        domain.ufl_cargo(),
+    )
+    return fem.Form(joined, ufcx, code, module)
 
 
 class Loop:

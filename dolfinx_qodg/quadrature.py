@@ -148,5 +148,7 @@ class CellQuadrature:
             parts.append((metadata, cells[touching]))
         parts.append((cell_rule(mesh.topology.dim, degree), cells[regular]))
         data = [(i, part.astype(np.int32)) for i, (_, part) in enumerate(parts)]
-        dx = ufl.Measure("dx", domain=mesh, subdomain_data=data)
-        return sum(integrand * dx(i, metadata=metadata) for i, (metadata, _) in enumerate(parts))
+        (whole,) = (integrand * ufl.Measure("dx", domain=mesh, subdomain_data=data)).integrals()
+        return ufl.Form(
+            [whole.reconstruct(subdomain_id=i, metadata=rule) for i, (rule, _) in enumerate(parts)]
+        )

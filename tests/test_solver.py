@@ -28,6 +28,7 @@ from helpers import (
 )
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg import compiler
 from dolfinx_qodg.studies import Benchmark, convergence_study, square_mesh
 
 
@@ -126,20 +127,22 @@ def test_a_sweep_reads_new_values_and_builds_nothing(monkeypatch):
 
 
 def test_other_exponents_and_levels_compile_nothing(monkeypatch):
-    cases = [Benchmark("ldg", p, rho, mixed) for p, rho in [(3, 0.5), (1.7, 1)] for mixed in (0, 1)]
     modules, find = [], jit.get_cached_module
 
     def record(name, *arguments):
-        modules[-1].add(name)
+        modules.append(name)
         return find(name, *arguments)
 
-    monkeypatch.setattr(jit, "get_cached_module", record)
-    for some, levels in (cases[:2], 0), (cases[2:], 2):
-        modules.append(set())
-        for case in some:
+    def modules_sought(p, rho, levels):
+        modules.clear()
+        for case in Benchmark("ldg", p, rho), Benchmark("ldg", p, rho, mixed=True):
             convergence_study(case.pose, case.errors, square_mesh(), levels)
-    assert modules[0]
-    assert modules[1] == modules[0]
+        return modules
+
+    monkeypatch.setattr(jit, "get_cached_module", record)
+    monkeypatch.setattr(compiler, "_loaded", {})
+    assert modules_sought(3, 0.5, levels=0)
+    assert not modules_sought(1.7, 1, levels=2)
 
 
 def test_a_failed_solve_keeps_the_last_solution():

@@ -42,7 +42,7 @@ class Newton:
         self._system, self._prefix = system, prefix
         self.steps = self.iterations = 0
         self._F, self._trial, self._point, self._value = (
-            system.unknowns.create_vector() for _ in range(4)
+            system.jacobian.createVecLeft() for _ in range(4)
         )
         self._known = False  # Whether the system stands at `_point`, with the residual `_value`.
         self._tolerance = self._step = self._error = self._norm = math.inf
