@@ -18,7 +18,6 @@ from dolfinx.mesh import Mesh, create_unit_cube, create_unit_square
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.algebra.numbering import owned_sizes
-from dolfinx_qodg.nested import nested_problems
 from dolfinx_qodg.problems import Problem
 from dolfinx_qodg.studies import Benchmark, square_mesh
 from dolfinx_qodg.studies.command_line import say
@@ -43,14 +42,15 @@ def smooth_problem(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> qodg.Prim
 
 
 def count(label: str, pose: Callable[[Mesh], Problem], mesh: Mesh, levels: int, last: int) -> None:
-    """Print Newton steps / Krylov iterations on the last levels, and the last size and memory."""
+    """Print the counts on the finest mesh of the last few nested solves, its size and memory."""
     entries = []
-    for problem in nested_problems(pose, mesh, levels, 0.0, 0.0):
+    for level in range(max(0, levels + 1 - last), levels + 1):
+        problem = qodg.solve_nested(pose, mesh, level)
         unknowns = owned_sizes(problem.u.function_space)[1]
         entries.append(f"{problem.newton_steps} / {problem.linear_iterations}")
         gigabytes = COMM.allreduce(psutil.Process().memory_info().rss) / 1e9
         del problem
-    say(f"| {label} | {' | '.join(entries[-last:])} | {unknowns:,} | {gigabytes:.1f} |")
+    say(f"| {label} | {' | '.join(entries)} | {unknowns:,} | {gigabytes:.1f} |")
 
 
 def main() -> None:

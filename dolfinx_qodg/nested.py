@@ -1,22 +1,24 @@
 """Nested iteration: each mesh of a hierarchy starts from the solution on its parent."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from dolfinx.mesh import Mesh
 
 from .meshes.tagged import TaggedMesh, refine
 from .problems import Problem
 
-_START_TOLERANCE = 5e-3  # Enough for a solution that only serves as the next mesh's start.
+# The last mesh but one only gives a start. Those before it are cheap, and are solved well: for
+# p > 2 the tolerance hardly sees an error where ∇u vanishes, and Newton is slow to remove it.
+_TOLERANCES = 0.0, 5e-3, 1e-5
 
 
 def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
-    pose: Callable[[M], P], mesh: M, levels: int, coarse_tolerance: float, tolerance: float
+    pose: Callable[[M], P], mesh: M, levels: int, tolerances: Sequence[float]
 ) -> Iterator[P]:
     """Yield the solved problem on the mesh, and then on each of `levels` refinements.
 
-    Where they are looser than `snes_rtol`, `tolerance` holds on the last mesh and
-    `coarse_tolerance` on the others.
+    The `tolerances` count from the finest mesh, and the last one serves all coarser meshes. Each
+    holds where it is looser than `snes_rtol`.
     """
     if levels < 0:
         raise ValueError(f"levels must be 0, 1, 2, ..., not {levels}.")
@@ -24,7 +26,7 @@ def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
     for level in range(levels + 1):
         mesh = refine(mesh) if level else mesh
         problem = pose(mesh)
-        problem._solve(start, coarse_tolerance if level < levels else tolerance)
+        problem._solve(start, tolerances[min(levels - level, len(tolerances) - 1)])
         start = problem.u
         yield problem
         del problem  # Its matrices go before the next level's come.
@@ -42,7 +44,7 @@ def solve_nested[M: (Mesh, TaggedMesh), P: Problem](
         mesh: The coarse `Mesh` or `TaggedMesh`.
         levels: The number of refinements.
     """
-    problems = nested_problems(pose, mesh, levels, _START_TOLERANCE, 0.0)
+    problems = nested_problems(pose, mesh, levels, _TOLERANCES)
     for _ in range(levels):
         next(problems)
     return next(problems)

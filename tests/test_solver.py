@@ -204,6 +204,11 @@ def test_nested_refinement_finds_the_same_solution_in_fewer_steps():
     assert nested.newton_steps < cold.newton_steps
 
 
+def test_nested_refinement_gives_a_good_start_where_the_gradient_vanishes():
+    problem = qodg.solve_nested(Benchmark("iidg", 4.5, 0.5).pose, square_mesh(), 4)
+    assert problem.newton_steps <= 6
+
+
 def test_a_dropped_problem_is_freed_without_the_cycle_collector():
     gc.disable()
     try:
