@@ -12,6 +12,7 @@ import pytest
 from helpers import ROOT, run
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg.studies import square_mesh, tables
 
 pytestmark = pytest.mark.serial
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -71,3 +72,15 @@ def test_links(page):
 def test_the_reference_covers_the_public_names():
     text = PAGES["api.md"].read_text(encoding="utf-8")
     assert [name for name in qodg.__all__ if f"`{name}" not in text] == []
+
+
+def test_the_printed_rates_are_the_stored_ones_and_meet_their_tolerances():
+    text, published = PAGES["reproduction.md"].read_text(encoding="utf-8"), tables.published_rates()
+    stored = tables.load(published, ROOT / "benchmarks/tables", 6, square_mesh())
+    assert len(stored) == 60
+    assert "\n".join(tables.markdown(stored, 6)) in text
+    tolerances = {"iidg": 0.01, "ldg": 0.01, "mixed": 0.025, "cr": 0.035}
+    for column, result in stored.items():
+        for level in 4, 5, 6:
+            miss = abs(result.rate(level) - published[column][level])
+            assert miss <= tolerances[column.scheme], (column, level)
