@@ -75,7 +75,7 @@ class Smoothing:
             share[:, :count] = depth[:, None] == deepest[nodes[:, :count]]
         total = summed(dofmap.index_map, np.bincount(nodes.ravel(), share.ravel(), size))
         total[setting.boundary.nodes(self._element, dofmap.list, dofmap.index_map)] = np.inf
-        return share / total[nodes]
+        return share / total.take(nodes)
 
 
 class Smoother:

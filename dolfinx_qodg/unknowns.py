@@ -44,7 +44,7 @@ class Unknowns:
         vector = PETSc.Vec().createMPI(
             self.numbering.sizes, self.numbering.width, self._setting.comm
         )
-        vector.array[:] = self._by_node(self.u)[self.numbering.owned].ravel()
+        vector.array[:] = self._by_node(self.u).take(self.numbering.owned, axis=0).ravel()
         return vector
 
     def read_data(self) -> None:

@@ -104,9 +104,8 @@ class BlockMatrix:
         kinds = np.zeros(blocks.shape, dtype=np.int8)
         blocks[:, 0] = first
         for cell, facet, neighbour, its_facet in facets.T, (*facets.T[2:], *facets.T[:2]):
-            slots = cell * blocks.shape[1] + 1 + facet
-            blocks.put(slots, first.take(neighbour))
-            kinds.put(slots, 1 + its_facet)
+            slots = cell * np.intp(blocks.shape[1]) + (1 + facet)
+            blocks.ravel()[slots], kinds.ravel()[slots] = first.take(neighbour), 1 + its_facet
         return cls(blocks[:owned], stencil, numbering, width, kinds[:owned])
 
     @property

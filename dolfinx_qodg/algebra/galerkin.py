@@ -24,7 +24,9 @@ class Restricted:
         self._cells, self._space = cells, space
         self._reference = np.kron(reference, np.eye(space.width))[None]
         nodes = space.cells[: len(cells.blocks)]
-        shared = nodes[(nodes >= space.index_map.size_local).any(axis=1)]
+        shared = nodes[
+            np.unique(np.flatnonzero(nodes >= space.index_map.size_local) // nodes.shape[1])
+        ]
         counts = np.column_stack(
             [np.bincount(n.ravel(), None, len(space.numbers)) for n in (nodes, shared)]
         )
@@ -39,7 +41,7 @@ class Restricted:
     def assemble(self) -> None:
         """Bring `matrix` up to date with C."""
         space, size = self._space, self._reference.shape[2]
-        numbers = space.numbers[space.cells[: len(self._cells.blocks)]]  # PETSc skips the -1.
+        numbers = space.numbers.take(space.cells[: len(self._cells.blocks)])  # PETSc skips the -1.
         blocks = np.empty((len(numbers), size, size))
         congruence(space.comm, self._reference, self._cells.blocks, blocks)
         self.matrix.zeroEntries()
