@@ -1,24 +1,25 @@
 """Nested iteration: each mesh of a hierarchy starts from the solution on its parent."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 from dolfinx.mesh import Mesh
 
+from .algebra.numbering import owned_sizes
 from .meshes.tagged import TaggedMesh, refine
 from .problems import Problem
+from .solvers.newton import CHEAP_SIZE
 
-# The last mesh but one only gives a start. Those before it are cheap, and are solved well: for
-# p > 2 the tolerance hardly sees an error where ∇u vanishes, and Newton is slow to remove it.
-_TOLERANCES = 0.0, 5e-3, 1e-5
+# A coarse mesh only gives a start. Yet a cheap one is solved well: for p > 2 the tolerance hardly
+# sees an error where ∇u vanishes, and on a fine mesh Newton's method is slow to remove it.
+_ROUGH, _WELL = 5e-3, 1e-5
 
 
 def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
-    pose: Callable[[M], P], mesh: M, levels: int, tolerances: Sequence[float]
+    pose: Callable[[M], P], mesh: M, levels: int, tolerance: Callable[[P, int], float]
 ) -> Iterator[P]:
     """Yield the solved problem on the mesh, and then on each of `levels` refinements.
 
-    The `tolerances` count from the finest mesh, and the last one serves all coarser meshes. Each
-    holds where it is looser than `snes_rtol`.
+    `tolerance` takes a problem and its level, and holds where it is looser than `snes_rtol`.
     """
     if levels < 0:
         raise ValueError(f"levels must be 0, 1, 2, ..., not {levels}.")
@@ -26,7 +27,7 @@ def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
     for level in range(levels + 1):
         mesh = refine(mesh) if level else mesh
         problem = pose(mesh)
-        problem._solve(start, tolerances[min(levels - level, len(tolerances) - 1)])
+        problem._solve(start, tolerance(problem, level))
         start = problem.u
         yield problem
         del problem  # Its matrices go before the next level's come.
@@ -44,7 +45,12 @@ def solve_nested[M: (Mesh, TaggedMesh), P: Problem](
         mesh: The coarse `Mesh` or `TaggedMesh`.
         levels: The number of refinements.
     """
-    problems = nested_problems(pose, mesh, levels, _TOLERANCES)
+
+    def tolerance(problem: P, level: int) -> float:
+        is_cheap = level < levels - 2 or owned_sizes(problem.u.function_space)[1] <= CHEAP_SIZE
+        return 0.0 if level == levels else _WELL if is_cheap else _ROUGH
+
+    problems = nested_problems(pose, mesh, levels, tolerance)
     for _ in range(levels):
         next(problems)
     return next(problems)

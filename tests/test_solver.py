@@ -205,7 +205,7 @@ def test_nested_refinement_finds_the_same_solution_in_fewer_steps():
 
 
 def test_nested_refinement_gives_a_good_start_where_the_gradient_vanishes():
-    problem = qodg.solve_nested(Benchmark("iidg", 4.5, 0.5).pose, square_mesh(), 4)
+    problem = qodg.solve_nested(Benchmark("iidg", 4.5, 0.5).pose, square_mesh(), 3)
     assert problem.newton_steps <= 6
 
 

@@ -24,6 +24,7 @@ _DEFAULTS = {
     "snes_stol": 1e-14,
 }
 _STALLED_TOLERANCE = 1e-8
+CHEAP_SIZE = 30_000  # Up to this many unknowns, a few more steps cost next to nothing.
 
 
 class Newton:
@@ -158,6 +159,6 @@ class Newton:
 
 def _default_tolerance(system: System) -> float:
     """Solve to rounding where that is cheap, and else to far below the discretisation error."""
-    if system.unknowns.numbering.sizes[1] <= 30_000:
+    if system.unknowns.numbering.sizes[1] <= CHEAP_SIZE:
         return 1e-12
     return 1e-7 if system.setting.degree == 1 else 1e-9

@@ -66,7 +66,7 @@ def convergence_study(
         print(_HEADER, flush=True)
     records: list[Level] = []
     started = time.perf_counter()
-    for problem in nested_problems(pose, mesh, levels, [tolerance]):
+    for problem in nested_problems(pose, mesh, levels, lambda *_: tolerance):
         seconds = mesh.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
         error, V = measure(problem), problem.u.function_space
         has_rate = records and records[-1]["total"] > 0 and error.total > 0
