@@ -82,20 +82,29 @@ class Compiler:
                 jit.ffcx_jit(MPI.COMM_SELF, source, **options)
 
 
+def integral_range(ufcx: Any, kind: fem.IntegralType) -> range:
+    """Return the places of a compiled form's integrals of one kind among all its integrals."""
+    return range(ufcx.form_integral_offsets[kind.value], ufcx.form_integral_offsets[kind.value + 1])
+
+
+def packed_coefficients(form: ufl.Form, ufcx: Any) -> list[fem.Function]:
+    """Return those of a form's coefficients that its compiled kernels read, in their order."""
+    positions = ufcx.original_coefficient_positions
+    return [form.coefficients()[positions[i]] for i in range(ufcx.num_coefficients)]
+
+
 def _with_data(form: ufl.Form, ufcx: Any, module: Any, code: Any) -> fem.Form:
     """Join compiled kernels to the mesh and values of a form with their signature."""
     ((domain, measures),) = form.subdomain_data().items()
     entities = {}
     for name, (data, *_) in measures.items():
         kind = fem.IntegralType[name]
-        first, end = ufcx.form_integral_offsets[kind.value : kind.value + 2]
-        tags = [ufcx.form_integral_ids[i] for i in range(first, end)]
+        tags = [ufcx.form_integral_ids[i] for i in integral_range(ufcx, kind)]
         entities[kind] = fem.forms.get_integration_domains(kind, data, tags)
-    used = (ufcx.original_coefficient_positions[i] for i in range(ufcx.num_coefficients))
     joined = fem.form_cpp_class(np.float64)(
         [module.ffi.cast("uintptr_t", module.ffi.addressof(ufcx))],
         [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
-        [form.coefficients()[i]._cpp_object for i in used],
+        [coefficient._cpp_object for coefficient in packed_coefficients(form, ufcx)],
         [constant._cpp_object for constant in form.constants()],
         entities,
         [],

@@ -47,8 +47,10 @@ def solve_nested[M: (Mesh, TaggedMesh), P: Problem](
     """
 
     def tolerance(problem: P, level: int) -> float:
+        if level == levels:
+            return 0.0
         is_cheap = level < levels - 2 or owned_sizes(problem.u.function_space)[1] <= CHEAP_SIZE
-        return 0.0 if level == levels else _WELL if is_cheap else _ROUGH
+        return _WELL if is_cheap else _ROUGH
 
     problems = nested_problems(pose, mesh, levels, tolerance)
     for _ in range(levels):

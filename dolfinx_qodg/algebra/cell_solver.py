@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..compiler import Compiler, Loop
+from ..compiler import Compiler, Loop, packed_coefficients
 from .kernels import Kernel, addresses, evaluate, gather, kernels
 
 _MAX_STEPS, _MAX_HALVINGS = 200, 60
@@ -29,9 +29,7 @@ class CellSolver:
         self._forms = [compiler.form(f) for f in forms]
         self._offsets = []  # Where σ lies among the packed coefficients of each form.
         for source, compiled in zip(forms, self._forms, strict=True):
-            ufcx = compiled.ufcx_form
-            positions = ufcx.original_coefficient_positions[0 : ufcx.num_coefficients]
-            packed = [source.coefficients()[i] for i in positions]
+            packed = packed_coefficients(source, compiled.ufcx_form)
             before = packed[: [c is sigma for c in packed].index(True)]
             self._offsets.append(sum(c.function_space.element.space_dimension for c in before))
 

@@ -96,6 +96,7 @@ def congruence(B: np.ndarray, K: np.ndarray, out: np.ndarray) -> None:
 
 @Loop
 def _multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+    """One loop over a transposed view would serve both cases, but takes seconds to compile."""
     cells, m, n = blocks.shape
     if transpose:
         for c in range(cells):

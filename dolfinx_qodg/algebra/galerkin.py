@@ -24,9 +24,7 @@ class Restricted:
         self._cells, self._space = cells, space
         self._reference = np.kron(reference, np.eye(space.width))[None]
         nodes = space.cells[: len(cells.blocks)]
-        shared = nodes[
-            np.unique(np.flatnonzero(nodes >= space.index_map.size_local) // nodes.shape[1])
-        ]
+        shared = nodes[(nodes >= space.index_map.size_local).any(axis=1)]
         counts = np.column_stack(
             [np.bincount(n.ravel(), None, len(space.numbers)) for n in (nodes, shared)]
         )

@@ -13,7 +13,7 @@ from dolfinx import fem
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ..compiler import Loop, read_only
+from ..compiler import Loop, integral_range, read_only
 from .block_matrix import BlockMatrix, Stencil
 from .cellwise import BlockDiagonal
 
@@ -39,12 +39,11 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
     coefficients, constants = fem.pack_coefficients(form), fem.pack_constants(form)
     ufcx, ffi, geometry = form.ufcx_form, form.module.ffi, form.mesh.geometry
     for kind, width in zip(_TYPES, (1, 2, 4), strict=True):
-        first, end = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
-        for i in range(end - first):
+        for i, place in enumerate(integral_range(ufcx, kind)):
             entities = form._cpp_object.domains(kind, i).reshape(-1, width)
             packed = coefficients[kind, i]  # An interior facet has one row for each side.
             yield Kernel(
-                int(ffi.cast("uintptr_t", ufcx.form_integrals[first + i].tabulate_tensor_float64)),
+                int(ffi.cast("uintptr_t", ufcx.form_integrals[place].tabulate_tensor_float64)),
                 read_only(entities),
                 packed.reshape(len(entities), packed.size // max(len(entities), 1)),
                 np.require(constants, requirements=["C", "W"]),
