@@ -7,6 +7,7 @@ from .boundary import Dirichlet
 from .errors import Errors, errors
 from .laws import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
 from .loads import PointLoad
+from .meshes.flattening import flatten
 from .meshes.reading import read_mesh
 from .meshes.tagged import TaggedMesh, refine
 from .nested import solve_nested
@@ -31,6 +32,7 @@ __all__ = [
     "Smoother",
     "TaggedMesh",
     "errors",
+    "flatten",
     "plot",
     "read_mesh",
     "refine",

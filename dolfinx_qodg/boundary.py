@@ -1,6 +1,6 @@
 """Dirichlet data, and the facets that carry them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,9 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from .compiler import Compiler
-from .meshes.geometry import cell_entities, num_cells
-from .parallel import local_size, require, summed, together
+from .failures import require, together
+from .meshes.geometry import cell_entities, check_domain, num_cells
+from .parallel import local_size, summed
 
 
 class Dirichlet:
@@ -31,6 +32,21 @@ class Dirichlet:
 
     def __init__(self, value: ArrayLike | Expr, facets: ArrayLike) -> None:
         self.value, self.facets = value, facets
+
+
+def as_conditions(given: Dirichlet | Sequence[Dirichlet] | None) -> list[Dirichlet] | None:
+    """Return the argument `dirichlet` as a list of its own, or say what to write."""
+    if given is None:
+        return None
+    conditions = list(given) if isinstance(given, Iterable) else [given]
+    for condition in conditions:
+        if not isinstance(condition, Dirichlet):
+            raise TypeError(
+                f"dirichlet must be a list of qodg.Dirichlet(value, facets), not of "
+                f"{type(condition).__name__}. Data are imposed on facets: in place of "
+                "fem.dirichletbc(value, dofs), pass the facets that the dofs were located from."
+            )
+    return conditions
 
 
 class _Part(NamedTuple):
@@ -48,10 +64,6 @@ class Boundary:
         self._mesh, self._width = mesh, int(np.prod(shape))
         if conditions is None:
             conditions = [Dirichlet(0.0, exterior_facet_indices(mesh.topology))]
-        elif isinstance(conditions, Dirichlet):
-            conditions = [conditions]
-        if not all(isinstance(condition, Dirichlet) for condition in conditions):
-            raise TypeError("dirichlet must be a list of qodg.Dirichlet(value, facets).")
         dim = mesh.topology.dim
         holder = np.full(local_size(mesh.topology.index_map(dim - 1)), -1, dtype=np.int32)
         for i, condition in enumerate(conditions):
@@ -146,6 +158,6 @@ def _expression(value: ArrayLike | Expr, mesh: Mesh, shape: tuple[int, ...]) -> 
             f"A Dirichlet value must have u's shape {shape} and no test or trial function; "
             f"this one has the shape {value.ufl_shape}."
         )
-    if any(domain != mesh.ufl_domain() for domain in extract_domains(value)):
-        raise ValueError("A Dirichlet value lives on another mesh: interpolate it to this one.")
-    return value if extract_domains(value) else value + fem.Constant(mesh, np.zeros(shape))
+    check_domain(mesh, value, "A Dirichlet value")
+    is_here = mesh.ufl_domain() in extract_domains(value)
+    return value if is_here else value + fem.Constant(mesh, np.zeros(shape))

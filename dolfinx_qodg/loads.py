@@ -18,8 +18,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from .algebra.numbering import owned_vector
 from .elements import tabulate
+from .failures import require
+from .meshes.geometry import check_domain, check_tags
 from .meshes.location import as_points, locate_all
-from .parallel import require
 from .setting import Setting
 
 _NOT_POLYNOMIAL = (
@@ -91,6 +92,7 @@ def _forms(setting: Setting, W: fem.FunctionSpace, load: ufl.Form) -> Iterator[u
         )
     v, w = ufl.TestFunction(setting.V), ufl.TestFunction(W)
     for integral in load.integrals():
+        check_domain(setting.mesh, integral, "The load")
         integrand = expand_derivatives(integral.integrand())
         if isinstance(integrand, ufl.classes.Zero):
             continue
@@ -149,6 +151,7 @@ def _entities(setting: Setting, integral: ufl.Integral) -> np.ndarray | None:
         raise ValueError(f"The load uses the tag {tags}, but its measure has no subdomain_data.")
     kind, tags = integral.integral_type(), list(tags) if isinstance(tags, tuple) else [tags]
     if isinstance(data, MeshTags):
+        check_tags(setting.mesh, data, "The tags of the load's measure")
         dim = {"cell": setting.dim, "vertex": 0, "ridge": setting.dim - 2}.get(
             kind, setting.dim - 1
         )

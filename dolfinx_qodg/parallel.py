@@ -1,7 +1,5 @@
-"""Collective building blocks: errors on every rank, sums over ghosts, PETSc's communicator."""
+"""Collective building blocks: sums and maxima over ranks and ghosts, PETSc's communicator."""
 
-import math
-import time
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -48,45 +46,6 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
         return bound(*arguments)
 
     return callback
-
-
-def require(comm: MPI.Comm, condition: bool | np.bool_, message: str) -> None:
-    """Raise a ValueError on all ranks unless `condition` holds on all ranks."""
-    if not comm.allreduce(bool(condition), op=MPI.LAND):
-        raise ValueError(message)
-
-
-def wait_for_all(comm: MPI.Comm, patience: float = math.inf) -> bool:
-    """Wait for all ranks, and tell whether they came within `patience` seconds.
-
-    A long wait sleeps. MPI's own would spin, and take the cores from a rank that compiles.
-    """
-    request, started = comm.Ibarrier(), time.monotonic()
-    while not request.Test():
-        waited = time.monotonic() - started
-        if waited > patience:
-            return False
-        time.sleep(0.002 if waited > 0.01 else 0)
-    return True
-
-
-def together[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Run a rank-local action on every rank. If it fails on any, raise that error on all."""
-    failure = None
-    try:
-        result = action()
-    except Exception as error:
-        failure = error
-    wait_for_all(comm)
-    for error_of_rank in comm.allgather(failure):
-        if error_of_rank is not None:
-            raise error_of_rank from failure
-    return result
-
-
-def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Run an action on rank 0, and give its result or its error to all ranks."""
-    return comm.bcast(together(comm, lambda: action() if comm.rank == 0 else None))
 
 
 def maximum(comm: MPI.Comm, values: np.ndarray) -> float:

@@ -21,11 +21,12 @@ type Rule = tuple[np.ndarray, np.ndarray]
 # the nearest point stays 1e-10 cell diameters from the singularity, well clear of rounding.
 _GRADING, _RADIAL_POINTS = 4, 20
 _FACET_DEGREE = {2: 19, 3: 10}
+_HIGHEST_FITTED = 18  # Above it a fit takes too long, and basix's product rule serves.
 
 
 def cell_rule(dim: int, degree: int) -> dict[str, Any]:
     """Return the UFL metadata of a symmetric rule with positive weights on the cell."""
-    if dim == 3 and degree > 6:
+    if dim == 3 and 6 < degree <= _HIGHEST_FITTED:
         return _metadata(_symmetric_tetrahedron_rule(degree))
     return {"quadrature_degree": 4 if (dim, degree) == (3, 3) else degree}
 
@@ -33,34 +34,35 @@ def cell_rule(dim: int, degree: int) -> dict[str, Any]:
 @functools.cache
 def _symmetric_tetrahedron_rule(degree: int) -> Rule:
     """Fit non-negative weights to orbits of points: above degree 6 basix has no such rule."""
-    from scipy.optimize import nnls  # Slow to import, and rarely needed.
-
-    cell, order = basix.CellType.tetrahedron, 3 * degree
+    order = 3 * degree
     seeds = [
         (*seed, order - sum(seed))
         for seed in itertools.combinations_with_replacement(range(order // 2 + 1), 3)
         if order - sum(seed) >= seed[-1]
     ]
-    # Below degree 12 the short orbits, those with a repeated coordinate, suffice.
-    seeds = [seed for seed in seeds if degree >= 12 or len(set(seed)) < 4]
-    orbits = [
-        (np.array(sorted(set(itertools.permutations(seed))))[:, 1:] + 0.25) / (order + 1)
-        for seed in seeds
-    ]
+    # Below degree 12 the short orbits, those with a repeated coordinate, mostly suffice.
+    lattice = [seed for seed in seeds if degree >= 12 or len(set(seed)) < 4]
+    rule, misfit = _fit((np.array(lattice) + 0.25) / (order + 1), degree)
+    if misfit > 1e-12:  # The orbits of any exact rule have a fit, though with more points.
+        kind = basix.QuadratureType.gauss_jacobi
+        points, _ = basix.make_quadrature(basix.CellType.tetrahedron, degree, kind)
+        rule, _ = _fit(barycentric(points), degree)
+    return rule
+
+
+def _fit(seeds: np.ndarray, degree: int) -> tuple[Rule, float]:
+    from scipy.optimize import nnls  # Slow to import, and rarely needed.
+
+    cell = basix.CellType.tetrahedron
+    orbits = [np.array(sorted(set(itertools.permutations(seed))))[:, 1:].copy() for seed in seeds]
     legendre = functools.partial(basix.tabulate_polynomials, basix.PolynomialType.legendre, cell)
     means = np.column_stack([legendre(degree, orbit).mean(axis=1) for orbit in orbits])
     integrals = np.zeros(len(means))
     integrals[0] = means[0, 0] / 6
     weights, misfit = nnls(means, integrals, maxiter=100 * len(orbits))
-    if misfit > 1e-12:
-        raise ValueError(
-            f"There is no symmetric rule of degree {degree} in 3D: choose a lower one."
-        )
     used = [(orbit, w) for orbit, w in zip(orbits, weights, strict=True) if w > 1e-15]
-    return (
-        np.vstack([orbit for orbit, _ in used]),
-        np.concatenate([np.full(len(orbit), w / len(orbit)) for orbit, w in used]),
-    )
+    points = np.vstack([orbit for orbit, _ in used])
+    return (points, np.concatenate([np.full(len(x), w / len(x)) for x, w in used])), misfit
 
 
 def graded_rule(singular: np.ndarray, simplex: np.ndarray | None = None) -> Rule:

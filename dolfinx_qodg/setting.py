@@ -22,8 +22,9 @@ from .algebra.transfer import transfer
 from .boundary import Boundary, Dirichlet
 from .compiler import Compiler
 from .elements import dual_element, interpolation, mass
+from .failures import require
 from .meshes.geometry import cell_corners, check_mesh, interior_facets, num_cells, simplex_volumes
-from .parallel import collect_garbage, lasting_comm, require
+from .parallel import collect_garbage, lasting_comm
 from .quadrature import CellQuadrature, cell_rule
 
 

@@ -8,10 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..compiler import Loop
 from ..elements import facet_support
+from ..failures import require
+from ..loops import Loop
 from ..meshes.geometry import num_cells
-from ..parallel import require
 from .numbering import Numbering
 from .options import inserted
 

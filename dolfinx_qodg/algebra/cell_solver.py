@@ -5,7 +5,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..compiler import Compiler, Loop, packed_coefficients
+from ..compiler import Compiler, packed_coefficients
+from ..loops import Loop
 from .kernels import Kernel, addresses, evaluate, gather, kernels
 
 _MAX_STEPS, _MAX_HALVINGS = 200, 60

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..compiler import Loop, read_only
+from ..loops import Loop, read_only
 from ..meshes.geometry import num_cells
 from ..parallel import lasting_comm
 from .block_matrix import BlockMatrix, Stencil

@@ -7,16 +7,19 @@ ranks is computed on both, each keeping its own rows.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import cffi
 import numba
 import numpy as np
 from dolfinx import fem
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ..compiler import Loop, integral_range, read_only
+from ..compiler import integral_range
+from ..loops import Loop, read_only
 from .block_matrix import BlockMatrix, Stencil
 from .cellwise import BlockDiagonal
 
+_FFI = cffi.FFI()
 _TYPES = fem.IntegralType.cell, fem.IntegralType.exterior_facet, fem.IntegralType.interior_facet
 
 
@@ -37,13 +40,13 @@ class Kernel(NamedTuple):
 def kernels(form: fem.Form) -> Iterator[Kernel]:
     """Yield the integrals of a form."""
     coefficients, constants = fem.pack_coefficients(form), fem.pack_constants(form)
-    ufcx, ffi, geometry = form.ufcx_form, form.module.ffi, form.mesh.geometry
+    ufcx, geometry = form.ufcx_form, form.mesh.geometry
     for kind, width in zip(_TYPES, (1, 2, 4), strict=True):
         for i, place in enumerate(integral_range(ufcx, kind)):
             entities = form._cpp_object.domains(kind, i).reshape(-1, width)
             packed = coefficients[kind, i]  # An interior facet has one row for each side.
             yield Kernel(
-                int(ffi.cast("uintptr_t", ufcx.form_integrals[place].tabulate_tensor_float64)),
+                int(_FFI.cast("uintptr_t", ufcx.form_integrals[place].tabulate_tensor_float64)),
                 read_only(entities),
                 packed.reshape(len(entities), packed.size // max(len(entities), 1)),
                 np.require(constants, requirements=["C", "W"]),

@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..compiler import Loop, read_only
+from ..loops import Loop, read_only
 from .block_matrix import BlockMatrix, Stencil
 from .numbering import Numbering
 

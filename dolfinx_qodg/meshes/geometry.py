@@ -5,9 +5,14 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import CellType, Mesh
+import ufl
+from dolfinx.mesh import CellType, Mesh, MeshTags, Topology
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
 
-from ..parallel import maximum, require
+from ..failures import require
+from ..parallel import largest, local_size, maximum
 
 
 def num_cells(mesh: Mesh) -> int:
@@ -65,19 +70,71 @@ def interior_facets(mesh: Mesh) -> np.ndarray:
     return np.column_stack([*np.divmod(first, dim + 1), *np.divmod(other[first], dim + 1)])
 
 
+def dense_tags(mesh: Mesh, tags: MeshTags) -> np.ndarray:
+    """Return the tag of each owned and ghost entity, from any rank that has one, or else -inf."""
+    index_map = mesh.topology.index_map(tags.dim)
+    values = np.full(local_size(index_map), -np.inf)
+    values[tags.indices] = tags.values
+    return largest(index_map, values)
+
+
+def check_tags(mesh: Mesh, tags: MeshTags, name: str) -> None:
+    """Raise unless the tags were made for this mesh."""
+    if tags.topology.index_map(0) is not mesh.topology.index_map(0):
+        raise ValueError(
+            f"{name} belong to another mesh, of {_count(tags.topology)} cells where this one has "
+            f"{_count(mesh.topology)}: refine a qodg.TaggedMesh, and take its tags and measures."
+        )
+
+
+def check_domain(mesh: Mesh, source: Expr | ufl.Integral, name: str) -> None:
+    """Raise if a measure, Function or coordinate is another mesh's. A Constant is anyone's."""
+    parts = []
+    if isinstance(source, ufl.Integral):
+        parts, source = [("a measure", source.ufl_domain())], source.integrand()
+    for node in traverse_unique_terminals(source):
+        if isinstance(node, ufl.Coefficient | ufl.Argument):
+            label = f"the Function {node.name!r}" if hasattr(node, "name") else "a test function"
+            parts.append((label, node.ufl_function_space().ufl_domain()))
+        elif isinstance(node, ufl.classes.GeometricQuantity):
+            parts.append((f"a {type(node).__name__}", *extract_domains(node)))
+    for label, domain in parts:
+        if domain != mesh.ufl_domain():
+            other = domain.ufl_cargo()
+            raise ValueError(
+                f"{name} holds {label} of another mesh ({other.name!r}, {_count(other.topology)} "
+                f"cells; V's has {_count(mesh.topology)}): create or interpolate it on V's mesh."
+            )
+
+
+def _count(topology: Topology) -> int:
+    return int(topology.index_map(topology.dim).size_global)
+
+
+def is_flat(mesh: Mesh) -> bool:
+    """Tell whether a mesh with three coordinates lies in a plane z = constant."""
+    low, high = bounding_box(mesh)
+    return bool(high[2] - low[2] <= 1e-12 * max(*-low, *high))
+
+
 def check_mesh(mesh: Mesh) -> None:
     """Raise on all ranks unless the mesh has straight simplices and a layer of ghost cells."""
     topology = mesh.topology
     if topology.cell_type not in (CellType.triangle, CellType.tetrahedron):
         raise ValueError(
-            f"The mesh has {topology.cell_type.name} cells: use triangles or tetrahedra."
+            f"The mesh has {topology.cell_type.name} cells: use triangles or tetrahedra, which "
+            "qodg.read_mesh(..., simplices=True) makes of a file's cells."
         )
     if mesh.geometry.cmaps[0].degree != 1:
-        raise ValueError("The mesh has curved (higher-order) cells: mesh with order 1.")
+        raise ValueError(
+            "The mesh has curved (higher-order) cells: mesh with order 1, or straighten them with "
+            "qodg.read_mesh(..., simplices=True)."
+        )
     if mesh.geometry.dim != topology.dim:
         raise ValueError(
-            "The mesh is a surface in 3D: drop the z coordinate of a flat mesh, as "
-            "qodg.read_mesh does."
+            "The mesh is flat, but has three coordinates: qodg.flatten(mesh) gives the 2D mesh."
+            if is_flat(mesh)
+            else "The mesh is a surface in 3D: only domains in the plane and in space are solved."
         )
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh has single-precision coordinates: create it with float64.")

@@ -6,7 +6,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from ..elements import barycentric
-from ..parallel import require, together
+from ..failures import require, together
 from .geometry import cell_corners, num_cells
 
 _TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.

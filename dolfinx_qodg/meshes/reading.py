@@ -17,7 +17,7 @@ from dolfinx.mesh import (
     meshtags_from_entities,
 )
 
-from ..parallel import together
+from ..failures import together
 from .contents import Group, Simplices, simplices
 from .tagged import TaggedMesh
 

@@ -15,7 +15,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags, create_geometry, meshtags
 
 from ..parallel import local_size
-from .geometry import cell_entities, check_mesh, num_cells
+from .geometry import cell_entities, check_mesh, dense_tags, num_cells
 
 # The vertices of each child: i is the parent's vertex i, and ij the midpoint of an edge. The
 # order in 3D is Bey's, with which the cells fall into three shapes however often they are split.
@@ -26,6 +26,7 @@ _CHILDREN = {
         *["01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"],
     ],
 }
+_MPI_TAG = 1207
 
 
 @functools.cache
@@ -108,10 +109,9 @@ class RefinedMesh(Mesh):
             source = np.empty(local_size(self.topology.index_map(dim - 1)), dtype=np.int32)
             source[facets] = np.where(local < 0, -1, holders)
         # One slot more than there are entities: the last one answers for -1.
-        position = np.full(local_size(self.parent.topology.index_map(tags.dim)) + 1, -1)
-        position[tags.indices] = np.arange(len(tags.indices))
-        entities = np.flatnonzero(position[source] >= 0).astype(np.int32)
-        return meshtags(self, tags.dim, entities, tags.values[position[source[entities]]])
+        values = np.append(dense_tags(self.parent, tags), -np.inf)[source]
+        entities = np.flatnonzero(values > -np.inf).astype(np.int32)
+        return meshtags(self, tags.dim, entities, values[entities].astype(tags.values.dtype))
 
 
 def _local_children(parent: Mesh) -> np.ndarray:
@@ -154,8 +154,5 @@ def _nodes(parent: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
 
 
 def _index_map(mesh: Mesh, size: int, ghosts: np.ndarray, owners: np.ndarray) -> IndexMap:
-    sources = np.unique(owners).astype(np.int32)
-    wanted = np.isin(np.arange(mesh.comm.size), sources).tolist()
-    destinations = np.flatnonzero(mesh.comm.alltoall(wanted)).astype(np.int32)
-    neighbours = [destinations, sources]
-    return IndexMap(mesh.comm, size, neighbours, ghosts.astype(np.int64), owners.astype(np.int32))
+    """Let DOLFINx find the ranks that hold ghosts of ours: the relation is not symmetric."""
+    return IndexMap(mesh.comm, size, ghosts.astype(np.int64), owners.astype(np.int32), _MPI_TAG)

@@ -10,6 +10,7 @@ import ufl
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from .contents import Group
+from .geometry import check_tags, dense_tags
 from .refinement import RefinedMesh
 
 type Names = Mapping[str, tuple[int, int]] | Iterable[tuple[str, tuple[int, int]]]
@@ -35,11 +36,11 @@ class TaggedMesh:
         facet_tags: MeshTags | None = None,
         physical_groups: Names = (),
     ) -> None:
-        dim, nothing = mesh.topology.dim, np.zeros(0, dtype=np.int32)
+        dim = mesh.topology.dim
         mesh.topology.create_connectivity(dim - 1, dim)
         self.mesh = mesh
-        self.cell_tags = cell_tags or meshtags(mesh, dim, nothing, nothing)
-        self.facet_tags = facet_tags or meshtags(mesh, dim - 1, nothing, nothing)
+        self.cell_tags = _complete(mesh, cell_tags, dim, "cell_tags")
+        self.facet_tags = _complete(mesh, facet_tags, dim - 1, "facet_tags")
         pairs = physical_groups.items() if isinstance(physical_groups, Mapping) else physical_groups
         self._names = [(_canonical(name), Group(*group)) for name, group in pairs]
         self.physical_groups = dict(self._names)
@@ -94,6 +95,20 @@ class TaggedMesh:
         refined = TaggedMesh(mesh, cell_tags, facet_tags, self._names)
         refined._overlapping = {g: mesh.inherit(tags) for g, tags in self._overlapping.items()}
         return refined
+
+
+def _complete(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshTags:
+    """Return tags that every rank has for all of its entities, ghosts included."""
+    if tags is None:
+        return meshtags(mesh, dim, np.zeros(0, dtype=np.int32), np.zeros(0, dtype=np.int32))
+    check_tags(mesh, tags, f"The {name}")
+    if tags.dim != dim:
+        raise ValueError(f"The {name} must have the dimension {dim}, not {tags.dim}.")
+    values = dense_tags(mesh, tags)
+    entities = np.flatnonzero(values > -np.inf).astype(np.int32)
+    if not mesh.comm.allreduce(len(entities) != len(tags.indices)):
+        return tags
+    return meshtags(mesh, dim, entities, values[entities].astype(tags.values.dtype))
 
 
 def _canonical(name: str) -> str:

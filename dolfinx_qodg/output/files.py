@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..parallel import on_root
+from ..failures import on_root
 
 type PathLike = str | os.PathLike[str]
 

@@ -12,12 +12,13 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.cpp.io import perm_vtk
+from dolfinx.io.utils import cell_perm_vtk
 
 from ..algebra.cellwise import apply_to_cells
 from ..elements import barycentric, lagrange, tabulate
+from ..failures import together
 from ..meshes.geometry import cell_corners, num_cells
-from ..parallel import lasting_comm, together
+from ..parallel import lasting_comm
 from ..problems import Problem
 from .files import PathLike, replacing
 
@@ -42,7 +43,7 @@ def write_vtk(path: PathLike, problem: Problem) -> None:
     comm, dim, cells = lasting_comm(mesh.comm), mesh.topology.dim, num_cells(mesh)
     degree = smoothed.ufl_element().embedded_superdegree
     nodes = lagrange(dim, degree).points[
-        np.argsort(perm_vtk(mesh.topology.cell_type, lagrange(dim, degree).dim))
+        np.argsort(cell_perm_vtk(mesh.topology.cell_type, lagrange(dim, degree).dim))
     ]
 
     def at_nodes(function: fem.Function) -> np.ndarray:

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from ..failures import wait_for_all
 from ..output.files import check_writable
 from ..output.picture import plot
 from ..output.vtk import write_vtk
-from ..parallel import wait_for_all
 from ..problems import Problem
 from ..solvers.continuation import ConvergenceError
 

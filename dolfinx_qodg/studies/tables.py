@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from dolfinx.mesh import Mesh
 
-from ..parallel import on_root
+from ..failures import on_root
 from .benchmark import Benchmark
 from .convergence import convergence_study, write_json
 

@@ -1,0 +1,30 @@
+"""Where compiled code is kept, on machines whose home folder may be read-only."""
+
+import contextlib
+import functools
+import os
+import tempfile
+from pathlib import Path
+
+
+def writable(folder: Path) -> Path:
+    """Return `folder` if it can be written to, and else a stand-in among the temporary files."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        folder = _private_folder() / folder.name
+        folder.mkdir(exist_ok=True)
+    return folder
+
+
+@functools.cache
+def _private_folder() -> Path:
+    """Code is loaded from here, so a folder that others can write to will not do."""
+    folder = Path(tempfile.gettempdir(), f"dolfinx_qodg-{os.getuid()}")
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+            return folder
+    return Path(tempfile.mkdtemp(prefix="dolfinx_qodg-"))
