@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .laws import InversePowerLaw, Scalar, conjugate, natural
+from .meshes.geometry import check_domain
 from .penalty import default_alpha, jump_modular
 from .problems import MixedProblem, Problem
 from .setting import Setting
@@ -20,7 +21,8 @@ class Errors:
     Attributes:
         natural: ‖F(g) - F(∇u)‖₂, with ∇_h u_h for g in a mixed problem.
         jumps: (α m(u_h))^(1/2), with the default α if the problem's is 0.
-        flux: ‖F*(σ_h) - F*(σ)‖₂ in a mixed problem, and 0 in a primal one.
+        flux: ‖F*(σ_h / c) - F*(σ / c)‖₂ in a mixed problem, where c is the size of the law, and
+            0 in a primal one.
     """
 
     natural: float
@@ -49,6 +51,7 @@ def errors(problem: Problem, gradient: Expr, flux: Expr | None = None) -> Errors
                 f"The exact {name} must be a UFL expression of shape "
                 f"{problem.gradient.ufl_shape}, such as ufl.grad(u_exact)."
             )
+        check_domain(setting.mesh, exact, f"The exact {name}")
     p, delta, offset = fem.Constant(setting.mesh, [law.p, law.delta, law.delta + problem.shift])
     discrete, flux_error = problem.gradient, 0.0
     if isinstance(problem, MixedProblem):
@@ -57,7 +60,10 @@ def errors(problem: Problem, gradient: Expr, flux: Expr | None = None) -> Errors
                 raise ValueError("A mixed problem with its own law needs errors(..., flux=exact).")
             flux = law.flux(gradient)
         discrete = ufl.grad(problem.u)
-        flux_error = natural_distance(setting, problem.flux, flux, *conjugate(p, delta))
+        size = problem._system.local_size()
+        flux_error = natural_distance(
+            setting, problem.flux / size, flux / size, *conjugate(p, delta)
+        )
     modular = jump_modular(setting, problem._system.unknowns.broken, p, offset)
     weight = problem._alpha or default_alpha(setting.degree)
     result = Errors(

@@ -17,7 +17,7 @@ from .algebra.block_matrix import BlockMatrix
 from .algebra.cellwise import BlockDiagonal, apply_to_cells
 from .algebra.kernels import add_form
 from .algebra.numbering import owned_vector
-from .elements import tabulate
+from .elements import mass, tabulate
 from .parallel import maximum
 from .setting import Setting
 
@@ -30,7 +30,9 @@ class Gradient:
         value: The image of the u that was last passed to `update`.
     """
 
-    def __init__(self, setting: Setting, matrix: PETSc.Mat, data: ufl.Form | None = None) -> None:
+    def __init__(
+        self, setting: Setting, matrix: PETSc.Mat | None, data: ufl.Form | None = None
+    ) -> None:
         self.matrix, self._setting = matrix, setting
         self.value = fem.Function(setting.gradients, name="gradient")
         self._vector = owned_vector(self.value)
@@ -54,6 +56,11 @@ class Gradient:
         dofmap = self._setting.gradients.dofmap
         values = self.value.x.array.reshape(-1, dofmap.list.shape[1], dofmap.bs)
         return values[: self._setting.num_cells]
+
+    def means(self) -> np.ndarray:
+        """Return the mean of the value on each owned cell."""
+        weights = mass(self._setting.gradients.ufl_element().basix_element).sum(axis=0)
+        return np.einsum("i,cia->ca", weights, self.by_cell())
 
     def max_norm(self) -> float:
         """Return the maximum of |value|: exact for k ≤ 2, and on a lattice in each cell above."""

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
@@ -26,6 +27,14 @@ def norm(A: Expr, floor: Scalar = 1e-150) -> Expr:
 def power(base: Expr, exponent: Scalar) -> Expr:
     """Return a power of a positive base, in a form whose derivative reuses its value."""
     return ufl.exp(exponent * ufl.ln(base))
+
+
+def at_zero(law: Callable[[Expr], Expr], A: Expr) -> Expr:
+    """Return a law's value at 0, where it may be 0/0, as the mean of two values beside 0."""
+    beside = np.zeros(A.ufl_shape)
+    beside.flat[0] = 1e-100
+    tiny = fem.Constant(extract_domains(A)[0], beside)
+    return (law(tiny) + law(-tiny)) / 2
 
 
 def power_law(A: Expr, p: Scalar, offset: Scalar, magnitude: Expr | None = None) -> Expr:
@@ -79,6 +88,11 @@ class Structure:
             raise ValueError(f"delta must be finite and non-negative, not {delta}: use delta >= 0.")
         return delta
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the law has the power law's size and vanishes at 0, so needs no measuring."""
+        return type(self) in (PowerLaw, CarreauLaw, InversePowerLaw)
+
     def _symbols(self, A: Expr) -> tuple[Scalar, Scalar]:
         """Return p and δ as Constants on the mesh of A, so that new values compile nothing."""
         domains = extract_domains(A)
@@ -114,8 +128,8 @@ class Law(_Formula):
     """A user's own law S, for `PrimalProblem`.
 
     Args:
-        formula: Maps a UFL gradient A to the flux S(A). It must be strictly monotone with
-            S(0) = 0, and may hold any Function or Constant. The solver never calls it at A = 0.
+        formula: Maps a UFL gradient A to the flux S(A). It must be strictly monotone, and
+            may hold any Function or Constant. The solver never calls it at A = 0.
         p: The growth of S: S'(A) behaves like (δ + |A|)^(p-2).
         delta: The gradient below which S is about linear.
     """

@@ -1,10 +1,12 @@
 """Nested iteration: each mesh of a hierarchy starts from the solution on its parent."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 from dolfinx.mesh import Mesh
 
 from .algebra.numbering import owned_sizes
+from .failures import guarded
 from .meshes.tagged import TaggedMesh, refine
 from .problems import Problem
 from .solvers.newton import CHEAP_SIZE
@@ -23,10 +25,10 @@ def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
     """
     if levels < 0:
         raise ValueError(f"levels must be 0, 1, 2, ..., not {levels}.")
-    start = None
+    start, comm = None, (mesh.mesh if isinstance(mesh, TaggedMesh) else mesh).comm
     for level in range(levels + 1):
         mesh = refine(mesh) if level else mesh
-        problem = pose(mesh)
+        problem = guarded(comm, functools.partial(pose, mesh))
         problem._solve(start, tolerance(problem, level))
         start = problem.u
         yield problem

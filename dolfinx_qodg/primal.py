@@ -5,7 +5,7 @@ iidg   g = ∇_h u
 sip    g = G u, and the left side gains (S(R u), ∇_h(E z - z))
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 from petsc4py import PETSc
 
@@ -32,7 +32,8 @@ def primal_scheme(
 ) -> Scheme:
     """Return the cell terms of a primal scheme."""
     g = gradients.broken if name == "iidg" else gradients.dg
-    stiffness = Flux(setting, relaxation, g)
+    respond = partial(Flux, setting, relaxation)
+    stiffness = respond(g)
 
     def against_smoothed(flux: Flux) -> Term:
         if is_cellwise_constant(flux.value):  # Then it lies in Σ_h, where ∇E z acts as G z does.
@@ -41,9 +42,9 @@ def primal_scheme(
 
     terms = [against_smoothed(stiffness)]
     if name == "sip" and not setting.is_cr:
-        lifted = Flux(setting, relaxation, gradients.lifting)
+        lifted = respond(gradients.lifting)
         terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
-    return Scheme(terms, stiffness, stiffness.blocks, stiffness.projection, [])
+    return Scheme(terms, stiffness, respond, stiffness.projection, [])
 
 
 class Flux:

@@ -12,16 +12,18 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from . import mixed, primal
-from .boundary import Dirichlet
+from .boundary import Dirichlet, as_conditions
+from .failures import guarded
 from .gradient import Gradients
 from .laws import InverseLaw, Law, number
-from .loads import Load, Loads
-from .parallel import collect_garbage
+from .loads import Load, Loads, PointLoad
+from .parallel import collect_garbage, lasting_comm, maximum
 from .penalty import default_alpha
 from .relaxation import Relaxation, Stage
 from .setting import Setting
 from .smoother import Smoothing
-from .solvers.continuation import Continuation
+from .snapshot import Snapshot
+from .solvers.continuation import Continuation, ConvergenceError
 from .solvers.newton import Newton
 from .system import System
 from .terms import Scheme
@@ -60,7 +62,8 @@ class Problem:
             L: The load: a linear form in V's test function, a `PointLoad`, or a list of these.
             scheme: `"ldg"`, `"iidg"` or, if primal, `"sip"`. In the Crouzeix-Raviart space they
                 coincide, and `"cr"` is another name for them.
-            alpha: The weight of the penalty, by default 10 k². Only Crouzeix-Raviart allows 0.
+            alpha: The weight of the penalty. By default it is 10 k² times the size of the law at
+                each facet. Only Crouzeix-Raviart allows 0.
             averaging: The smoother's nodal average, `"mean"` or `"single"`.
             dirichlet: The conditions on Γ_D; the rest of the boundary is natural. By default
                 u = 0 on the whole boundary.
@@ -74,8 +77,37 @@ class Problem:
         """
         if not isinstance(law, self._law_type):
             raise TypeError(f"{type(self).__name__} takes {self._law_advice}.")
+        if not isinstance(V, fem.FunctionSpace):
+            raise TypeError('V must be a function space, such as functionspace(mesh, ("DG", 1)).')
+        self._law, self._scheme, self._given_alpha, self._averaging = law, scheme, alpha, averaging
+        self._loads = list(L) if isinstance(L, list | tuple) else [L]
+        self._dirichlet, self._singular_points = as_conditions(dirichlet), singular_points
+        self._options = quadrature_degree, form_compiler_options, jit_options
+        self._u, self._solved = fem.Function(V, name="u"), False
+        self._results: dict[str, fem.Function] = {}
+        self._comm = lasting_comm(V.mesh.comm)
+        self._newton = Newton(self._comm, petsc_options_prefix, petsc_options or {})
+        self._snapshot: Snapshot | None = None
+        guarded(self._comm, self._refresh)
+        if self._system.has_points and law.p <= V.mesh.topology.dim:
+            warnings.warn(
+                f"A point load is not a bounded functional on W^(1,p) for p = {law.p:g} <= d = "
+                f"{V.mesh.topology.dim}: the solution has infinite energy, and the error "
+                "estimates of the theory do not hold.",
+                stacklevel=2,
+            )
+
+    def _refresh(self) -> None:
+        """Build the system, unless it stands and all that it was built from is unchanged."""
+        V, law, scheme = self._u.function_space, self._law, self._scheme
+        alpha = None if self._given_alpha is None else number("alpha", self._given_alpha)
+        points = [load.points for load in self._loads if isinstance(load, PointLoad)]
+        now = Snapshot(V.mesh, self._dirichlet, self._singular_points, alpha, *points)
+        if not now.differs(self._snapshot):
+            return
+        self._snapshot = None
         setting = Setting(
-            V, dirichlet, singular_points, quadrature_degree, form_compiler_options, jit_options
+            V, self._dirichlet, self._singular_points, *self._options, law, scheme == "sip"
         )
         if scheme not in self._schemes and not (scheme == "cr" and setting.is_cr):
             raise ValueError(
@@ -87,34 +119,24 @@ class Problem:
                 "The problem has no Dirichlet part, so u is fixed only up to a constant: give "
                 "qodg.Dirichlet some boundary facets, or leave dirichlet out for u = 0 on all."
             )
-        self._alpha = default_alpha(setting.degree) if alpha is None else number("alpha", alpha)
-        if not 0 <= self._alpha < math.inf or (self._alpha == 0 and not setting.is_cr):
+        if not (alpha is None or 0 < alpha < math.inf or (alpha == 0 and setting.is_cr)):
             raise ValueError(
                 f"alpha must be positive (or 0 for Crouzeix-Raviart), not {alpha}: "
                 "leave it out for the default."
             )
-        self._law, self._smoothing = law, Smoothing(setting, averaging)
-        load = Load(setting, self._smoothing.space, L)
-        if load.has_points and law.p <= setting.dim:
-            warnings.warn(
-                f"A point load is not a bounded functional on W^(1,p) for p = {law.p:g} <= d = "
-                f"{setting.dim}: the solution has infinite energy, and the error estimates of "
-                "the theory do not hold.",
-                stacklevel=2,
-            )
+        smoothing = Smoothing(setting, self._averaging)
+        load = Load(setting, smoothing.space, self._loads)
         relaxation, gradients = Relaxation(setting.mesh, law), Gradients(setting)
         relaxation.select(Stage(0.0, 1.0, 1.0))
-        terms = type(self)._build(scheme, setting, relaxation, gradients, self._smoothing)
-        self._system = System(
-            setting, relaxation, gradients, terms, self._smoothing, load, self._alpha
-        )
-        self._newton = Newton(self._system, petsc_options_prefix, petsc_options or {})
-        self._continuation = Continuation(self._system, self._newton)
-        self._solved = False
-        self._flux: fem.Function | None = None
+        terms = type(self)._build(scheme, setting, relaxation, gradients, smoothing)
+        system = System(setting, relaxation, gradients, terms, smoothing, load, alpha, self._u)
+        self._newton.attach(system)
+        self._system, self._smoothing, self._alpha = system, smoothing, alpha
+        self._continuation = Continuation(system, self._newton)
+        self._snapshot = now
 
     def solve(self, *, start: fem.Function | None = None) -> fem.Function:
-        """Solve for the current values of all coefficients, from the last solution if any.
+        """Solve for the current mesh and coefficients, from the last solution if any.
 
         Args:
             start: A first guess with V's element, on this mesh or on the one that `qodg.refine`
@@ -129,24 +151,59 @@ class Problem:
         return self._solve(start, 0.0)
 
     def _solve(self, start: fem.Function | None, tolerance: float) -> fem.Function:
-        _ = self._law.p, self._law.delta
+        last = self._system, self._continuation
         state = self._system.state()
         saved = [array.copy() if array.any() else 0.0 for array in state]
-        self._newton.steps = self._newton.iterations = 0
         try:
-            if start is not None:
-                self._system.unknowns.interpolate(start)
-            with np.errstate(all="ignore"):  # A trial step may overflow, and is then rejected.
-                self._continuation.solve(self._solved or start is not None, tolerance)
+            guarded(self._comm, lambda: self._attempt(start, tolerance))
         except BaseException:
             for array, values in zip(state, saved, strict=True):
                 array[:] = values
+            # PETSc may have been left anywhere, so the next solve builds everything anew.
+            self._snapshot, (self._system, self._continuation) = None, last
             raise
         self._solved = True
-        if self._flux is not None:
-            self._system.scheme.flux()
-        collect_garbage(self._system.setting.comm)
+        for name in self._results:
+            self._copy_result(name)
+        collect_garbage(self._comm)
         return self.u
+
+    def _attempt(self, start: fem.Function | None, tolerance: float) -> None:
+        # A trial step may overflow, and is then rejected.
+        with self._newton.solving(), np.errstate(all="ignore"):
+            _ = self._law.p, self._law.delta
+            self._refresh()
+            if start is not None:
+                self._system.unknowns.interpolate(start)
+            try:
+                self._continuation.solve(self._solved or start is not None, tolerance)
+            except ConvergenceError:
+                self._check_alpha()
+                raise
+            self._check_alpha()
+
+    def _check_alpha(self) -> None:
+        """Warn if a given α is out of scale with the law."""
+        if self._alpha and not self._law.is_built_in:
+            size = maximum(
+                self._comm, self._system.relaxation.sizes()[: self._system.setting.num_cells]
+            )
+            needed = size * default_alpha(self._system.setting.degree)
+            if (size > 2 and self._alpha < needed / 4) or self._alpha > 1e8 * needed:
+                warnings.warn(
+                    f"alpha = {self._alpha:g} does not suit a law {size:.3g} times the size of the "
+                    f"power law, and the result may be wrong: it needs about alpha = {needed:.3g}. "
+                    "Leave alpha out, and the penalty follows the law.",
+                    stacklevel=2,
+                )
+
+    def _copy_result(self, name: str) -> fem.Function:
+        """Copy a result to a Function that outlasts the system."""
+        source = self._system.scheme.flux() if name == "flux" else self._system.gradient.value
+        if name not in self._results:
+            self._results[name] = fem.Function(source.function_space, name=name)
+        self._results[name].x.array[:] = source.x.array
+        return self._results[name]
 
     def smoothed(self) -> fem.Function:
         """Return E u, with the Dirichlet data on Γ_D: a new, continuous Function."""
@@ -155,12 +212,15 @@ class Problem:
     @property
     def u(self) -> fem.Function:
         """The solution in V. Every solve updates this one Function."""
-        return self._system.unknowns.u
+        return self._u
 
     @property
     def gradient(self) -> fem.Function:
         """The scheme's gradient g in Σ_h: G u, or ∇_h u for `iidg`."""
-        return self._system.gradient.value
+        if "gradient" not in self._results:
+            name, value = "gradient", self._system.gradient.value
+            self._results[name] = fem.Function(value.function_space, value.x, name)
+        return self._results["gradient"]
 
     @property
     def flux(self) -> fem.Function:
@@ -168,9 +228,7 @@ class Problem:
 
         Read it on all ranks, as the first reading computes it.
         """
-        if self._flux is None:
-            self._flux = self._system.scheme.flux()
-        return self._flux
+        return self._results["flux"] if "flux" in self._results else self._copy_result("flux")
 
     @property
     def shift(self) -> float:

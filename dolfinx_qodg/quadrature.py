@@ -21,7 +21,7 @@ type Rule = tuple[np.ndarray, np.ndarray]
 # the nearest point stays 1e-10 cell diameters from the singularity, well clear of rounding.
 _GRADING, _RADIAL_POINTS = 4, 20
 _FACET_DEGREE = {2: 19, 3: 10}
-_HIGHEST_FITTED = 18  # Above it a fit takes too long, and basix's product rule serves.
+_HIGHEST_FITTED = 24  # Above it a fit takes too long, and basix's product rule serves.
 
 
 def cell_rule(dim: int, degree: int) -> dict[str, Any]:
@@ -63,6 +63,16 @@ def _fit(seeds: np.ndarray, degree: int) -> tuple[Rule, float]:
     used = [(orbit, w) for orbit, w in zip(orbits, weights, strict=True) if w > 1e-15]
     points = np.vstack([orbit for orbit, _ in used])
     return (points, np.concatenate([np.full(len(x), w / len(x)) for x, w in used])), misfit
+
+
+def exactness(points: np.ndarray, weights: np.ndarray) -> int:
+    """Return the highest degree that a rule on the reference cell integrates exactly."""
+    cell = basix.CellType.triangle if points.shape[1] == 2 else basix.CellType.tetrahedron
+    for degree in itertools.count(1):
+        legendre = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
+        if np.abs(legendre[1:] @ weights).max() > 1e-9:
+            break
+    return degree - 1
 
 
 def graded_rule(singular: np.ndarray, simplex: np.ndarray | None = None) -> Rule:

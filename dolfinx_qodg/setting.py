@@ -1,7 +1,8 @@
 """What the discrete operators share: the spaces, the facets, the boundary and the quadrature."""
 
+import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,10 +23,19 @@ from .algebra.transfer import transfer
 from .boundary import Boundary, Dirichlet
 from .compiler import Compiler
 from .elements import dual_element, interpolation, mass
-from .failures import require
-from .meshes.geometry import cell_corners, check_mesh, interior_facets, num_cells, simplex_volumes
+from .facet_sizes import facet_sizes
+from .failures import require, together
+from .meshes.geometry import (
+    bounding_box,
+    cell_corners,
+    check_domain,
+    check_mesh,
+    interior_facets,
+    num_cells,
+    simplex_volumes,
+)
 from .parallel import collect_garbage, lasting_comm
-from .quadrature import CellQuadrature, cell_rule
+from .quadrature import CellQuadrature, cell_rule, exactness
 
 
 class Setting:
@@ -44,6 +54,8 @@ class Setting:
         quadrature_degree: int | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
+        law: Callable[[Expr], Expr] | None = None,
+        is_symmetric: bool = False,
     ) -> None:
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError('V must be a function space, such as functionspace(mesh, ("DG", 1)).')
@@ -55,7 +67,7 @@ class Setting:
         self.volumes = simplex_volumes(cell_corners(self.mesh, slice(self.num_cells)))
         require(self.comm, self.volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
 
-        self.is_cr = _check_space(V)
+        self.is_cr, self._is_symmetric = _check_space(V), is_symmetric
         self.degree, self.shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
         self.width = V.dofmap.index_map_bs
         self.broken = fem.functionspace(self.mesh, ("DG", 1, self.shape)) if self.is_cr else V
@@ -66,16 +78,41 @@ class Setting:
             "V is not numbered cell by cell: create it with fem.functionspace.",
         )
 
+        own_rules = together(self.comm, lambda: self._check_law(law)) if law else {}
         if quadrature_degree is None:
-            quadrature_degree = 2 * self.degree + 2
+            quadrature_degree = max([2 * self.degree + 2, *own_rules.values()])
         if not isinstance(quadrature_degree, numbers.Integral) or quadrature_degree < 1:
             raise ValueError(f"quadrature_degree must be a positive integer: {quadrature_degree!r}")
         self.quadrature_degree = int(quadrature_degree)
         # A lower degree would miss even a linear law, and make the operator singular.
         self.operator_degree = max(self.quadrature_degree, 2 * self.degree)
+        for name, degree in own_rules.items():
+            if degree < self.operator_degree:
+                raise ValueError(
+                    f"The law holds the Function {name!r} in a quadrature space of degree "
+                    f"{degree}, but is integrated with degree {self.operator_degree}: give that "
+                    "space this degree, or use a DG space."
+                )
         self.compiler = Compiler(self.comm, form_compiler_options, jit_options)
         self.boundary = Boundary(self.mesh, self.shape, dirichlet)
         self.quadrature = CellQuadrature(self.mesh, singular_points)
+
+    def _check_law(self, law: Callable[[Expr], Expr]) -> dict[str, int]:
+        """Refuse a law of another mesh. Return the degree of each of its quadrature spaces."""
+        value = law(fem.Constant(self.mesh, np.zeros((*self.shape, self.dim))))
+        check_domain(self.mesh, value, "The law")
+        held = [f for f in extract_coefficients(value) if f.ufl_element().is_quadrature]
+        return {f.name: exactness(*f.ufl_element().custom_quadrature()) for f in held}
+
+    @cached_property
+    def facet_sizes(self) -> tuple[Expr, Expr]:
+        """h_F on the interior facets and on the boundary."""
+        return facet_sizes(self.mesh, self._is_symmetric and not self.is_cr)
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the box around the mesh."""
+        return math.dist(*bounding_box(self.mesh))
 
     @cached_property
     def gradients(self) -> fem.FunctionSpace:

@@ -6,7 +6,6 @@ interpolation matrix, scattered with one weight for each functional of each cell
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -18,12 +17,13 @@ from numpy.typing import ArrayLike
 
 from .algebra.numbering import Numbering, owned_vector
 from .algebra.transfer import transfer
-from .boundary import Dirichlet
+from .boundary import Dirichlet, as_conditions
 from .elements import interpolation, smoother_element
 from .loads import Load, Loads
 from .meshes.geometry import cell_corners
 from .parallel import largest, local_size, summed
 from .setting import Setting
+from .snapshot import Snapshot
 
 # Its components are rationally independent, so that no two cells of a regular grid tie.
 _OBLIQUE = np.array([1.0, np.sqrt(0.5), np.sqrt(1 / 3)])
@@ -106,29 +106,44 @@ class Smoother:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        self._setting = setting = Setting(
-            V, dirichlet, singular_points, quadrature_degree, form_compiler_options, jit_options
-        )
-        smoothing = Smoothing(setting, averaging)
-        self._space, self._transpose = smoothing.space, smoothing.transpose
+        self._arguments = as_conditions(dirichlet), singular_points
+        self._options = quadrature_degree, form_compiler_options, jit_options
+        self._averaging = averaging
+        self._space = self._build(V)
+
+    def _build(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
+        setting = Setting(V, *self._arguments, *self._options)
+        smoothing = Smoothing(setting, self._averaging)
+        self._setting, self._transpose = setting, smoothing.transpose
         if setting.is_cr:
             embedding = setting.embedding(Numbering.of(V))
             self._transpose = embedding.transposeMatMult(self._transpose)
+        self._matrix: PETSc.Mat | None = None
+        self._snapshot = Snapshot(V.mesh, *self._arguments)
+        return smoothing.space
+
+    def _refresh(self) -> None:
+        if Snapshot(self._setting.mesh, *self._arguments).differs(self._snapshot):
+            self._build(self._setting.V)
 
     @property
     def space(self) -> fem.FunctionSpace:
         """The continuous space W_k that holds the range of E."""
         return self._space
 
-    @cached_property
+    @property
     def matrix(self) -> PETSc.Mat:
         """The matrix of E, with a row for each unknown of `space` and a column for each of V."""
-        return self._transpose.transpose(PETSc.Mat())
+        self._refresh()
+        if self._matrix is None:
+            self._matrix = self._transpose.transpose(PETSc.Mat())
+        return self._matrix
 
     def apply(self, u: fem.Function) -> fem.Function:
         """Return E u as a new Function in `space`."""
         if not isinstance(u, fem.Function) or u.ufl_function_space() != self._setting.V:
             raise ValueError("The smoother applies to a Function in V: interpolate into V first.")
+        self._refresh()
         return _applied(self._transpose, u, self._space)
 
     def assemble(self, L: Loads) -> PETSc.Vec:
@@ -137,6 +152,7 @@ class Smoother:
         Args:
             L: A linear form in V's test function, a `PointLoad`, or a list of these.
         """
+        self._refresh()
         vector = self._transpose.createVecLeft()
         Load(self._setting, self._space, L).apply(self._transpose, vector)
         if not np.isfinite(vector.norm()):

@@ -29,6 +29,12 @@ class Response(Protocol):
         """Bring `tangent` up to date with the last evaluation."""
 
 
+class Stiffness(Response, Protocol):
+    """A response that is tested with Σ_h, so that its tangent K has one block for each cell."""
+
+    blocks: BlockDiagonal
+
+
 class Term(NamedTuple):
     """The part sign · test · response of a residual, where `test` maps to the dual of V_h."""
 
@@ -43,13 +49,13 @@ class Scheme(NamedTuple):
     Attributes:
         terms: The residual, less the penalty and the load.
         stiffness: The response to the scheme's gradient g, tested with Σ_h.
-        blocks: Its tangent K.
+        respond: Makes such a response to any other gradient.
         flux: Returns the flux in Σ_h, brought up to date.
         memory: Functions besides u and the gradients that outlast an evaluation.
     """
 
     terms: list[Term]
-    stiffness: Response
-    blocks: BlockDiagonal
+    stiffness: Stiffness
+    respond: Callable[[Gradient], Stiffness]
     flux: Callable[[], fem.Function]
     memory: list[fem.Function]

@@ -21,9 +21,9 @@ class Unknowns:
         embedding: The derivative of `broken` by the unknowns, or None for the identity.
     """
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, u: fem.Function) -> None:
         V, self._setting = setting.V, setting
-        self.u = self.broken = fem.Function(V, name="u")
+        self.u = self.broken = u
         self.numbering, self.embedding = Numbering.of(V), None
         if setting.is_cr:
             element = V.ufl_element().basix_element

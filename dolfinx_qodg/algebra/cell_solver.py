@@ -34,11 +34,11 @@ class CellSolver:
             before = packed[: [c is sigma for c in packed].index(True)]
             self._offsets.append(sum(c.function_space.element.space_dimension for c in before))
 
-    def solve(self, g: np.ndarray, scale: float) -> np.ndarray:
-        """Return σ by owned cell, with NaN where Newton fails. `scale` is a typical |σ|."""
+    def solve(self, g: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Return σ by owned cell, with NaN where Newton fails. `scales` are typical |σ|."""
         sigma = self._sigma.x.array[: g.size].reshape(g.shape)
         (value,), (slope,) = map(kernels, self._forms)
-        _solve(self._comm, value, slope, *self._offsets, self._mass, g, scale, sigma)
+        _solve(self._comm, value, slope, *self._offsets, self._mass, g, scales, sigma)
         self._sigma.x.scatter_forward()
         return sigma
 
@@ -114,7 +114,7 @@ def _solve(
     slope_offset: int,
     mass: np.ndarray,
     targets: np.ndarray,
-    scale: float,
+    scales: np.ndarray,
     solutions: np.ndarray,
 ) -> None:
     m = len(mass)
@@ -134,7 +134,7 @@ def _solve(
             continue
         if not _inner(mass, g, s) > 0:
             for i in range(m):
-                s[i] = g[i] * scale / np.sqrt(gg)
+                s[i] = g[i] * scales[min(cell, len(scales) - 1)] / np.sqrt(gg)
         _at(value_at, in_value, cell, s, P)
         converged = False
         for _ in range(_MAX_STEPS):

@@ -1,7 +1,12 @@
 """The linear solver inside Newton's method: its defaults, and how it adapts from step to step."""
 
+import contextlib
+import math
+from collections.abc import Iterator
+
 from petsc4py import PETSc
 
+from ..algebra.options import inserted
 from ..algebra.products import multiplied_out
 from ..parallel import collect_garbage
 from ..system import System
@@ -22,21 +27,52 @@ class Krylov:
     """
 
     def __init__(self, system: System, ksp: PETSc.KSP, chosen: PETSc.Options) -> None:
-        self._system, self.ksp = system, ksp
+        self._system, self.ksp, self._inserted = system, ksp, contextlib.ExitStack()
         self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
         is_large = system.unknowns.numbering.sizes[1] > _LARGE
         self._frugal = is_large and not any(map(chosen.hasName, _FRUGAL))
         self.options = {**_DEFAULTS, **default_options(system), **(_FRUGAL if self._frugal else {})}
-        kind = chosen.getString("pc_type", str(self.options["pc_type"]))
+        self._kind = chosen.getString("pc_type", str(self.options["pc_type"]))
         self.matrices, self._multigrid = (system.jacobian, system.compact), None
         # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
-        self._explicit = kind == "lu"
+        self._explicit = self._kind == "lu"
         if self._explicit:
             self.matrices = (multiplied_out(system.jacobian),) * 2
-        elif kind == "mg":
-            ksp.getPC().setType(kind)
-            self._multigrid = Multigrid(system, ksp.getPC())
-            self.options |= self._multigrid.options()
+        elif self._kind == "mg":
+            self._multigrid = Multigrid(system)
+        self._replace_preconditioner()
+
+    def renew(self) -> None:
+        """Start from a new preconditioner: PETSc's remembers a failed factorisation for good."""
+        self._replace_preconditioner()
+        self.ksp.setOperators(*self.matrices)
+        self._insert_options()
+        self.ksp.getPC().setFromOptions()
+
+    @contextlib.contextmanager
+    def configured(self) -> Iterator[None]:
+        """Hold the options of the current multigrid method in PETSc's database."""
+        with self._inserted:
+            self._insert_options()
+            yield
+
+    def _insert_options(self) -> None:
+        self._inserted.close()
+        if self._multigrid:
+            options = self._multigrid.options()
+            self._inserted.enter_context(inserted(self.ksp.getOptionsPrefix(), options))
+
+    def recover(self) -> None:
+        """Get over a failed Newton iteration."""
+        if self.ksp.getConvergedReason() < 0:
+            self.renew()
+
+    def _replace_preconditioner(self) -> None:
+        pc = PETSc.PC().create(self.ksp.comm)
+        pc.setOptionsPrefix(self.ksp.getOptionsPrefix())
+        self.ksp.setPC(pc)
+        if self._multigrid:
+            self._multigrid.install(pc)
 
     def prepare(self, step: float, error: float, tolerance: float) -> None:
         """Get ready for a Newton step from the system's last residual.
@@ -46,19 +82,19 @@ class Krylov:
             error: The estimate of the error that it left, or infinity.
             tolerance: The error to be reached.
         """
-        if self.ksp.getIterationNumber() > _SLOW:
-            if self._frugal:
-                self.ksp.setGMRESRestart(_RESTART)
-            if self._multigrid:
-                self._multigrid.strengthen()
+        is_slow = self.ksp.getIterationNumber() > _SLOW
+        if is_slow and self._frugal:
+            self.ksp.setGMRESRestart(_RESTART)
+        if is_slow and self._multigrid and self._multigrid.strengthen():
+            self.renew()
         if self._adapts_forcing:
             forcing = min(0.05, max(0.01, 2 * step)) if self._multigrid else 1e-5
             enough = 0.3 * tolerance / error if error else 1.0
             self.ksp.setTolerances(rtol=min(0.1, max(forcing, enough)))
         # While the steps are small and gain as much as the forcing allows, old matrices serve.
-        if self._multigrid and step < 5e-4 and error < 0.1 * step:
+        if self._multigrid and step < 5e-4 and error < 0.1 * step and not is_slow:
             return
-        self._system.linearize()
+        self._system.linearize(is_first=step == math.inf)
         if self._multigrid:
             self._multigrid.update()
         if self._explicit:

@@ -1,12 +1,18 @@
 """Inexact Newton on PETSc's SNES, for one stage of the continuation."""
 
+import contextlib
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
+import numpy as np
+
 from ..algebra.options import inserted
+from ..failures import Postponed
 from ..parallel import weakly
 from ..system import System
 from .krylov import Krylov
@@ -39,29 +45,58 @@ class Newton:
         iterations: Counts Krylov iterations.
     """
 
-    def __init__(self, system: System, prefix: str, options: Mapping[str, object]) -> None:
-        self._system, self._prefix = system, prefix
+    def __init__(self, comm: MPI.Comm, prefix: str, options: Mapping[str, object]) -> None:
+        self._comm, self._prefix, self._postponed = comm, prefix, Postponed(comm)
+        self._chosen = {name.lstrip("-"): value for name, value in options.items()}
+        self._options: dict[str, object] = {}
         self.steps = self.iterations = 0
-        self._F, self._trial, self._point, self._value = (
-            system.jacobian.createVecLeft() for _ in range(4)
-        )
         self._known = False  # Whether the system stands at `_point`, with the residual `_value`.
         self._tolerance = self._step = self._error = self._norm = math.inf
         self._verdict: int | None = None
+        self.snes = PETSc.SNES().create(comm)
+        self.snes.setOptionsPrefix(prefix)
 
-        self.snes = snes = PETSc.SNES().create(system.setting.comm)
-        snes.setOptionsPrefix(prefix)
-        options = {name.lstrip("-"): value for name, value in options.items()}
-        with inserted(prefix, options):
-            self._krylov = Krylov(system, snes.getKSP(), PETSc.Options(prefix))
+    def attach(self, system: System) -> None:
+        """Take up a new system. The SNES keeps its settings, and drops its vectors and matrices."""
+        snes, is_first = self.snes, not self._options
+        self._system, self._known = system, False
+        self._F, self._trial, self._point, self._value, self._weights = (
+            system.jacobian.createVecLeft() for _ in range(5)
+        )
+        snes.reset()
+        with inserted(self._prefix, self._chosen):
+            self._krylov = Krylov(system, snes.getKSP(), PETSc.Options(self._prefix))
         tolerance = {"snes_rtol": _default_tolerance(system)}
-        self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **options}
+        self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **self._chosen}
         snes.setFunction(weakly(self._residual), self._F)
         snes.setJacobian(weakly(self._linearize), *self._krylov.matrices)
-        with inserted(prefix, self._options):
-            snes.setFromOptions()
-        snes.setLineSearchPreCheck(weakly(self._search))
-        snes.setConvergenceTest(weakly(self._test))
+        with inserted(self._prefix, self._options), self._krylov.configured():
+            if is_first:
+                snes.setFromOptions()
+                snes.setLineSearchPreCheck(weakly(self._search))
+                snes.setConvergenceTest(weakly(self._test))
+            else:
+                self._krylov.renew()
+
+    @contextlib.contextmanager
+    def solving(self) -> Iterator[None]:
+        """Count from zero, and let Ctrl-C and the errors of monitors reach all ranks at once."""
+        self.steps = self.iterations = 0
+        held = [monitors for o in (self.snes, self.snes.getKSP()) if (monitors := o.getMonitor())]
+        originals = [monitors.copy() for monitors in held]
+        for monitors in held:
+            monitors[:] = [(partial(self._postponed.call, f), *rest) for f, *rest in monitors]
+        try:
+            with self._postponed.interrupts():
+                yield
+        finally:
+            for monitors, original in zip(held, originals, strict=True):
+                monitors[:] = original
+
+    def log(self, level: int, *message: object) -> None:
+        """Log from rank 0."""
+        if self._comm.rank == 0:
+            self._postponed.call(_log.log, level, *message)
 
     def solve(self, x: PETSc.Vec, tolerance: float = 0.0) -> str | None:
         """Improve x to `tolerance` or to `snes_rtol`, whichever is looser.
@@ -72,18 +107,22 @@ class Newton:
         self._tolerance = max(tolerance, self.snes.getTolerances()[0])
         self._known, self._verdict = False, None
         self._step = self._error = math.inf
-        with inserted(self._prefix, self._options):
+        with inserted(self._prefix, self._options), self._krylov.configured():
             try:
                 self.snes.solve(None, x)
+                reason = self.snes.getConvergedReason()
             except PETSc.Error as error:
                 if error.ierr != 91:  # PETSC_ERR_NOT_CONVERGED, from snes_error_if_not_converged.
-                    raise
+                    raise _origin(error) from None
+                self.attach(self._system)
                 return "PETSc stopped, as an error_if_not_converged option asks"
-        self.steps += self.snes.getIterationNumber()
-        self.iterations += self.snes.getLinearSolveIterations()
-        reason = self.snes.getConvergedReason()
-        if reason <= 0:
-            return f"{_REASONS.get(reason, reason)} after {self.snes.getIterationNumber()} steps"
+            self.steps += self.snes.getIterationNumber()
+            self.iterations += self.snes.getLinearSolveIterations()
+            if reason <= 0:
+                self._krylov.recover()
+                return (
+                    f"{_REASONS.get(reason, reason)} after {self.snes.getIterationNumber()} steps"
+                )
         self._evaluate(x)
         self._step = self._error = math.inf
         return None
@@ -103,6 +142,14 @@ class Newton:
     def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._evaluate(x)
         self._krylov.prepare(self._step, self._error, self._tolerance)
+        self._system.compact.getDiagonal(self._weights)
+        self._weights.sqrtabs()
+        self._norm = self._scaled_norm(self._F)
+
+    def _scaled_norm(self, residual: PETSc.Vec) -> float:
+        """Scale by the diagonal, or a stiff material would hide the residual of a soft one."""
+        self._trial.pointwiseDivide(residual, self._weights)
+        return float(self._trial.norm())
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """Scale y, which SNES will subtract from x. The shift is frozen unless y suits as it is."""
@@ -113,17 +160,19 @@ class Newton:
         if y.norm(size) <= self.snes.getTolerances()[2] * x.norm(size):
             self._verdict = _Reason.CONVERGED_SNORM_RELATIVE
             return False
-        shift, initial = system.relaxation["shift"], -y.dot(self._F)
+        lagged, initial = [array.copy() for array in system.lagged()], -y.dot(self._F)
 
         def slope(length: float, move_shift: bool = False) -> float:
             trial.waxpy(-length, y, x)
             return -y.dot(self._evaluate(trial, move_shift))
 
         full = slope(1.0, move_shift=True)
-        if is_flat(full, initial) or (initial >= 0 and self._value.norm() < self._norm):
+        if is_flat(full, initial) or (initial >= 0 and self._scaled_norm(self._value) < self._norm):
             return False
-        reusable = system.relaxation["shift"] == shift
-        system.relaxation.set_shift(shift)
+        reusable = self._comm.allreduce(all(map(np.array_equal, system.lagged(), lagged)), MPI.LAND)
+        for array, values in zip(system.lagged(), lagged, strict=True):
+            array[:] = values
+        self._known &= reusable
         if initial > 0:  # The scheme is not monotone here, so the way down is the opposite one.
             y.scale(-1.0)
             initial, reusable = -initial, False
@@ -134,27 +183,41 @@ class Newton:
         return True
 
     def _test(self, snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
-        previous, self._norm = self._norm, norms[2]
+        self._postponed.check()
         _, atol, _, most = snes.getTolerances()
-        if self._norm <= atol:
+        if norms[2] <= atol:
             return _Reason.CONVERGED_FNORM_ABS
         if step > 0:
-            energy, drop = self._system.energy(), min(1.0, self._norm / previous)
+            energy = self._system.energy()
+            drop = min(1.0, self._scaled_norm(self._F) / self._norm) if self._norm else 1.0
             self._step = self._step / math.sqrt(energy) if energy > 0 else math.inf
             self._error = self._step * drop
-            if self._system.setting.comm.rank == 0:
-                _log.debug(
-                    "Newton step %d: %d Krylov iterations, residual %.2e, error %.1e",
-                    *(step, self._krylov.ksp.getIterationNumber(), self._norm, self._error),
-                )
+            self.log(
+                logging.DEBUG,
+                "Newton step %d: %d Krylov iterations, residual %.2e, error %.1e",
+                *(step, self._krylov.ksp.getIterationNumber(), norms[2], self._error),
+            )
             solved = self._krylov.ksp.getConvergedReason() > 0
             # Rounding may keep the residual from falling as far as a tight tolerance asks.
-            stalled = drop > 0.5 and self._step <= _STALLED_TOLERANCE
+            stalled = drop > 0.5 and self._step <= self._rounding(energy)
             if solved and (self._error <= self._tolerance or stalled):
                 return _Reason.CONVERGED_FNORM_RELATIVE
             if self._verdict is not None:
                 return self._verdict if solved else _Reason.DIVERGED_LINEAR_SOLVE
         return _Reason.DIVERGED_MAX_IT if step >= most else _Reason.ITERATING
+
+    def _rounding(self, energy: float) -> float:
+        """Return the relative step that rounding explains. It is larger where materials differ."""
+        self._trial.pointwiseMult(self._point, self._weights)
+        noise = 1e-15 * self._trial.norm() / math.sqrt(energy) if energy > 0 else 0.0
+        return min(max(_STALLED_TOLERANCE, noise), 1e-5)
+
+
+def _origin(error: BaseException) -> BaseException:
+    """Return the Python error behind a PETSc error, such as the KeyboardInterrupt of a Ctrl-C."""
+    while isinstance(error, PETSc.Error) and (cause := error.__cause__ or error.__context__):
+        error = cause
+    return error
 
 
 def _default_tolerance(system: System) -> float:

@@ -11,7 +11,11 @@ from ..system import System
 from .hierarchy import coarse_spaces
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
-_PATCH_SIZE, _PATCH_OVERLAP = 1500, 4
+_PATCH_SIZE, _PATCH_OVERLAP = 1500, {2: 4, 3: 1}
+_AFFORDABLE = {
+    2: 10**6,
+    3: 10**5,
+}  # The unknowns that a factorisation may have if nothing else helps.
 _STALE = 2.0
 
 
@@ -30,12 +34,17 @@ def _factorization(prefix: str) -> dict[str, object]:
 class Multigrid:
     """Sets up a PCMG with Galerkin coarse matrices, and renews these on request."""
 
-    def __init__(self, system: System, pc: PETSc.PC) -> None:
-        self._system, self._pc = system, pc
+    def __init__(self, system: System) -> None:
+        self._system = system
         self._first, self._prolongations = coarse_spaces(system, DIRECT_SIZE)
         self._matrices: dict[int, PETSc.Mat] = {}
-        self._stiffness = np.zeros(1)
+        self._has_patches = self._is_cut = False
+
+    def install(self, pc: PETSc.PC) -> None:
+        """Make a new PC this multigrid method."""
+        self._pc, self._stiffness = pc, np.zeros(1)
         top = len(self._prolongations)
+        pc.setType(PETSc.PC.Type.MG)
         pc.setMGLevels(top + 1)
         pc.setUseAmat(False)
         for depth, prolongation in enumerate(self._prolongations):
@@ -60,8 +69,19 @@ class Multigrid:
             "mg_levels_up_sub_pc_factor_zeropivot": 0.0,
             "mg_coarse_ksp_type": "preonly",
         }
+        dim, up = self._system.setting.dim, f"mg_levels_{len(self._prolongations)}_up_"
+        if self._has_patches:
+            options[f"{up}pc_type"], options[f"{up}pc_asm_overlap"] = "asm", _PATCH_OVERLAP[dim]
+            options[f"{up}pc_asm_local_blocks"] = (
+                1 + self._system.compact.getLocalSize()[0] // _PATCH_SIZE
+            )
         if bottom.getSize()[1] <= DIRECT_SIZE:
             return options | _factorization("mg_coarse_")
+        if self._is_cut and bottom.getSize()[1] <= _AFFORDABLE[dim]:
+            return options | {
+                "mg_coarse_pc_type": "cholesky",
+                "mg_coarse_pc_factor_mat_solver_type": "mumps",
+            }
         return options | {
             "mg_coarse_pc_type": "gamg",
             "mg_coarse_pc_gamg_reuse_interpolation": False,
@@ -73,25 +93,25 @@ class Multigrid:
             "mg_coarse_mg_levels_pc_type": "sor",
         }
 
-    def strengthen(self) -> None:
-        """Replace the finest level's last sweep with exact solves on small overlapping patches.
+    def strengthen(self) -> bool:
+        """Choose the next stronger method if there is one. It needs a new PC.
 
         For p < 2 and a small δ the penalty's weight varies by orders of magnitude along a facet.
-        Functions that jump only where it is low escape both a sweep and the continuous spaces.
+        Functions that jump only where it is low escape both a sweep and the continuous spaces,
+        but not exact solves on small overlapping patches. Stretched cells and anisotropic laws
+        defeat the sweeps on the continuous spaces, so the first of these becomes the last.
         """
-        if not self._prolongations or self._system.relaxation.law.p >= 2:
-            return
-        smoother = self._pc.getMGSmootherUp(len(self._prolongations)).getPC()
-        if smoother.getType() == PETSc.PC.Type.SOR:
-            smoother.setType(PETSc.PC.Type.ASM)
-            smoother.setASMLocalSubdomains(
-                1 + self._system.unknowns.numbering.sizes[0] // _PATCH_SIZE
-            )
-            smoother.setASMOverlap(_PATCH_OVERLAP)
+        if self._prolongations and self._system.relaxation.law.p < 2 and not self._has_patches:
+            self._has_patches = True
+        elif self._prolongations and not self._is_cut:
+            self._is_cut, self._prolongations, self._matrices = True, self._prolongations[:1], {}
+        else:
+            return False
+        return True
 
     def update(self) -> None:
         """Renew the coarse matrices, unless the stiffness of every cell is still much the same."""
-        stiffness = np.einsum("cii->c", self._system.scheme.blocks.blocks)
+        stiffness = np.einsum("cii->c", self._system.scheme.stiffness.blocks.blocks)
         with np.errstate(all="ignore"):
             change = np.nan_to_num(np.abs(np.log(stiffness / self._stiffness)), nan=np.inf)
         if self._first is None or maximum(self._system.setting.comm, change) < math.log(_STALE):
