@@ -34,7 +34,13 @@ def assignment(text: str) -> tuple[str, float]:
 def main(args: argparse.Namespace) -> None:
     """Solve, and write the results."""
     law = (qodg.InversePowerLaw if args.mixed else qodg.PowerLaw)(args.p, args.delta)
-    coarse = qodg.read_mesh(args.mesh, MPI.COMM_WORLD)
+    coarse = qodg.read_mesh(
+        args.mesh,
+        MPI.COMM_WORLD,
+        facets=args.facets,
+        attribute=args.attribute,
+        simplices=args.simplices,
+    )
     check_memory(coarse.mesh, args.levels, args.degree)
 
     def group(name: str) -> str | int:
@@ -66,6 +72,9 @@ if __name__ == "__main__":
     parser = command_line.example_parser(__doc__, levels=0, p=3.0)
     add = parser.add_argument
     add("mesh", type=Path, help="a .msh or .xdmf file")
+    add("--facets", type=Path, metavar="FILE", help="a second .xdmf file, with the facets' tags")
+    add("--attribute", action="append", default=[], help="the XDMF attribute that holds the tags")
+    add("--simplices", action="store_true", help="straighten curved cells and split other shapes")
     add("--delta", type=float, default=0.0, help="the law's delta (0)")
     add("--load", type=float, default=1.0, help="a source everywhere (1)")
     for option, meaning in {

@@ -19,15 +19,16 @@ from ufl.core.expr import Expr
 from .meshes.geometry import cell_corners, cell_entities, simplex_volumes
 from .parallel import local_size, summed
 
-# The most that diam F may be against the height over F. `sip` has less to spare: it survives a
-# single cell as thin as the other schemes do, but not a whole neighbourhood of them.
+# The most that diam F may be against the height over F. `ldg` is stable with any penalty. The
+# other schemes are delicate: they bear a single cell that thin, but not a whole neighbourhood.
 _REGULAR, _REGULAR_AROUND = 5.001, 3.2
 
 
-def facet_sizes(mesh: Mesh, is_symmetric: bool) -> tuple[Expr, Expr]:
+def facet_sizes(mesh: Mesh, is_delicate: bool) -> tuple[Expr, Expr]:
     """Return h_F on the interior facets and on the boundary."""
     dim, corners = mesh.topology.dim, cell_corners(mesh, slice(None))
-    volumes, stretch, largest = simplex_volumes(corners), 0.0, 0.0
+    volumes = simplex_volumes(corners)
+    stretch = largest = np.zeros(len(volumes))
     for first, *others in itertools.combinations(corners.transpose(1, 0, 2), dim):
         edges = [x - first for x in others]
         area = _norm(edges[0]) if dim == 2 else _norm(np.cross(*edges)) / 2
@@ -35,7 +36,7 @@ def facet_sizes(mesh: Mesh, is_symmetric: bool) -> tuple[Expr, Expr]:
         stretch = np.maximum(stretch, diameter * area / (dim * volumes))
         largest = np.maximum(largest, area)
     is_stretched = stretch > _REGULAR
-    if is_symmetric:
+    if is_delicate:
         is_stretched |= _mean_around(mesh, stretch) > _REGULAR_AROUND
 
     bound = fem.Function(fem.functionspace(mesh, ("DG", 0)))

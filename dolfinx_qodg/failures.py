@@ -114,7 +114,7 @@ class Postponed:
         """Raise on all ranks what any has held back."""
         errors, self._errors = self._errors, []
         if self._comm.allreduce(len(errors)):
-            together(self._comm, lambda: errors and _raise(errors[0]))
+            together(self._comm, lambda: _raise_first(errors))
 
     @contextlib.contextmanager
     def interrupts(self) -> Iterator[None]:
@@ -129,5 +129,6 @@ class Postponed:
             self.check()
 
 
-def _raise(error: BaseException) -> None:
-    raise error
+def _raise_first(errors: list[BaseException]) -> None:
+    if errors:
+        raise errors[0]

@@ -30,9 +30,7 @@ class Gradient:
         value: The image of the u that was last passed to `update`.
     """
 
-    def __init__(
-        self, setting: Setting, matrix: PETSc.Mat | None, data: ufl.Form | None = None
-    ) -> None:
+    def __init__(self, setting: Setting, matrix: PETSc.Mat, data: ufl.Form | None = None) -> None:
         self.matrix, self._setting = matrix, setting
         self.value = fem.Function(setting.gradients, name="gradient")
         self._vector = owned_vector(self.value)

@@ -2,7 +2,7 @@
 
 ldg    g = G u
 iidg   g = ∇_h u
-sip    g = G u, and the left side gains (S(R u), ∇_h(E z - z))
+sip    g = G u, and the left side gains (S(R u) - S(0), ∇_h(E z - z))
 """
 
 from functools import cached_property, partial
@@ -42,7 +42,7 @@ def primal_scheme(
 
     terms = [against_smoothed(stiffness)]
     if name == "sip" and not setting.is_cr:
-        lifted = respond(gradients.lifting)
+        lifted = respond(gradients.lifting, has_offset=False)
         terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
     return Scheme(terms, stiffness, respond, stiffness.projection, [])
 
@@ -50,9 +50,13 @@ def primal_scheme(
 class Flux:
     """S(g), tested with the functions of Σ_h."""
 
-    def __init__(self, setting: Setting, relaxation: Relaxation, gradient: Gradient) -> None:
+    def __init__(
+        self, setting: Setting, relaxation: Relaxation, gradient: Gradient, has_offset: bool = True
+    ) -> None:
         self.setting, self.gradient = setting, gradient
         self.value = relaxation.flux(gradient.value)
+        if has_offset:
+            self.value += relaxation.at_zero(gradient.value)
         self.dx = setting.law_dx(self.value)
         self.blocks = BlockDiagonal(setting.gradients, setting.gradients)
         self.tangent = self.blocks.shell()

@@ -107,7 +107,7 @@ class Problem:
             return
         self._snapshot = None
         setting = Setting(
-            V, self._dirichlet, self._singular_points, *self._options, law, scheme == "sip"
+            V, self._dirichlet, self._singular_points, *self._options, law, scheme != "ldg"
         )
         if scheme not in self._schemes and not (scheme == "cr" and setting.is_cr):
             raise ValueError(

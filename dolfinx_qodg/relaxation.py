@@ -108,8 +108,8 @@ class Relaxation:
         self._set(shift=shift, stiffening=_STIFFENING * viscosity)
 
     def flux(self, A: Expr) -> Expr:
-        """Return the current S(A)."""
-        return self.at_zero(A) + self._relax(A, self._symbol("pivot"), self._floor(self.size))
+        """Return the current S(A) - S(0)."""
+        return self._relax(A, self._symbol("pivot"), self._floor(self.size))
 
     def gradient(self, sigma: Expr) -> Expr:
         """Return the current D(σ) - D(0), for an inverse law."""

@@ -55,7 +55,7 @@ class Setting:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         law: Callable[[Expr], Expr] | None = None,
-        is_symmetric: bool = False,
+        is_delicate: bool = False,
     ) -> None:
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError('V must be a function space, such as functionspace(mesh, ("DG", 1)).')
@@ -67,7 +67,7 @@ class Setting:
         self.volumes = simplex_volumes(cell_corners(self.mesh, slice(self.num_cells)))
         require(self.comm, self.volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
 
-        self.is_cr, self._is_symmetric = _check_space(V), is_symmetric
+        self.is_cr, self._is_delicate = _check_space(V), is_delicate
         self.degree, self.shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
         self.width = V.dofmap.index_map_bs
         self.broken = fem.functionspace(self.mesh, ("DG", 1, self.shape)) if self.is_cr else V
@@ -107,7 +107,7 @@ class Setting:
     @cached_property
     def facet_sizes(self) -> tuple[Expr, Expr]:
         """h_F on the interior facets and on the boundary."""
-        return facet_sizes(self.mesh, self._is_symmetric and not self.is_cr)
+        return facet_sizes(self.mesh, self._is_delicate and not self.is_cr)
 
     @cached_property
     def diameter(self) -> float:

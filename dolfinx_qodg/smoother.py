@@ -112,7 +112,8 @@ class Smoother:
         self._space = self._build(V)
 
     def _build(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
-        setting = Setting(V, *self._arguments, *self._options)
+        dirichlet, singular_points = self._arguments
+        setting = Setting(V, dirichlet, singular_points, *self._options)
         smoothing = Smoothing(setting, self._averaging)
         self._setting, self._transpose = setting, smoothing.transpose
         if setting.is_cr:

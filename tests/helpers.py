@@ -10,6 +10,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
+from dolfinx.fem.petsc import NonlinearProblem
 
 import dolfinx_qodg as qodg
 
@@ -127,3 +128,40 @@ def run(*arguments, ranks=1, cwd=ROOT, check=True, **environment):
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+def unit_load(V):
+    return ufl.inner(fem.Constant(V.mesh, np.ones(V.value_shape)), ufl.TestFunction(V)) * ufl.dx
+
+
+def mean(u):
+    return integral(u * ufl.dx)
+
+
+def assert_same(u, reference, tolerance=1e-10):
+    assert largest(owned(u) - owned(reference)) <= tolerance * largest(owned(reference))
+
+
+def scaled(V, scheme, K, p, delta, L, **options):
+    """The problem for K times the power law, as a user's own."""
+    if scheme.startswith("mixed"):
+        D = qodg.InverseLaw(lambda s: qodg.InversePowerLaw(p, delta)(s / K), p, delta)
+        return qodg.MixedProblem(V, D, L, scheme=scheme.removeprefix("mixed-"), **options)
+    S = qodg.Law(lambda A: K * qodg.PowerLaw(p, delta)(A), p, delta)
+    return qodg.PrimalProblem(V, S, L, scheme=scheme, **options)
+
+
+def conforming_solution(msh, S, f, degree=2):
+    """Lagrange elements in plain DOLFINx, with u = 0 on the boundary."""
+    C = fem.functionspace(msh, ("P", degree))
+    u, v, share = fem.Function(C), ufl.TestFunction(C), fem.Constant(msh, 0.0)
+    F = (ufl.inner(S(ufl.grad(u)), ufl.grad(v)) - share * f * v) * ufl.dx(degree=2 * degree + 2)
+    walls = fem.locate_dofs_topological(C, msh.topology.dim - 1, boundary(msh))
+    options = {"ksp_type": "preonly", "pc_type": "lu", "snes_linesearch_type": "bisection"}
+    problem = NonlinearProblem(
+        F, u, bcs=[fem.dirichletbc(0.0, walls, C)], petsc_options_prefix="c_", petsc_options=options
+    )
+    for share.value in 1e-3, 0.01, 0.1, 0.3, 1.0:
+        problem.solve()
+    assert problem.solver.getConvergedReason() > 0
+    return u

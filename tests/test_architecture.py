@@ -7,9 +7,9 @@ import dolfinx_qodg
 
 pytestmark = pytest.mark.serial
 # A module imports only from itself and from those before it.
-ORDER = """requirements parallel compiler laws relaxation elements meshes quadrature algebra
-boundary setting loads smoother gradient penalty unknowns terms primal mixed system solvers
-problems nested errors output studies __init__"""
+ORDER = """requirements parallel failures caches loops compiler laws relaxation elements meshes
+quadrature algebra boundary snapshot facet_sizes setting loads smoother gradient penalty unknowns
+terms law_size primal mixed system solvers problems nested errors output studies __init__"""
 
 
 def test_imports_run_one_way():

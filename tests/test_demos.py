@@ -72,19 +72,11 @@ def test_the_tables_go_on_where_they_stopped(tmp_path):
     assert "delete it" in demo("paper_tables.py", *options, folder=tmp_path, check=False).stderr
 
 
-def test_a_compilation_that_was_killed_does_not_block_the_next_run(tmp_path):
-    script = """
-from mpi4py import MPI
-import ufl
-from dolfinx.mesh import create_unit_square
-from dolfinx_qodg.compiler import Compiler
-form = 3 * ufl.dx(create_unit_square(MPI.COMM_WORLD, 1, 1))
-print(Compiler(MPI.COMM_WORLD, None, {"cache_dir": "cache", "timeout": 1}).integral(form))
-"""
-    run("-c", script, cwd=tmp_path)
-    (finished,) = (tmp_path / "cache").glob("*.cached")
-    finished.unlink()
-    assert float(run("-c", script, cwd=tmp_path).stdout) == pytest.approx(3)
+def test_the_magnet_saturates_as_with_conforming_elements(tmp_path):
+    rows = demo("magnet.py", "--levels", 0, folder=tmp_path).stdout.splitlines()[1:5]
+    ours, theirs = ([abs(float(row.split()[i])) for row in rows] for i in (1, 2))
+    assert ours == pytest.approx(theirs, rel=0.01)
+    assert 1.5 < ours[-1] < 2.2
 
 
 def test_only_the_smoothed_dg_method_keeps_up_with_the_conforming_one(tmp_path):

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import io
+from dolfinx import io, mesh
 from helpers import COMM, ROOT, grid, integral, make_mesh, random_function, shuffled_mesh, space
 
 import dolfinx_qodg as qodg
@@ -156,3 +156,118 @@ def test_a_refined_mesh_is_conforming_and_has_its_ghosts(dim, n):
 def test_tetrahedra_do_not_degenerate():
     msh = qodg.refine(make_mesh(grid(3, 1)[0], grid(3, 1)[1][:, [1, 0, 2, 3]]))
     assert mesh_size(qodg.refine(msh, 3)) == pytest.approx(mesh_size(msh) / 8)
+
+
+def test_xdmf_as_people_bring_it(folder):
+    domain = qodg.read_mesh(MESHES / "with_point.xdmf")
+    assert [integral(1 * domain.dx(2)), integral(1 * domain.ds(1))] == pytest.approx([1.5, 1])
+    flat = (MESHES / "base.xdmf").read_bytes().replace(b'"4 2"', b'"8"').replace(b'"2 3"', b'"6"')
+    for path in MESHES / "data_first.xdmf", MESHES / "series.xdmf", saved(folder, flat, "a.xdmf"):
+        domain = qodg.read_mesh(path)
+        assert [integral(1 * domain.dx(tag)) for tag in (1, 2)] == pytest.approx([0.75, 0.75])
+    domain = qodg.read_mesh(MESHES / "data_first.xdmf", attribute="conductivity")
+    assert integral(1 * domain.dx(200)) == pytest.approx(0.75)
+    with pytest.raises(ValueError, match=r"no whole-numbered cell attribute 'zone'.*'region'"):
+        qodg.read_mesh(MESHES / "data_first.xdmf", attribute="zone")
+
+
+def test_a_doubtful_choice_of_tags_is_named(folder, recwarn):
+    text = (
+        (MESHES / "data_first.xdmf")
+        .read_bytes()
+        .replace(b'"Float" Dimensions="2"', b'"Int" Dimensions="2"')
+    )
+    qodg.read_mesh(saved(folder, text, "a.xdmf"))
+    assert any("'conductivity'" in str(warning.message) for warning in recwarn) == (COMM.rank == 0)
+
+
+def test_facet_tags_in_a_second_file_with_its_own_numbering(folder):
+    text = (MESHES / "facets_only.xdmf").read_bytes()
+    turned = text.replace(b"0 0 1.5 0 1.5 1 0 1", b"0 1 1.5 1 1.5 0 0 0").replace(
+        b"0 3 1 2", b"3 0 2 1"
+    )
+    for path in MESHES / "facets_only.xdmf", saved(folder, turned, "a.xdmf"):
+        domain = qodg.read_mesh(MESHES / "base.xdmf", facets=path)
+        x = ufl.SpatialCoordinate(domain.mesh)[0]
+        assert [integral((1 + x) * domain.ds(tag)) for tag in (5, 6)] == pytest.approx([1, 2.5])
+
+
+def test_two_sets_of_tags_that_share_a_value(folder):
+    msh = shuffled_mesh(2, 2)
+    with io.XDMFFile(COMM, folder / "m.xdmf", "w") as file:
+        file.write_mesh(msh)
+        for axis, name in enumerate(["materials", "zones"]):
+            tags = mesh.meshtags(
+                msh, 2, mesh.locate_entities(msh, 2, lambda x, i=axis: x[i] < 0.7), 1
+            )
+            tags.name = name
+            file.write_meshtags(tags, msh.geometry)
+    with pytest.raises(ValueError, match="'materials' and 'zones' both use the value 1"):
+        qodg.read_mesh(folder / "m.xdmf")
+    domain = qodg.read_mesh(folder / "m.xdmf", attribute="zones")
+    assert integral(1 * domain.dx(1)) == pytest.approx(
+        integral(1 * ufl.dx(1, domain=msh, subdomain_data=tags))
+    )
+
+
+SQUARES = {
+    "two element sections": "2.2 0 8|$Nodes|4|1 0 0 0|2 1 0 0|3 1 1 0|4 0 1 0|$EndNodes|$Elements|"
+    "1|1 2 2 1 1 1 2 3|$EndElements|$Elements|1|2 2 2 1 1 1 3 4|$EndElements|",
+    "parametric 2.2": "2.2 0 8|$ParametricNodes|4|1 0 0 0 0 1|2 1 0 0 1 1 .5|3 1 1 0 2 1 .1 .2|"
+    "4 0 1 0 0 2|$EndParametricNodes|$Elements|2|1 2 2 1 1 1 2 3|2 2 2 1 1 1 3 4|$EndElements|",
+    "parametric 4.1": "4.1 0 8|$Nodes|2 4 1 4|1 1 1 2|1|2|0 0 0 .1|1 0 0 .9|2 1 1 2|3|4|1 1 0 "
+    ".3 .4|0 1 0 .5 .6|$EndNodes|$Elements|1 2 1 2|2 1 2 2|1 1 2 3|2 1 3 4|$EndElements|",
+}
+
+
+@pytest.mark.parametrize("name", SQUARES)
+def test_rarer_gmsh_files(name, folder):
+    text = "$MeshFormat|" + SQUARES[name].replace("|", "|$EndMeshFormat|", 1)
+    domain = qodg.read_mesh(saved(folder, text.replace("|", "\n").encode()))
+    assert integral(1 * ufl.dx(domain.mesh)) == pytest.approx(1)
+
+
+def test_curved_cells_and_quadrilaterals_on_request():
+    for name in "curved", "quadrilaterals":
+        assert_halves(qodg.read_mesh(MESHES / f"{name}.msh", simplices=True))
+    with pytest.raises(ValueError, match=r"tetra10.*simplices=True"):
+        qodg.read_mesh(MESHES / "tet10.msh")
+    domain = qodg.read_mesh(MESHES / "tet10.msh", simplices=True)
+    assert [integral(1 * domain.dx(2)), integral(1 * domain.ds(1))] == pytest.approx([1 / 6, 0.5])
+
+
+@pytest.mark.parametrize("kind", ["hexahedron", "wedge", "pyramid"])
+def test_solids_are_split_so_that_neighbours_agree(kind, folder):
+    points, _ = grid(3, 3, perturb=0.1)
+    low = np.flatnonzero((points < 0.9).all(axis=1))
+    cubes = low[:, None] + [0, 16, 20, 4, 1, 17, 21, 5]
+    sides = [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
+    cells = {
+        "hexahedron": cubes,
+        "wedge": cubes[:, [[0, 1, 2, 4, 5, 6], [0, 2, 3, 4, 6, 7]]].reshape(-1, 6),
+        "pyramid": np.column_stack([cubes[:, sides].reshape(-1, 4), np.arange(64, 91).repeat(6)]),
+    }[kind]
+    points, walls = np.vstack([points, points[cubes].mean(axis=1)]), cubes[:9, sides[5]]
+    order = np.random.default_rng(0).permutation(len(points))
+    code = {"hexahedron": 5, "wedge": 6, "pyramid": 7}[kind]
+    nodes = [[i + 1, *x] for i, x in enumerate(points[order])]
+    elements = [[0, code, 1, 1, *row] for row in np.argsort(order)[cells] + 1]
+    elements += [[0, 3, 1, 2, *row] for row in np.argsort(order)[walls] + 1]
+    text = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+    for name, rows in ("Nodes", nodes), ("Elements", elements):
+        lines = "".join(" ".join(map(str, row)) + "\n" for row in rows)
+        text += f"${name}\n{len(rows)}\n{lines}$End{name}\n"
+    domain = qodg.read_mesh(saved(folder, text.encode()), simplices=True)
+    measures = domain.dx(1), ufl.ds(domain.mesh), domain.ds(2)
+    assert [integral(1 * measure) for measure in measures] == pytest.approx([1, 6, 1])
+
+
+def test_a_flat_mesh_with_three_coordinates():
+    coarse = shuffled_mesh(2, 3)
+    coarse.topology.create_entities(1)
+    flat = mesh.uniform_refine(coarse)
+    with pytest.raises(ValueError, match=r"is flat.*qodg.flatten"):
+        qodg.Smoother(space(flat))
+    plane = qodg.flatten(flat)
+    qodg.Smoother(space(plane))
+    assert integral(ufl.SpatialCoordinate(plane)[0] * ufl.ds) == pytest.approx(2)

@@ -20,7 +20,7 @@ def assert_exact(points, weights, degree):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("degree", [7, 8, 10, 12])
+@pytest.mark.parametrize("degree", range(7, 15))
 def test_high_rules_on_tetrahedra_are_exact_positive_and_symmetric(degree):
     rule = cell_rule(3, degree)
     points, weights = np.array(rule["quadrature_points"]), np.array(rule["quadrature_weights"])

@@ -18,6 +18,7 @@ from helpers import (
     random_function,
     shuffled_mesh,
     space,
+    unit_load,
     vector,
 )
 
@@ -27,10 +28,6 @@ from dolfinx_qodg.relaxation import Stage
 pytestmark = pytest.mark.sampled
 HIGHER = [("ldg", 2, 2, ()), ("sip", 2, 2, ()), ("mixed-ldg", 2, 2, ()), ("iidg", 3, 1, (2,))]
 CASES = [(scheme, 2, 1, ()) for scheme in SCHEMES] + HIGHER + [("cr", 3, 1, ())]
-
-
-def unit_load(V):
-    return ufl.inner(fem.Constant(V.mesh, np.ones(V.value_shape)), ufl.TestFunction(V)) * ufl.dx
 
 
 @pytest.mark.parametrize("p", [1.5, 2.0, 3.0])

@@ -17,10 +17,10 @@ from helpers import (
     SCHEMES,
     boundary,
     grid,
-    integral,
     largest,
     left,
     make_mesh,
+    mean,
     owned,
     pose,
     shuffled_mesh,
@@ -36,10 +36,6 @@ def constant_load(msh, scheme="ldg", p=3.0, f=1.0, k=1, **options):
     V = space(msh, k, scheme=scheme)
     f = f if isinstance(f, fem.Constant) else fem.Constant(msh, f)
     return pose(V, scheme, p, 0.0, f * ufl.TestFunction(V) * ufl.dx, **options)
-
-
-def mean(u):
-    return integral(u * ufl.dx)
 
 
 @pytest.mark.parametrize("p", [1.1, 10.0])

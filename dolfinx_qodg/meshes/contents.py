@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .geometry import simplex_volumes
+from .splitting import CORNERS, split
 
 _SIMPLICES = {"vertex": 0, "line": 1, "triangle": 2, "tetra": 3}
 _OTHER_SHAPES = {"quad": "quadrilateral", "hexahedron": "hexahedral", "wedge": "prism"}
@@ -42,18 +43,23 @@ class Simplices(NamedTuple):
     groups: dict[Group, np.ndarray]
 
 
-def simplices(contents: Contents) -> Simplices:
-    """Drop repeated cells, unused points and a flat mesh's z, or raise what is wrong."""
+def simplices(contents: Contents, convert: bool = False) -> Simplices:
+    """Drop repeated cells, unused points and a flat mesh's z, or raise what is wrong.
+
+    With `convert`, curved cells are straightened and other shapes are split.
+    """
     blocks = [block for block in contents.blocks if len(block.nodes)]
-    _check_kinds({block.kind for block in blocks})
+    if any(b.nodes.min() < 0 or b.nodes.max() >= len(contents.points) for b in blocks):
+        raise ValueError("an element refers to a node that is not in the file")
+    _check_kinds({block.kind for block in blocks}, convert)
+    is_plane = all(dimension(block.kind) < 3 for block in blocks)
+    blocks = [_as_simplices(block, contents.points, is_plane) for block in blocks]
     dim = max((_SIMPLICES[block.kind] for block in blocks), default=0)
     if dim < 2:
         raise ValueError(
             "it has no triangles or tetrahedra. Mesh the surface or volume, and if the model has "
             "physical groups, give it one too: Gmsh saves nothing else"
         )
-    if any(b.nodes.min() < 0 or b.nodes.max() >= len(contents.points) for b in blocks):
-        raise ValueError("an element refers to a node that is not in the file")
     cells = np.vstack([block.nodes for block in blocks if _SIMPLICES[block.kind] == dim])
     cells = cells[np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])]
     used = np.unique(cells)
@@ -88,16 +94,34 @@ def simplices(contents: Contents) -> Simplices:
     return Simplices(points, cells, groups)
 
 
-def _check_kinds(kinds: set[str]) -> None:
-    others = sorted(kinds - _SIMPLICES.keys())
-    for shape in (kind.rstrip("0123456789") for kind in others):
-        if shape not in _SIMPLICES:
-            raise ValueError(
-                f"it has {_OTHER_SHAPES.get(shape, shape)} cells. Mesh with triangles or "
-                "tetrahedra only (in Gmsh, without Recombine)"
+def dimension(kind: str) -> int:
+    """Return the dimension of one of meshio's types of element."""
+    return {**_SIMPLICES, "quad": 2}.get(_shape(kind), 3)
+
+
+def _shape(kind: str) -> str:
+    return kind.rstrip("0123456789")
+
+
+def _check_kinds(kinds: set[str], convert: bool) -> None:
+    for kind in sorted(kinds - _SIMPLICES.keys(), key=lambda kind: (-dimension(kind), kind)):
+        shape = _shape(kind)
+        if shape not in CORNERS:
+            raise ValueError(f"it has {kind} cells. Mesh with triangles or tetrahedra")
+        if not convert:
+            name = (
+                "curved (higher-order)" if shape in _SIMPLICES else _OTHER_SHAPES.get(shape, shape)
             )
-    if others:
-        raise ValueError(f"it has curved (higher-order) cells, {others[-1]}. Mesh with order 1")
+            raise ValueError(
+                f"it has {name} cells, {kind}. Mesh with straight triangles or tetrahedra, or pass "
+                "simplices=True to read_mesh, which straightens and splits the cells"
+            )
+
+
+def _as_simplices(block: Block, points: np.ndarray, is_plane: bool) -> Block:
+    parts = split(_shape(block.kind), block.nodes, points, is_plane)
+    tags = None if block.tags is None else block.tags.repeat(parts.shape[1])
+    return Block(list(_SIMPLICES)[parts.shape[2] - 1], parts.reshape(-1, parts.shape[2]), tags)
 
 
 def _coordinates(points: np.ndarray, dim: int) -> np.ndarray:

@@ -97,7 +97,7 @@ def check_domain(mesh: Mesh, source: Expr | ufl.Integral, name: str) -> None:
             label = f"the Function {node.name!r}" if hasattr(node, "name") else "a test function"
             parts.append((label, node.ufl_function_space().ufl_domain()))
         elif isinstance(node, ufl.classes.GeometricQuantity):
-            parts.append((f"a {type(node).__name__}", *extract_domains(node)))
+            parts.append((f"a {type(node).__name__}", extract_domains(node)[0]))
     for label, domain in parts:
         if domain != mesh.ufl_domain():
             other = domain.ufl_cargo()

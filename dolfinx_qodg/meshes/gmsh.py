@@ -1,15 +1,18 @@
 """Gmsh's formats 2.2 and 4.1, text and binary, through meshio's readers of single sections.
 
 meshio's reader of whole files keeps only the first group of an entity, and fails on partly
-tagged models and on some node numberings. Gmsh's own library needs OpenGL, and runs scripts.
+tagged models, parametric nodes and some node numberings.
+ Gmsh's own library needs OpenGL, and runs scripts.
 """
 
 import codecs
+import contextlib
 import functools
 import re
+import struct
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,6 +24,10 @@ from .contents import Block, Contents, Group
 
 _HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.MULTILINE)
 _NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
+_SECTION = re.compile(rb"\n\$(PhysicalNames|Entities|Nodes|ParametricNodes|Elements)\s*?\n")
+
+type _Files = Callable[[str], Iterator[IO[bytes]]]
+type _Nodes = tuple[np.ndarray, np.ndarray]  # Their numbers and their coordinates.
 
 
 def read(path: Path) -> Contents:
@@ -41,105 +48,112 @@ def read(path: Path) -> Contents:
         raise ValueError("it is partitioned. Save it without partitions")
     if is_text:
         data = re.sub(rb"[ \t\r]*\n\s*", b"\n", data)
-    sections = _Sections(data)
+    bodies = _sections(data)
     try:
-        if version == "4.1":
-            points, numbers, blocks = _read_41(sections, is_text, size)
-        else:
-            points, numbers, blocks = _read_22(sections, is_text)
+        with contextlib.ExitStack() as stack:
+
+            def files(name: str) -> Iterator[IO[bytes]]:
+                """Yield each section of a name as the kind of real file that NumPy reads."""
+                for body in bodies.get(name, []):
+                    file = stack.enter_context(tempfile.TemporaryFile())
+                    file.write(body + f"$End{name}\n".encode())
+                    file.seek(0)
+                    yield file
+                    if file.read().strip() not in (b"", f"$End{name}".encode()):
+                        raise ValueError(f"${name} holds more than it announces")
+
+            nodes, blocks = (_read_41 if version == "4.1" else _read_22)(files, is_text, size)
+            numbers, points = map(np.concatenate, zip(*nodes, strict=True))
     except Exception as error:
         raise ValueError(f"its nodes or elements are damaged or truncated ({error})") from error
-    finally:
-        sections.close()
 
-    order = np.argsort(numbers)
+    known, first, copies = np.unique(numbers, return_index=True, return_inverse=True)
+    if not np.array_equal(points, points[first[copies]], equal_nan=True):
+        raise ValueError("two different nodes have the same number. Save one mesh to a file")
     for i, block in enumerate(blocks):
-        found = order[np.searchsorted(numbers, block.nodes, sorter=order) % len(order)]
-        blocks[i] = block._replace(nodes=np.where(numbers[found] == block.nodes, found, -1))
-    return Contents(points, blocks, _names(sections.bodies.get("PhysicalNames", b"")))
+        found = np.searchsorted(known, block.nodes) % len(known)
+        blocks[i] = block._replace(nodes=np.where(known[found] == block.nodes, first[found], -1))
+    return Contents(points, blocks, _names(b"".join(bodies.get("PhysicalNames", []))))
 
 
-class _Sections:
-    """The sections of a file, each to be had as the kind of real file that meshio reads."""
-
-    def __init__(self, data: bytes) -> None:
-        self.bodies: dict[str, bytes] = {}
-        self._files: dict[str, IO[bytes]] = {}
-        for name in "PhysicalNames", "Entities", "Nodes", "Elements":
-            start = re.search(rb"\n\$%s\s*?\n" % name.encode(), data)
-            end = data.find(b"$End" + name.encode(), start.end()) if start else -1
-            if start and end >= 0:
-                self.bodies[name] = data[start.end() : end]
-            elif start or name in ("Nodes", "Elements"):
-                raise ValueError(
-                    f"it is truncated, as $End{name} is missing. Save or copy it again"
-                )
-
-    def open(self, name: str) -> IO[bytes]:
-        file = self._files[name] = tempfile.TemporaryFile()  # noqa: SIM115
-        file.write(self.bodies[name] + f"$End{name}\n".encode())
-        file.seek(0)
-        return file
-
-    def check_finished(self, name: str) -> None:
-        if self._files[name].read().strip() != f"$End{name}".encode():
-            raise ValueError(f"${name} holds more than it announces")
-
-    def close(self) -> None:
-        for file in self._files.values():
-            file.close()
+def _sections(data: bytes) -> dict[str, list[bytes]]:
+    """Return the bodies of the sections by name. A name may come several times."""
+    bodies: dict[str, list[bytes]] = {}
+    end, name = 0, ""
+    while end >= 0 and (start := _SECTION.search(data, end)):
+        name, end = start[1].decode(), data.find(b"$End" + start[1], start.end())
+        bodies.setdefault(name, []).append(data[start.end() : end])
+    if end >= 0 and "Elements" in bodies and bodies.keys() & {"Nodes", "ParametricNodes"}:
+        return bodies
+    name = name if end < 0 else "Elements" if "Nodes" in bodies else "Nodes"
+    raise ValueError(f"it is truncated, as $End{name} is missing. Save or copy it again")
 
 
-def _read_41(
-    sections: _Sections, is_text: bool, size: int
-) -> tuple[np.ndarray, np.ndarray, list[Block]]:
-    groups: tuple[dict[int, list[int]], ...] = ({},) * 4
-    if "Entities" in sections.bodies:
-        groups, _ = _gmsh41._read_entities(sections.open("Entities"), is_text, size)
-    points, numbers, _ = _gmsh41._read_nodes(sections.open("Nodes"), is_text, size)
-    take: Callable[..., Any] = functools.partial(
-        np.fromfile, sections.open("Elements"), sep=" " if is_text else ""
-    )
-    blocks = []
-    for _ in range(take(f"i{size}", 4)[0]):
-        (dim, entity, code), (count,) = take("i4", 3), take(f"i{size}", 1)
-        kind = gmsh_to_meshio_type[code]
-        width = 1 + num_nodes_per_cell[kind]
-        nodes = take(f"i{size}", count * width).reshape(count, width)[:, 1:]
-        # A negative tag says that the group holds the entity in reverse.
-        tags = [np.full(count, abs(tag)) for tag in groups[dim].get(entity, [])]
-        blocks += [Block(kind, nodes, tag) for tag in tags] or [Block(kind, nodes, None)]
-    sections.check_finished("Elements")
-    return points, numbers + 1, blocks
+def _read_41(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], list[Block]]:
+    groups: tuple[dict[int, list[int]], ...] = ({}, {}, {}, {})
+    for file in files("Entities"):
+        for known, new in zip(groups, _gmsh41._read_entities(file, is_text, size)[0], strict=True):
+            known.update(new)
+    nodes, blocks = [], []
+    for file in files("Nodes"):
+        take = _taker(file, is_text)
+        for _ in range(take(f"i{size}", 4)[0]):
+            (dim, _, is_parametric), (count,) = take("i4", 3), take(f"i{size}", 1)
+            numbers, width = take(f"i{size}", count), 3 + dim * is_parametric
+            nodes.append((numbers, take("f8", count * width).reshape(count, width)[:, :3]))
+    for file in files("Elements"):
+        take = _taker(file, is_text)
+        for _ in range(take(f"i{size}", 4)[0]):
+            (dim, entity, code), (count,) = take("i4", 3), take(f"i{size}", 1)
+            kind = gmsh_to_meshio_type[code]
+            width = 1 + num_nodes_per_cell[kind]
+            rows = take(f"i{size}", count * width).reshape(count, width)[:, 1:]
+            # A negative tag says that the group holds the entity in reverse.
+            tags = [np.full(count, abs(tag)) for tag in groups[dim].get(entity, [])]
+            blocks += [Block(kind, rows, tag) for tag in tags] or [Block(kind, rows, None)]
+    return nodes, blocks
 
 
-def _read_22(sections: _Sections, is_text: bool) -> tuple[np.ndarray, np.ndarray, list[Block]]:
-    file = sections.open("Nodes")
-    count = int(file.readline())
+def _taker(file: IO[bytes], is_text: bool) -> Callable[..., Any]:
+    return functools.partial(np.fromfile, file, sep=" " if is_text else "")
+
+
+def _read_22(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], list[Block]]:
+    nodes, blocks = [], []
     table: np.ndarray
-    if is_text:
-        table = np.fromfile(file, count=4 * count, sep=" ").reshape(count, 4)
-        numbers, points = table[:, 0].astype(np.int64), table[:, 1:]
-    else:
-        table = np.fromfile(file, [("number", "i4"), ("x", "f8", 3)], count)
-        numbers, points = table["number"], table["x"]
-    sections.check_finished("Nodes")
+    for file in files("Nodes"):
+        count = int(file.readline())
+        if is_text:
+            table = np.fromfile(file, count=4 * count, sep=" ").reshape(count, 4)
+            nodes.append((table[:, 0].astype(np.int64), table[:, 1:]))
+        else:
+            table = np.fromfile(file, [("number", "i4"), ("x", "f8", 3)], count)
+            nodes.append((table["number"], table["x"]))
+    for file in files("ParametricNodes"):
+        table = np.array([_parametric_node(file, is_text) for _ in range(int(file.readline()))])
+        nodes.append((table[:, 0].astype(np.int64), table[:, 1:]))
+    for file in files("Elements"):
+        runs: list[tuple[str, np.ndarray]] = []
+        all_tags: dict[str, list[np.ndarray]] = {}
+        read_cells = _gmsh22._read_cells_ascii if is_text else _gmsh22._read_cells_binary
+        read_cells(file, runs, all_tags, int(file.readline()))
+        for kind, listed in all_tags.items():
+            rows = np.vstack([run for name, run in runs if name == kind]) + 1
+            tags = np.array([abs(row[0]) if len(row) else 0 for row in listed])
+            blocks += [
+                Block(kind, rows[tags > 0], tags[tags > 0]),
+                Block(kind, rows[tags == 0], None),
+            ]
+    return nodes, blocks
 
-    file = sections.open("Elements")
-    runs: list[tuple[str, np.ndarray]] = []
-    all_tags: dict[str, list[np.ndarray]] = {}
-    read_cells = _gmsh22._read_cells_ascii if is_text else _gmsh22._read_cells_binary
-    read_cells(file, runs, all_tags, int(file.readline()))
-    sections.check_finished("Elements")
-    blocks = []
-    for kind, rows in all_tags.items():
-        nodes = np.vstack([run for name, run in runs if name == kind]) + 1
-        tags = np.array([abs(row[0]) if len(row) else 0 for row in rows])
-        blocks += [
-            Block(kind, nodes[tags > 0], tags[tags > 0]),
-            Block(kind, nodes[tags == 0], None),
-        ]
-    return points, numbers, blocks
+
+def _parametric_node(file: IO[bytes], is_text: bool) -> list[float]:
+    """Read a node's number and coordinates, and skip its place on a curve or a surface."""
+    if is_text:
+        return [float(word) for word in file.readline().split()[:4]]
+    *node, dim, _ = struct.unpack("=i3d2i", file.read(36))
+    file.read(8 * (dim % 3))
+    return node
 
 
 def _names(body: bytes) -> list[tuple[str, Group]]:

@@ -1,6 +1,7 @@
 """From a mesh file to a distributed mesh with ghost cells and tags."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,13 +22,31 @@ from ..failures import together
 from .contents import Group, Simplices, simplices
 from .tagged import TaggedMesh
 
+type PathLike = str | os.PathLike[str]
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+
+def read_mesh(
+    path: PathLike,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facets: PathLike | None = None,
+    attribute: str | Sequence[str] = (),
+    simplices: bool = False,
+) -> TaggedMesh:
     """Read triangles or tetrahedra from Gmsh's .msh (2.2 or 4.1) or from .xdmf. Collective.
 
     Rank 0 reads the file and distributes it. Errors are raised on all ranks.
+
+    Args:
+        path: The file.
+        comm: The ranks.
+        facets: A second XDMF file, with the tags of the facets.
+        attribute: The XDMF attribute that holds the tags, or one for cells and one for facets.
+        simplices: Whether to straighten curved cells, and split other shapes into simplices.
     """
-    parsed = together(comm, lambda: _parse(Path(path)) if comm.rank == 0 else None)
+    paths = [Path(path)] if facets is None else [Path(path), Path(facets)]
+    chosen = [attribute] if isinstance(attribute, str) else list(attribute)
+    parsed = together(comm, lambda: _parse(paths, chosen, simplices) if comm.rank == 0 else None)
     dim, names = comm.bcast(parsed and (parsed[0].points.shape[1], parsed[1]))
     empty = Simplices(np.zeros((0, dim)), np.zeros((0, dim + 1), dtype=np.int64), {})
     points, cells, groups = parsed[0] if parsed else empty
@@ -48,19 +67,27 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     return tagged
 
 
-def _parse(path: Path) -> tuple[Simplices, list[tuple[str, Group]]]:
+def _parse(
+    paths: list[Path], attributes: list[str], convert: bool
+) -> tuple[Simplices, list[tuple[str, Group]]]:
     from . import gmsh, xdmf  # meshio is slow to import, and only one rank needs it.
 
-    read = {".msh": gmsh.read, ".xdmf": xdmf.read, ".xmf": xdmf.read}.get(path.suffix.lower())
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no mesh file {path}.")
-    if read is None:
-        raise ValueError(f"Cannot read {path}: save the mesh as Gmsh's .msh or as .xdmf.")
+    for path in paths:
+        if not path.is_file():
+            raise FileNotFoundError(f"There is no mesh file {path}.")
+    suffixes = {path.suffix.lower() for path in paths}
     try:
-        contents = read(path)
-        mesh = simplices(contents)
+        if suffixes <= {".xdmf", ".xmf"}:
+            contents = xdmf.read(paths, attributes)
+        elif len(paths) > 1 or attributes:
+            raise ValueError("facets= and attribute= are for .xdmf files")
+        elif suffixes == {".msh"}:
+            contents = gmsh.read(paths[0])
+        else:
+            raise ValueError("save the mesh as Gmsh's .msh or as .xdmf")
+        mesh = simplices(contents, convert)
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {error}.") from error
+        raise ValueError(f"Cannot read {' with '.join(map(str, paths))}: {error}.") from error
     return mesh, [(name, group) for name, group in contents.names if group in mesh.groups]
 
 

@@ -1,57 +1,199 @@
 """XDMF as DOLFINx writes it, with a grid for each set of tags, and as meshio does, in one grid.
 
-h5py reads the arrays, and meshio knows the cell types. Its own reader refuses a second grid.
+h5py reads the arrays, and meshio knows the cell types. Its own reader refuses a second grid, and
+misreads a point among other elements.
 """
 
+import itertools
 import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+from meshio._common import num_nodes_per_cell
+from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
+from scipy.spatial import KDTree
 
-from .contents import Block, Contents, Group
+from .contents import Block, Contents, Group, dimension
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 
 
-def read(path: Path) -> Contents:
-    """Read an XDMF file, or raise a ValueError that says what is wrong with it."""
-    try:
-        root = ElementTree.fromstring(path.read_bytes().lstrip())
-    except ElementTree.ParseError as error:
-        raise ValueError(f"its XML is damaged or truncated ({error})") from error
-    grids = [grid for grid in root.findall("Domain/Grid") if grid.find("Topology") is not None]
-    geometries = [g for grid in grids for g in grid.findall("Geometry")]
-    if len(geometries) != 1:
-        raise ValueError(f"it holds {len(geometries)} meshes. Save exactly one")
+class _Grid(NamedTuple):
+    """A grid's own points if any, its runs of elements, and the attributes that may be tags."""
 
-    def array(parent: ElementTree.Element) -> np.ndarray:
-        item = parent.findall("DataItem")[0]
-        if item.get("Format") == "HDF":
-            name, dataset = (item.text or "").strip().rsplit(":", 1)
-            return _dataset(path.resolve().parent / name, dataset)
-        if item.get("Format", "XML") != "XML" or "Reference" in item.attrib:
-            raise ValueError("an array is neither in HDF5 nor in the XML")
-        shape = [int(size) for size in item.attrib["Dimensions"].split()]
-        return np.array((item.text or "").split(), dtype=np.float64).reshape(shape)
+    points: np.ndarray | None
+    runs: list[tuple[str, np.ndarray]]
+    attributes: dict[str, np.ndarray]
 
-    try:
-        blocks = [block for grid in grids for block in _blocks(grid, array)]
-        points = array(geometries[0])
-    except Exception as error:
-        raise ValueError(
-            f"its data are missing, damaged or truncated ({error}). An .h5 file that came with "
-            "it must stay beside it"
-        ) from error
+    @property
+    def dim(self) -> int:
+        return max((dimension(kind) for kind, _ in self.runs), default=0)
+
+
+def read(paths: list[Path], chosen: list[str]) -> Contents:
+    """Read XDMF files of one mesh, or raise a ValueError that says what is wrong with them."""
+    grids, text = [], ""
+    for path in paths:
+        try:
+            root = ElementTree.fromstring(path.read_bytes().lstrip())
+        except ElementTree.ParseError as error:
+            raise ValueError(f"its XML is damaged or truncated ({error})") from error
+        try:
+            grids += [_grid(element, path.resolve().parent) for element in _grid_elements(root)]
+        except Exception as error:
+            raise ValueError(
+                f"its data are missing, damaged or truncated ({error}). An .h5 file that came "
+                "with it must stay beside it"
+            ) from error
+        text += "".join("".join(note.itertext()) for note in root.iter("Information"))
+    grids.sort(key=lambda grid: -grid.dim)
+    points = next((grid.points for grid in grids if grid.points is not None), None)
+    if points is None:
+        raise ValueError("it holds no mesh")
+    if unknown := set(chosen).difference(*(grid.attributes for grid in grids)):
+        known = sorted({name for grid in grids for name in grid.attributes})
+        raise ValueError(f"it has no whole-numbered cell attribute {unknown.pop()!r}, only {known}")
     # meshio keeps the names of Gmsh's groups as <map key="name" dim="d">tag</map>.
-    text = "".join("".join(note.itertext()) for note in root.iter("Information"))
     maps = re.findall(r'<map key="([^"]*)" dim="(\d)">(\d+)<', text)
-    return Contents(points, blocks, [(name, Group(int(d), int(tag))) for name, d, tag in maps])
+    names = [(name, Group(int(d), int(tag))) for name, d, tag in maps]
+    return Contents(points, list(_blocks(grids, points, chosen)), names)
+
+
+def _grid_elements(parent: Element) -> Iterator[Element]:
+    """Yield the grids with cells, however nested. Of a time series the first step counts."""
+    children = [child for child in parent if child.tag in ("Domain", "Grid")]
+    for child in children[:1] if parent.get("CollectionType") == "Temporal" else children:
+        yield from [child] if child.find("Topology") is not None else _grid_elements(child)
+
+
+def _grid(element: Element, folder: Path) -> _Grid:
+    points = None
+    for geometry in element.findall("Geometry"):
+        columns = [_array(item, folder) for item in geometry.findall("DataItem")]
+        points = np.column_stack(columns) if len(columns) > 1 else columns[0]
+        if points.ndim != 2 or points.shape[1] not in (2, 3):
+            points = points.reshape(
+                -1, len(geometry.get("GeometryType") or geometry.get("Type", "XYZ"))
+            )
+    (topology,) = element.findall("Topology")
+    name = (topology.get("TopologyType") or topology.get("Type", "")).lower()
+    nodes = _array(topology.findall("DataItem")[0], folder).astype(np.int64)
+    if name == "mixed":
+        runs = _mixed_runs(nodes.ravel().tolist())
+    else:
+        kind = _KINDS.get(name) or _KINDS.get(name.partition("_")[0], name) + name.partition("_")[2]
+        runs = [(kind, nodes.reshape(-1, num_nodes_per_cell.get(kind, nodes.shape[-1])))]
+    attributes = {}
+    for attribute in element.findall("Attribute"):
+        if (
+            attribute.get("Center") == "Cell"
+            and attribute.get("AttributeType", "Scalar") == "Scalar"
+        ):
+            values = _array(attribute.findall("DataItem")[0], folder).ravel()
+            if len(values) == sum(len(run) for _, run in runs) and np.all(values % 1 == 0):
+                attributes[attribute.get("Name", "")] = values
+    return _Grid(points, runs, attributes)
+
+
+def _mixed_runs(data: list[int]) -> list[tuple[str, np.ndarray]]:
+    """Split a list of types and nodes. Points and lines also state their number of nodes."""
+    elements, at = [], 0
+    while at < len(data):
+        kind = xdmf_idx_to_meshio_type[data[at]]
+        count, at = num_nodes_per_cell[kind], at + 1
+        if kind in ("vertex", "line"):
+            if data[at] != count:
+                raise ValueError(f"a {kind} has {data[at]} nodes")
+            at += 1
+        elements.append((kind, data[at : at + count]))
+        at += count
+    runs = itertools.groupby(elements, key=lambda element: element[0])
+    return [(kind, np.array([nodes for _, nodes in run])) for kind, run in runs]
+
+
+def _blocks(grids: list[_Grid], points: np.ndarray, chosen: list[str]) -> Iterator[Block]:
+    """Yield the elements of all grids, numbered as `points`, with tags that no two grids share."""
+    settled = {grid.dim for grid in grids if grid.attributes.keys() & set(chosen)}
+    groups: dict[Group, tuple[str, set[tuple[int, ...]]]] = {}
+    for grid in grids:
+        is_settled = grid.dim in settled
+        name = (
+            next((n for n in chosen if n in grid.attributes), None) if is_settled else _guess(grid)
+        )
+        ends = np.cumsum([len(nodes) for _, nodes in grid.runs])
+        blocks = []
+        for (kind, nodes), end in zip(grid.runs, ends, strict=True):
+            tags = (
+                None if name is None else grid.attributes[name][end - len(nodes) : end].astype(int)
+            )
+            blocks.append(Block(kind, _renumbered(nodes, grid.points, points), tags))
+        if name is not None and sum(g.dim == grid.dim and bool(g.attributes) for g in grids) > 1:
+            _claim(groups, name, blocks)
+        yield from blocks
+
+
+def _claim(
+    groups: dict[Group, tuple[str, set[tuple[int, ...]]]], name: str, blocks: list[Block]
+) -> None:
+    for kind, nodes, tags in blocks:
+        for tag in np.unique(np.asarray(tags)):
+            members = set(map(tuple, np.sort(nodes[tags == tag]).tolist()))
+            owner, known = groups.setdefault(Group(dimension(kind), int(tag)), (name, members))
+            if owner != name and members != known:
+                raise ValueError(
+                    f"its tags {owner!r} and {name!r} both use the value {tag}. Choose one, as "
+                    f"with attribute={owner!r}"
+                )
+
+
+def _guess(grid: _Grid) -> str | None:
+    """Take Gmsh's groups, or else the first attribute of integers, and name a doubtful choice."""
+    if "gmsh:physical" in grid.attributes:
+        return "gmsh:physical"
+    names = [name for name in grid.attributes if name != "gmsh:geometrical"]
+    integers = [name for name in names if grid.attributes[name].dtype.kind in "iu"]
+    choice = next(iter(integers or names), None)
+    if names and len(integers) != 1:
+        warnings.warn(
+            f"The tags are taken from the attribute {choice!r}, of {names}: "
+            "confirm or change that with attribute=.",
+            stacklevel=2,
+        )
+    return choice
+
+
+def _renumbered(nodes: np.ndarray, own: np.ndarray | None, points: np.ndarray) -> np.ndarray:
+    """Find a grid's own points among those of the mesh."""
+    if own is None or own is points:
+        return nodes
+    dim = min(own.shape[1], points.shape[1])
+    if np.array_equal(own[:, :dim], points[:, :dim]):
+        return nodes
+    distances, numbers = KDTree(points[:, :dim]).query(own[:, :dim][nodes])
+    if distances.max(initial=0) > 1e-7 * np.abs(points).max():
+        raise ValueError("it holds several meshes, with different points. Save exactly one")
+    return np.asarray(numbers)
+
+
+def _array(item: Element, folder: Path) -> np.ndarray:
+    text = (item.text or "").strip()
+    if item.get("Format") == "HDF":
+        name, dataset = text.rsplit(":", 1)
+        return _dataset(folder / name, dataset)
+    if item.get("Format", "XML") != "XML" or "Reference" in item.attrib:
+        raise ValueError("an array is neither in HDF5 nor in the XML")
+    shape = [int(size) for size in item.attrib["Dimensions"].split()]
+    kind = item.get("DataType") or item.get("NumberType") or ("Float" if "." in text else "Int")
+    values = np.array(text.split(), dtype=np.float64).reshape(shape)
+    return values if kind == "Float" or np.any(values % 1) else values.astype(np.int64)
 
 
 def _dataset(path: Path, name: str) -> np.ndarray:
@@ -64,26 +206,3 @@ def _dataset(path: Path, name: str) -> np.ndarray:
         if result.returncode:
             raise ValueError(result.stderr.strip().rpartition("\n")[2])
         return np.asarray(np.load(copy))
-
-
-def _blocks(
-    grid: ElementTree.Element, array: Callable[[ElementTree.Element], np.ndarray]
-) -> list[Block]:
-    (topology,) = grid.findall("Topology")
-    name = (topology.get("TopologyType") or topology.get("Type", "")).lower()
-    nodes = array(topology).astype(np.int64)
-    if name == "mixed":
-        runs = [(run.type, run.data) for run in translate_mixed_cells(nodes)]
-    else:
-        runs = [(_KINDS.get(name, name), nodes)]
-
-    # The tags are the first whole-numbered cell attribute, and Gmsh's groups if they are there.
-    attributes = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
-    for attribute in sorted(attributes, key=lambda a: a.get("Name") != "gmsh:physical"):
-        values = array(attribute).ravel()
-        sizes = [len(run) for _, run in runs]
-        is_tag = attribute.get("Name") != "gmsh:geometrical" and len(values) == sum(sizes)
-        if is_tag and np.array_equal(values, np.round(values)):
-            parts = np.split(values.astype(np.int64), np.cumsum(sizes)[:-1])
-            return [Block(*run, tags) for run, tags in zip(runs, parts, strict=True)]
-    return [Block(*run, None) for run in runs]

@@ -9,8 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..failures import on_root
-
-type PathLike = str | os.PathLike[str]
+from ..meshes.reading import PathLike
 
 
 @contextlib.contextmanager

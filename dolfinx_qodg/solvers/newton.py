@@ -31,6 +31,11 @@ _DEFAULTS = {
 }
 _STALLED_TOLERANCE = 1e-8
 CHEAP_SIZE = 30_000  # Up to this many unknowns, a few more steps cost next to nothing.
+_NOT_CONVERGED = 91  # PETSc's error code.
+
+
+class _SingularError(Exception):
+    """The linearised law has underflowed to 0."""
 
 
 class Newton:
@@ -108,14 +113,19 @@ class Newton:
         self._known, self._verdict = False, None
         self._step = self._error = math.inf
         with inserted(self._prefix, self._options), self._krylov.configured():
+            iterate = x.copy()  # An exception leaves PETSc's vectors locked.
             try:
-                self.snes.solve(None, x)
-                reason = self.snes.getConvergedReason()
-            except PETSc.Error as error:
-                if error.ierr != 91:  # PETSC_ERR_NOT_CONVERGED, from snes_error_if_not_converged.
-                    raise _origin(error) from None
+                self.snes.solve(None, iterate)
+            except (PETSc.Error, _SingularError) as error:
+                origin = _origin(error)
+                is_singular = isinstance(origin, _SingularError)
+                if not is_singular and getattr(origin, "ierr", 0) != _NOT_CONVERGED:
+                    raise origin from None
                 self.attach(self._system)
-                return "PETSc stopped, as an error_if_not_converged option asks"
+                return "a singular matrix" if is_singular else "an error_if_not_converged option"
+            iterate.copy(x)
+            iterate.destroy()
+            reason = self.snes.getConvergedReason()
             self.steps += self.snes.getIterationNumber()
             self.iterations += self.snes.getLinearSolveIterations()
             if reason <= 0:
@@ -144,6 +154,8 @@ class Newton:
         self._krylov.prepare(self._step, self._error, self._tolerance)
         self._system.compact.getDiagonal(self._weights)
         self._weights.sqrtabs()
+        if self._weights.min()[1] < 1e-150:  # PETSc would stop, and on some ranks only.
+            raise _SingularError
         self._norm = self._scaled_norm(self._F)
 
     def _scaled_norm(self, residual: PETSc.Vec) -> float:

@@ -1,0 +1,143 @@
+"""Users' laws in any units: factors, jumps, anisotropy, saturation and offsets."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from helpers import (
+    COMM,
+    SCHEMES,
+    assert_same,
+    conforming_solution,
+    integral,
+    largest,
+    mean,
+    owned,
+    pose,
+    scaled,
+    shuffled_mesh,
+    space,
+    unit_load,
+)
+
+import dolfinx_qodg as qodg
+
+NU0 = 1 / (4e-7 * np.pi)
+
+
+def inclusion(msh, inside, outside=1.0):
+    K = fem.Function(space(msh, 0))
+    K.interpolate(lambda x: np.where(abs(x[:2] - 0.5).max(axis=0) < 0.25, inside, outside))
+    return K
+
+
+@pytest.mark.parametrize("p", [1.5, 3.0])
+@pytest.mark.parametrize(("scheme", "dim"), [(s, 2) for s in SCHEMES] + [("ldg", 3)])
+@pytest.mark.sampled
+def test_a_factor_on_law_and_load_changes_nothing(scheme, dim, p):
+    msh = shuffled_mesh(dim, 24 if dim == 2 else 3)
+    V, zero = space(msh, scheme=scheme), fem.Constant(msh, np.zeros(dim))
+    built_in, counts = pose(V, scheme, p, 0.0, unit_load(V)), set()
+    built_in.solve()
+    for factor in 1e-15, 1.0, 1e15:
+        K = fem.Constant(msh, factor)
+        problem = scaled(V, scheme, K, p, 0.0, K * ufl.TestFunction(V) * ufl.dx)
+        assert_same(problem.solve(), built_in.u, 1e-9)
+        counts.add((problem.newton_steps, problem.linear_iterations))
+        ours, theirs = (qodg.errors(P, zero, zero).total for P in (problem, built_in))
+        assert ours == pytest.approx(theirs, rel=1e-8)
+    assert len(counts) == 1
+
+
+@pytest.mark.parametrize(("p", "expected"), [(1.5, 8.53e-3), (3.0, 6.79e-2)])
+def test_a_stiff_inclusion(p, expected):
+    V = space(mesh.create_unit_square(COMM, 32, 32), 2)
+    problem = scaled(V, "ldg", inclusion(V.mesh, 1e6), p, 0.01, unit_load(V))
+    assert mean(problem.solve()) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("p", [1.5, 3.0])
+@pytest.mark.parametrize("contrast", [1e8, 1e-8])
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sampled
+def test_layers_in_series_that_change_between_solves(scheme, contrast, p):
+    """The flux is constant, so u is piecewise affine and lies in V."""
+    msh = mesh.create_unit_square(COMM, 24, 24)
+    V, K, x = space(msh, scheme=scheme), fem.Function(space(msh, 0)), ufl.SpatialCoordinate(msh)
+    ends = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
+    problem = scaled(V, scheme, K, p, 0.0, [], dirichlet=[qodg.Dirichlet(x[0], ends)])
+    for middle in contrast, 2.0:
+        K.interpolate(lambda x, c=middle: np.where(abs(x[0] - 0.5) < 0.25, c, 1))
+        outer = 2 / (1 + middle ** (-1 / (p - 1)))
+        quarter = integral(problem.solve() * ufl.conditional(x[0] < 0.25, 1, 0) * ufl.dx)
+        assert quarter == pytest.approx(outer / 32, abs=1e-8)
+
+
+@pytest.mark.parametrize("scheme", ["ldg", "iidg", "sip"])
+@pytest.mark.sampled
+def test_a_load_that_jumps_with_the_law_stays_in_its_material(scheme):
+    V = space(mesh.create_unit_square(COMM, 16, 16))
+    K, x = inclusion(V.mesh, 1e8), ufl.SpatialCoordinate(V.mesh)
+    exact = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
+    L = K * ufl.inner(ufl.grad(exact), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    u = scaled(V, scheme, K, 2.0, 0.0, L).solve()
+    assert integral((u - exact) ** 2 * ufl.dx) < 0.02**2
+
+
+@pytest.mark.parametrize("scheme", ["ldg", "iidg", "sip", "cr"])
+@pytest.mark.sampled
+def test_an_anisotropic_tensor_that_varies_in_space(scheme):
+    msh = mesh.create_unit_square(COMM, 32, 32)
+    x, e, V = ufl.SpatialCoordinate(msh), ufl.as_vector([0.6, 0.8]), space(msh, scheme=scheme)
+
+    def S(A):
+        return 1e5 * ufl.exp(3 * x[0]) * (A + 1e3 * ufl.dot(A, e) * e)
+
+    u = qodg.PrimalProblem(V, qodg.Law(S, 2), unit_load(V), scheme=scheme).solve()
+    assert mean(u) == pytest.approx(mean(conforming_solution(msh, S, 1.0)), rel=0.02)
+
+
+CURVES = {
+    "exponential": lambda b2: 3.8 * ufl.exp(2.17 * b2) + 396.2,
+    "kinked": lambda b2: NU0 * ufl.max_value(5e-4, 1 - 1.5 / ufl.sqrt(b2 + 1e-30)),
+}
+
+
+@pytest.mark.parametrize(("curve", "p"), [("exponential", 2), ("exponential", 4), ("kinked", 2)])
+def test_saturating_iron(curve, p):
+    msh = mesh.create_unit_square(COMM, 16, 16)
+    V, iron = space(msh, 2), inclusion(msh, 0.0)
+
+    def S(A):
+        return ufl.conditional(iron > 0.5, CURVES[curve](ufl.inner(A, A)), NU0) * A
+
+    J = 1e6 * (1 - iron)
+    u = qodg.PrimalProblem(V, qodg.Law(S, p, 1.0), J * ufl.TestFunction(V) * ufl.dx).solve()
+    assert mean(u) == pytest.approx(mean(conforming_solution(msh, S, J)), rel=2e-3)
+
+
+@pytest.mark.parametrize(("scheme", "p"), [("ldg", 2), ("sip", 3), ("iidg", 1.5), ("mixed", 2)])
+def test_an_offset_acts_as_a_load(scheme, p):
+    V = space(mesh.create_unit_square(COMM, 8, 8), 2)
+    strength = inclusion(V.mesh, 1e3, 0.0)
+    M, S = strength * ufl.as_vector([1, 2]), qodg.PowerLaw(p)
+    if scheme == "mixed":
+        scheme, problem = "ldg", qodg.MixedProblem(V, qodg.InverseLaw(lambda s: s - M, 2), [])
+    else:
+        problem = qodg.PrimalProblem(V, qodg.Law(lambda A: S(A) + M, p), [], scheme=scheme)
+    L = -ufl.inner(M, ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    assert_same(problem.solve(), qodg.PrimalProblem(V, S, L, scheme=scheme).solve(), 1e-7)
+    if p == 2:
+        strength.x.array[:] = 1
+        assert largest(owned(problem.solve())) < 1e-11
+
+
+def test_a_given_alpha_keeps_its_meaning_and_warns():
+    V = space(shuffled_mesh(2, 4))
+    K = fem.Constant(V.mesh, 1e6)
+    L = K * ufl.TestFunction(V) * ufl.dx
+    with pytest.warns(UserWarning, match=r"needs about alpha = 1e\+07"):
+        weak = scaled(V, "iidg", K, 2.0, 0.0, L, alpha=10).solve()
+    assert_same(weak, pose(V, "iidg", 2.0, 0.0, unit_load(V), alpha=1e-5).solve(), 1e-7)
+    strong = scaled(V, "iidg", K, 2.0, 0.0, L, alpha=1e7).solve()
+    assert_same(strong, pose(V, "iidg", 2.0, 0.0, unit_load(V)).solve())
