@@ -138,8 +138,24 @@ def mean(u):
     return integral(u * ufl.dx)
 
 
-def assert_same(u, reference, tolerance=1e-10):
-    assert largest(owned(u) - owned(reference)) <= tolerance * largest(owned(reference))
+def assert_small(error, size, bound):
+    """Every bound on rounding goes through here. MARGINS=file lists those under a hundredfold."""
+    if "MARGINS" in os.environ and 100 * error > bound * size:
+        with open(os.environ["MARGINS"], "a") as file:
+            print(os.getenv("PYTEST_CURRENT_TEST"), f"{error / size:.1e} of {bound}", file=file)
+    assert error <= bound * size, f"a relative error of {error / size:.1e}"
+
+
+def assert_same(values, reference, bound=1e-10):
+    """Compare Functions, arrays or numbers, against the largest entry of the reference."""
+    a, b = (owned(v) if isinstance(v, fem.Function) else np.array(v) for v in (values, reference))
+    assert_small(largest(a - b), largest(b), bound)
+
+
+def assert_same_field(field, reference, bound=1e-10, measure=ufl.dx):
+    """Compare UFL expressions in the L² norm."""
+    error, size = (integral(e**2 * measure) ** 0.5 for e in (field - reference, reference))
+    assert_small(error, size, bound)
 
 
 def scaled(V, scheme, K, p, delta, L, **options):

@@ -61,7 +61,7 @@ def test_a_smoother_follows_its_mesh():
     V.mesh.geometry.x[:] *= -1
     expected = qodg.Smoother(V, averaging="single").apply(z)
     assert_same(E.apply(z), expected)
-    assert largest((E.matrix @ z.x.petsc_vec).array - owned(expected)) < 1e-12
+    assert_same((E.matrix @ z.x.petsc_vec).array, expected)
     assert largest(before.array - owned(expected)) > 0.1
 
 
@@ -134,7 +134,7 @@ for i, delay in enumerate(np.geomspace(1e-4, 0.03, 40)):
         signal.setitimer(signal.ITIMER_REAL, 0)
     except KeyboardInterrupt:
         caught += 1
-    assert largest(owned(problem.solve()) - (2 + i % 2) * first) < 1e-9
+    assert_same(problem.solve(), (2 + i % 2) * first, 1e-9)
 print(caught)
 """
     assert int(run("-c", script, PYTHONPATH="tests").stdout) > 10

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from helpers import assert_same
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -47,7 +48,7 @@ def phi(A, p, delta):
 def test_laws_have_their_closed_forms_and_the_exact_flux_inverts_D(p, delta, t):
     weights = (delta + t) ** (p - 2), np.hypot(delta, t) ** (p - 2), (delta + t) ** (p / 2 - 1), 1
     expected = 0.6 * t * np.array(weights)
-    assert evaluate(laws, [0.6 * t, 0.8 * t], p, delta) == pytest.approx(expected, rel=1e-10, abs=0)
+    assert_same(evaluate(laws, [0.6 * t, 0.8 * t], p, delta) / expected, 1)
 
 
 @given(exponents, deltas)

@@ -5,6 +5,8 @@ from dolfinx import fem, mesh
 from helpers import (
     COMM,
     SCHEMES,
+    assert_same,
+    assert_same_field,
     boundary,
     conforming_function,
     grid,
@@ -32,7 +34,7 @@ def test_each_point_counts_once_on_vertices_facets_and_between_ranks(dim, shape)
     points = np.vstack([grid(dim, 6, perturb=0)[0], rng.random((5, dim))])
     weights = rng.random((len(points), *shape))
     value = E.assemble(qodg.PointLoad(points, weights)).dot(z.x.petsc_vec)
-    assert value == pytest.approx(((1 + points[:, 0] * points[:, 1]) @ weights).sum(), rel=1e-12)
+    assert_same(value, ((1 + points[:, 0] * points[:, 1]) @ weights).sum(), 1e-12)
 
 
 @pytest.mark.parametrize("singular", [None, [[0.25, 0.5]]])
@@ -46,9 +48,7 @@ def test_loads_on_tagged_cells_and_facets(singular):
     v, z = ufl.TestFunction(V), conforming_function(V)
     loads = [lambda v: v * domain.dx(4), lambda v: 2 * v("+") * domain.dS(5)]
     b = qodg.Smoother(V, singular_points=singular).assemble([load(v) for load in loads])
-    assert b.dot(z.x.petsc_vec) == pytest.approx(
-        sum(integral(load(z)) for load in loads), rel=1e-10
-    )
+    assert_same(b.dot(z.x.petsc_vec), sum(integral(load(z)) for load in loads))
     with pytest.warns(UserWarning, match="marks no exterior facet"):
         qodg.Smoother(V).assemble(v * domain.ds(5))
 
@@ -64,7 +64,7 @@ def test_a_line_source_between_two_dirichlet_parts(scheme):
     sides = boundary(msh, lambda x: left(x) | np.isclose(x[0], 1))
     data = [qodg.Dirichlet(right, sides), qodg.Dirichlet(0, boundary(msh, left))]
     u = pose(V, scheme, 3.0, 0.0, L, dirichlet=data).solve()
-    assert integral((u - ufl.min_value(3 * x[0], 2 - x[0])) ** 2 * ufl.dx) < 1e-20
+    assert_same_field(u, ufl.min_value(3 * x[0], 2 - x[0]))
 
 
 def test_a_point_load_warns_for_p_up_to_d_and_reads_its_weights_anew():
@@ -74,7 +74,7 @@ def test_a_point_load_warns_for_p_up_to_d_and_reads_its_weights_anew():
     first = owned(problem.solve()).copy()
     weight.value = 3.0
     assert largest(first) > 0.1
-    assert largest(owned(problem.solve()) - 3 * first) < 1e-11
+    assert_same(problem.solve(), 3 * first, 1e-11)
 
 
 def test_nested_powers_get_the_default_degree_and_a_stated_one_stays():

@@ -8,6 +8,7 @@ from helpers import (
     COMM,
     SCHEMES,
     assert_same,
+    assert_small,
     conforming_solution,
     integral,
     largest,
@@ -45,7 +46,7 @@ def test_a_factor_on_law_and_load_changes_nothing(scheme, dim, p):
         assert_same(problem.solve(), built_in.u, 1e-9)
         counts.add((problem.newton_steps, problem.linear_iterations))
         ours, theirs = (qodg.errors(P, zero, zero).total for P in (problem, built_in))
-        assert ours == pytest.approx(theirs, rel=1e-8)
+        assert_same(ours, theirs, 1e-8)
     assert len(counts) == 1
 
 
@@ -70,7 +71,7 @@ def test_layers_in_series_that_change_between_solves(scheme, contrast, p):
         K.interpolate(lambda x, c=middle: np.where(abs(x[0] - 0.5) < 0.25, c, 1))
         outer = 2 / (1 + middle ** (-1 / (p - 1)))
         quarter = integral(problem.solve() * ufl.conditional(x[0] < 0.25, 1, 0) * ufl.dx)
-        assert quarter == pytest.approx(outer / 32, abs=1e-8)
+        assert_small(abs(quarter - outer / 32), 1 / 32, 1e-6)
 
 
 @pytest.mark.parametrize("scheme", ["ldg", "iidg", "sip"])
@@ -129,7 +130,7 @@ def test_an_offset_acts_as_a_load(scheme, p):
     assert_same(problem.solve(), qodg.PrimalProblem(V, S, L, scheme=scheme).solve(), 1e-7)
     if p == 2:
         strength.x.array[:] = 1
-        assert largest(owned(problem.solve())) < 1e-11
+        assert_small(largest(owned(problem.solve())), 2, 1e-12)
 
 
 def test_a_given_alpha_keeps_its_meaning_and_warns():

@@ -9,7 +9,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import io, mesh
-from helpers import COMM, ROOT, grid, integral, make_mesh, random_function, shuffled_mesh, space
+from helpers import (
+    COMM,
+    ROOT,
+    assert_same,
+    assert_small,
+    grid,
+    integral,
+    make_mesh,
+    random_function,
+    shuffled_mesh,
+    space,
+)
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.meshes.geometry import mesh_size
@@ -95,8 +106,8 @@ def test_xdmf_from_dolfinx(encoding, folder):
                 file.write_meshtags(tags, source.mesh.geometry)
     domain = qodg.read_mesh(folder / "m.xdmf")
     y = ufl.SpatialCoordinate(domain.mesh)[1]
-    assert integral(y * domain.dx(2)) == pytest.approx(0.25, rel=1e-13)
-    assert integral(y * domain.ds(2)) == pytest.approx(0.5, rel=1e-13)
+    assert_same(integral(y * domain.dx(2)), 0.25, 1e-13)
+    assert_same(integral(y * domain.ds(2)), 0.5, 1e-13)
 
 
 def test_xdmf_from_meshio_with_mixed_elements_and_z():
@@ -148,7 +159,7 @@ def test_a_refined_mesh_is_conforming_and_has_its_ghosts(dim, n):
     msh = qodg.refine(shuffled_mesh(dim, n), 2)
     u, normal = random_function(space(msh)), ufl.FacetNormal(msh)
     facets = ufl.jump(u, normal)[0] * ufl.dS + u * normal[0] * ufl.ds
-    assert abs(integral(u.dx(0) * ufl.dx - facets)) < 1e-11
+    assert_small(abs(integral(u.dx(0) * ufl.dx - facets)), integral(abs(u.dx(0)) * ufl.dx), 1e-12)
     assert integral(1 * ufl.ds(msh)) == pytest.approx(2 * dim)
     assert msh.topology.index_map(0).size_global == (4 * n + 1) ** dim
 

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import COMM, integral, pose, shuffled_mesh, space
+from helpers import (
+    COMM,
+    assert_small,
+    integral,
+    pose,
+    shuffled_mesh,
+    space,
+)
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.output import vtk
@@ -35,7 +42,11 @@ def test_the_vtu_file_holds_each_cells_own_values(dim, k, shape, n, folder):
         for name, function in fields.items():
             expected = function.eval(x, np.full(len(x), cell, dtype=np.int32))
             values = read.point_data[name][nodes].reshape(len(x), -1)
-            assert values[:, : expected.shape[1]] == pytest.approx(expected, abs=1e-12)
+            assert_small(
+                abs(values[:, : expected.shape[1]] - expected).max(),
+                abs(read.point_data[name]).max(),
+                1e-12,
+            )
     assert integral(ufl.jump(problem.u) ** 2 * ufl.dS + problem.u**2 * ufl.ds) > 1e-8
 
 

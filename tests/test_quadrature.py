@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from helpers import grid, make_mesh
+from helpers import assert_small, grid, make_mesh
 from scipy.integrate import quad
 
 from dolfinx_qodg.compiler import Compiler
@@ -16,7 +16,7 @@ def assert_exact(points, weights, degree):
     for powers in itertools.product(range(degree + 1), repeat=dim):
         if sum(powers) <= degree:
             exact = math.prod(map(math.factorial, powers)) / math.factorial(sum(powers) + dim)
-            assert weights @ (points**powers).prod(axis=1) == pytest.approx(exact, rel=1e-9)
+            assert_small(abs(weights @ (points**powers).prod(axis=1) - exact), exact, 1e-9)
 
 
 @pytest.mark.serial
@@ -28,7 +28,7 @@ def test_high_rules_on_tetrahedra_are_exact_positive_and_symmetric(degree):
     assert_exact(points, weights, degree)
     lam = np.column_stack([points, 1 - points.sum(axis=1)])
     values = [weights @ np.exp(lam @ slope) for slope in itertools.permutations([0, 7, 20, 31])]
-    assert np.ptp(values) < 1e-12 * values[0]
+    assert_small(np.ptp(values), values[0], 1e-12)
 
 
 @pytest.mark.serial

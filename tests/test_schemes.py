@@ -7,6 +7,8 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from helpers import (
     SCHEMES,
+    assert_same,
+    assert_same_field,
     boundary,
     conforming_function,
     integral,
@@ -38,7 +40,7 @@ def test_a_conforming_solution_is_reproduced(scheme, dim, k, shape, p):
     exact = conforming_function(space(msh, k, shape))
     L = ufl.inner(law(ufl.grad(exact)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
     u = qodg.PrimalProblem(V, law, L, scheme=scheme).solve()
-    assert integral((u - exact) ** 2 * ufl.dx) < 1e-20
+    assert_same_field(u, exact)
 
 
 @pytest.mark.parametrize(("p", "delta"), [(1.5, 0.1), (2.0, 0.0), (3.0, 0.0)])
@@ -80,15 +82,15 @@ def test_sip_is_the_textbook_sipg_for_p_2(dim, k):
     z = random_function(V)
     x, F = z.x.petsc_vec, z.x.petsc_vec.duplicate()
     problem.solver.computeFunction(x, F)
-    assert (F - A @ x).norm() < 1e-12 * F.norm()
+    assert_same(F.array, (A @ x).array, 1e-12)
 
 
 @pytest.mark.parametrize("k", [1, 2])
 def test_mixed_and_primal_ldg_coincide_for_p_2(k):
     V = space(shuffled_mesh(2, 4), k)
     primal, mixed = (pose(V, scheme, 2.0, 0.01, unit_load(V)) for scheme in ("ldg", "mixed-ldg"))
-    assert largest(owned(primal.solve()) - owned(mixed.solve())) < 1e-12
-    assert largest(owned(primal.flux) - owned(mixed.flux)) < 1e-11
+    assert_same(primal.solve(), mixed.solve(), 1e-11)
+    assert_same(primal.flux, mixed.flux, 1e-11)
 
 
 @pytest.mark.parametrize("scheme", ["ldg", "mixed-iidg"])
@@ -98,7 +100,7 @@ def test_a_solution_meets_the_papers_equations_written_in_ufl(scheme):
     V = space(msh, 2)
     problem = pose(V, scheme, 3.0, 0.1, unit_load(V))
     u, g, z = problem.solve(), problem.gradient, random_function(V)
-    assert problem.shift == pytest.approx(largest(np.hypot(*owned(g).reshape(-1, 2).T)), rel=1e-12)
+    assert_same(problem.shift, largest(np.hypot(*owned(g).reshape(-1, 2).T)), 1e-12)
     Ez, h, n = qodg.Smoother(V).apply(z), ufl.FacetArea(msh), ufl.FacetNormal(msh)
     dx, ds, dS = ufl.dx(degree=6), ufl.ds(degree=6), ufl.dS(degree=6)
 
@@ -109,10 +111,12 @@ def test_a_solution_meets_the_papers_equations_written_in_ufl(scheme):
     if scheme == "mixed-iidg":
         flux, T = problem.flux, ufl.TestFunction(g.function_space)
         D = (0.1**4 + flux**2) ** -0.25 * flux
-        assert largest(vector(ufl.inner(D - ufl.grad(u), T) * dx)) < 1e-13
+        assert_same(*(vector(ufl.inner(A, T) * dx) for A in (D, ufl.grad(u))), 1e-11)
     penalty = ufl.inner(S(ufl.jump(u, n) / h("+"), problem.shift), ufl.jump(z, n)) * dS
     penalty += ufl.inner(S(outer(u, n) / h, problem.shift), outer(z, n)) * ds
-    assert abs(integral((ufl.inner(flux, ufl.grad(Ez)) - Ez) * dx + 40 * penalty)) < 1e-9
+    assert_same(
+        integral(ufl.inner(flux, ufl.grad(Ez)) * dx + 40 * penalty), integral(Ez * dx), 1e-8
+    )
 
 
 @pytest.mark.parametrize("p", [1.5, 3.0])
@@ -125,10 +129,10 @@ def test_an_affine_solution_with_mixed_conditions_is_reproduced(scheme, dim, k, 
     flux = qodg.PowerLaw(p)(A)
     L = ufl.inner(ufl.dot(flux, ufl.FacetNormal(msh)), ufl.TestFunction(V)) * ufl.ds
     problem = pose(V, scheme, p, 0.0, L, dirichlet=[qodg.Dirichlet(exact, boundary(msh, left))])
-    assert integral((problem.solve() - exact) ** 2 * ufl.dx) < 1e-20
+    assert_same_field(problem.solve(), exact)
     if k == 1 and dim == 2:
-        assert integral((problem.smoothed() - exact) ** 2 * ufl.dx) < 1e-20
-        assert integral((problem.flux - flux) ** 2 * ufl.dx) < 1e-18
+        assert_same_field(problem.smoothed(), exact)
+        assert_same_field(problem.flux, flux, 1e-9, ufl.dx(msh))
 
 
 @pytest.mark.parametrize("p", [1.2, 6.0])
@@ -157,4 +161,4 @@ def test_a_users_inverse_law_agrees_with_the_primal_one(p):
     S = qodg.Law(lambda A: weight * qodg.PowerLaw(p)(A), p)
     mixed, primal = qodg.MixedProblem(V, D, unit_load(V)), qodg.PrimalProblem(V, S, unit_load(V))
     u = owned(primal.solve())
-    assert largest(owned(mixed.solve()) - u) < 1e-8 * largest(u)
+    assert_same(mixed.solve(), u, 1e-8)

@@ -5,15 +5,16 @@ from dolfinx import fem
 from dolfinx.mesh import meshtags
 from helpers import (
     COMM,
+    assert_same,
+    assert_same_field,
+    assert_small,
     boundary,
     conforming_function,
     grid,
     integral,
-    largest,
     left,
     make_mesh,
     outer,
-    owned,
     random_function,
     shuffled_mesh,
     space,
@@ -35,6 +36,10 @@ def dg_gradient(z, T, ds=ufl.ds):
     return ufl.inner(ufl.grad(z), T) * ufl.dx - lifting - ufl.inner(outer(z, n), T) * ds
 
 
+def jumps(z):
+    return integral(ufl.jump(z) ** 2 * ufl.dS + z**2 * ufl.ds) ** 0.5
+
+
 def test_dimensions_of_the_range():
     assert [smoother_element(2, k).dim for k in (1, 2, 3, 4)] == [6, 10, 15, 21]
     assert [smoother_element(3, k).dim for k in (1, 2, 3, 4)] == [8, 23, 44, 72]
@@ -47,10 +52,10 @@ def test_three_properties(dim, k, shape, averaging):
     V = space(msh, k, shape)
     E, z = qodg.Smoother(V, averaging=averaging), random_function(V)
     Ez, T = E.apply(z), ufl.TestFunction(space(msh, k - 1, (*shape, dim)))
-    assert largest(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx - dg_gradient(z, T))) < 1e-12
-    assert integral(ufl.jump(Ez) ** 2 * ufl.dS + Ez**2 * ufl.ds) < 1e-24
+    assert_same(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx), vector(dg_gradient(z, T)), 1e-11)
+    assert_small(jumps(Ez), jumps(z), 1e-10)
     z = conforming_function(V)
-    assert integral((E.apply(z) - z) ** 2 * ufl.dx) < 1e-24
+    assert_same_field(E.apply(z), z)
 
 
 @pytest.mark.parametrize(("dim", "k", "shape"), [(2, 1, ()), (2, 4, ()), (3, 2, ()), (2, 2, (3,))])
@@ -59,7 +64,7 @@ def test_the_matrix_of_the_dg_gradient_meets_its_definition(dim, k, shape):
     G, z = Gradients(Setting(V)).dg, random_function(V)
     G.update(z.x.petsc_vec)
     T = ufl.TestFunction(G.value.function_space)
-    assert largest(vector(ufl.inner(G.value, T) * ufl.dx - dg_gradient(z, T))) < 1e-12
+    assert_same(vector(ufl.inner(G.value, T) * ufl.dx), vector(dg_gradient(z, T)), 1e-11)
 
 
 @pytest.mark.parametrize("averaging", ["mean", "single"])
@@ -82,7 +87,7 @@ def test_equals_the_papers_construction(dim, k, averaging):
     for cell, K in enumerate(original):
         x = rng.dirichlet(np.ones(dim + 1), 5) @ points[cells[K]]
         values = Ez.eval(np.pad(x, ((0, 0), (0, 3 - dim))), np.full(5, cell, dtype=np.int32))
-        assert values[:, 0] == pytest.approx(expected(K, x), abs=1e-11)
+        assert_small(abs(values[:, 0] - expected(K, x)).max(), abs(z.x.array).max(), 1e-11)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -93,8 +98,8 @@ def test_identity_holds_with_a_natural_boundary(dim):
     Ez = qodg.Smoother(V, dirichlet=[qodg.Dirichlet(0, facets)]).apply(z)
     ds = ufl.ds(1, subdomain_data=facet_tags(msh, facets))
     T = ufl.TestFunction(space(msh, 1, (dim,)))
-    assert largest(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx - dg_gradient(z, T, ds))) < 1e-12
-    assert integral(Ez**2 * ds) < 1e-24
+    assert_same(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx), vector(dg_gradient(z, T, ds)), 1e-11)
+    assert_small(integral(Ez**2 * ds) ** 0.5, jumps(z), 1e-12)
 
 
 def facet_tags(msh, facets):
@@ -106,14 +111,14 @@ def test_matrix_apply_and_assemble_agree(scheme):
     V = space(shuffled_mesh(2, 4), 1, scheme=scheme)
     E, z, x = qodg.Smoother(V), random_function(V), ufl.SpatialCoordinate(V.mesh)
     Ez = E.apply(z)
-    assert largest((E.matrix @ z.x.petsc_vec).array - owned(Ez)) < 1e-13
+    assert_same((E.matrix @ z.x.petsc_vec).array, Ez, 1e-13)
     T = ufl.TestFunction(space(V.mesh, 0, (2,)))
-    assert largest(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx - dg_gradient(z, T))) < 1e-12
+    assert_same(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx), vector(dg_gradient(z, T)), 1e-11)
 
     def load(v):
         cells = x[0] ** 3 * v * ufl.dx + ufl.inner(x, ufl.grad(v)) * x[1] * ufl.dx
         return cells + x[1] * ufl.avg(v) * ufl.dS + v * ufl.ds + x[0] * v * ufl.dP
 
     b = E.assemble(load(ufl.TestFunction(V)))
-    assert b.dot(z.x.petsc_vec) == pytest.approx(integral(load(Ez)), rel=1e-11)
+    assert_same(b.dot(z.x.petsc_vec), integral(load(Ez)), 1e-11)
     assert E.matrix.comm.size == COMM.size

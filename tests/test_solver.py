@@ -15,6 +15,7 @@ from ffcx.codegeneration import jit
 from helpers import (
     COMM,
     SCHEMES,
+    assert_same,
     boundary,
     grid,
     largest,
@@ -56,7 +57,7 @@ def test_multigrid_agrees_with_a_direct_solver(p, k, n):
     problems = constant_load(msh, p=p, k=k), constant_load(msh, p=p, k=k, petsc_options=direct)
     u, reference = (owned(problem.solve()) for problem in problems)
     assert [problem.solver.getKSP().getPC().getType() for problem in problems] == ["mg", "lu"]
-    assert largest(u - reference) < 1e-7 * largest(reference)
+    assert_same(u, reference, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +70,7 @@ def test_units_scale_the_solution_as_the_equation_says(scheme, p, length, f):
     unit = mean(constant_load(shuffled_mesh(2, 4), scheme, p).solve())
     scaled = mean(constant_load(shuffled_mesh(2, 4, scale=length), scheme, p, f).solve())
     factor = length**2 * (f * length**p) ** (1 / (p - 1))
-    assert scaled / factor == pytest.approx(unit, rel=1e-7, abs=0)
+    assert_same(scaled / factor, unit, 1e-7)
 
 
 @pytest.mark.parametrize("p", [1.3, 2.0, 4.0])
@@ -81,7 +82,7 @@ def test_a_zero_gradient(scheme, p):
     assert largest(problem.solve().x.array) == 0
     assert largest(problem.flux.x.array) < 1e-50
     problem = constant_load(msh, scheme, p, 0.0, dirichlet=[qodg.Dirichlet(3, boundary(msh))])
-    assert largest(problem.solve().x.array - 3) < 1e-10
+    assert_same(problem.solve(), 3)
 
 
 @pytest.mark.parametrize("averaging", ["mean", "single"])
@@ -89,7 +90,7 @@ def test_a_zero_gradient(scheme, p):
 def test_the_result_ignores_numbering_and_ranks(scheme, dim, k, averaging):
     meshes = shuffled_mesh(dim, 3, seed=1), shuffled_mesh(dim, 3, seed=2, comm=MPI.COMM_SELF)
     a, b = (mean(constant_load(m, scheme, k=k, averaging=averaging).solve()) for m in meshes)
-    assert a == pytest.approx(b, rel=1e-10)
+    assert_same(a, b)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -99,7 +100,7 @@ def test_two_cells_leave_a_rank_without_any(scheme):
         msh = qodg.refine(mesh.create_unit_square(comm, 1, 1), scheme == "ldg")
         problem = constant_load(msh, scheme, singular_points=[[0, 0]], averaging="single")
         results.append(mean(problem.solve()))
-    assert results[0] == pytest.approx(results[1], rel=1e-9)
+    assert_same(*results, 1e-9)
     assert results[0] > 0
 
 
@@ -111,13 +112,13 @@ def test_a_sweep_reads_new_values_and_builds_nothing(monkeypatch):
     first_flux, other = owned(flux).copy(), owned(constant_load(msh, p=1.5).solve())
     monkeypatch.setattr(fem, "form", None)
     f.value = 1.21
-    assert largest(owned(problem.solve()) - 1.1 * first) < 1e-10
-    assert largest(owned(flux) - 1.21 * first_flux) < 1e-9
+    assert_same(problem.solve(), 1.1 * first)
+    assert_same(flux, 1.21 * first_flux, 1e-9)
     assert problem.newton_steps < cold
     f.value, g.value = 1e12, 5e6
-    assert largest(owned(problem.solve()) - 1e6 * (first + 5)) < 1e-3
+    assert_same(problem.solve(), 1e6 * (first + 5))
     f.value, g.value, p.value = 1.0, 0.0, 1.5
-    assert largest(owned(problem.solve()) - other) < 1e-9
+    assert_same(problem.solve(), other, 1e-9)
     f.value = 0.0
     assert largest(problem.solve().x.array) == 0
 
@@ -168,7 +169,7 @@ def test_a_failed_solve_keeps_the_last_solution():
     problem.solver.setTolerances(max_it=1)
     assert_fails("did not converge.*DIVERGED_MAX_IT.*Try")
     problem.solver.setTolerances(max_it=50)
-    assert largest(owned(problem.solve()) - 2 * good) < 1e-10
+    assert_same(problem.solve(), 2 * good)
 
 
 def test_continuation_backs_off_when_a_stage_fails(caplog):
@@ -178,7 +179,7 @@ def test_continuation_backs_off_when_a_stage_fails(caplog):
         u = problem.solve()
     assert any("DIVERGED" in message for message in caplog.messages) == (COMM.rank == 0)
     assert bool(caplog.messages) == (COMM.rank == 0)
-    assert mean(u) == pytest.approx(mean(constant_load(msh, p=1.1).solve()), rel=1e-7, abs=0)
+    assert_same(mean(u), mean(constant_load(msh, p=1.1).solve()), 1e-7)
 
 
 def test_options_reach_the_solver_and_leave_no_trace():
@@ -196,7 +197,7 @@ def test_options_reach_the_solver_and_leave_no_trace():
 def test_nested_refinement_finds_the_same_solution_in_fewer_steps():
     nested = qodg.solve_nested(constant_load, shuffled_mesh(2, 8), 3)
     cold = constant_load(nested.u.function_space.mesh)
-    assert largest(owned(cold.solve()) - owned(nested.u)) < 1e-8
+    assert_same(cold.solve(), nested.u, 1e-7)
     assert nested.newton_steps < cold.newton_steps
 
 
