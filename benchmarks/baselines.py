@@ -16,10 +16,10 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from ufl.core.expr import Expr
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.compiler import Compiler
+from dolfinx_qodg.backend.compiler import Compiler
 from dolfinx_qodg.meshes.geometry import num_cells
 from dolfinx_qodg.meshes.refinement import child_corners
-from dolfinx_qodg.quadrature import CellQuadrature
+from dolfinx_qodg.spaces.quadrature import CellQuadrature
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, singular_solution
 
 ALPHA = 10.0

@@ -17,9 +17,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.errors import natural_distance
-from dolfinx_qodg.problems import Problem
-from dolfinx_qodg.setting import Setting
+from dolfinx_qodg.accuracy.errors import natural_distance
+from dolfinx_qodg.problems.problem import Problem
+from dolfinx_qodg.spaces.setting import Setting
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, Benchmark, singular_solution, square_mesh
 
 NAMES = ["iidg", "ldg", "mixed", "cr", "one-mesh", "recipe", "conforming"]

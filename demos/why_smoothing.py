@@ -26,9 +26,9 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg import studies
-from dolfinx_qodg.compiler import Compiler
+from dolfinx_qodg.backend.compiler import Compiler
 from dolfinx_qodg.meshes.geometry import mesh_size
-from dolfinx_qodg.quadrature import CellQuadrature
+from dolfinx_qodg.spaces.quadrature import CellQuadrature
 from dolfinx_qodg.studies import command_line
 from dolfinx_qodg.studies.memory import check_memory
 

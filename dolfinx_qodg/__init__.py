@@ -1,21 +1,21 @@
 """Quasi-optimal discontinuous Galerkin methods for -div S(∇u) = f, on DOLFINx."""
 
-from . import requirements  # noqa: F401  (It must run ahead of the other imports.)
+from .backend import requirements  # noqa: F401  (It must run ahead of the other imports.)
 
 # isort: split
-from .boundary import Dirichlet
-from .errors import Errors, errors
-from .laws import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
-from .loads import PointLoad
+from .accuracy.errors import Errors, errors
+from .laws.constitutive import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
 from .meshes.flattening import flatten
 from .meshes.reading import read_mesh
 from .meshes.tagged import TaggedMesh, refine
-from .nested import solve_nested
+from .operators.loads import PointLoad
+from .operators.smoother import Smoother
 from .output.picture import plot
 from .output.vtk import write_vtk
-from .problems import MixedProblem, PrimalProblem
-from .smoother import Smoother
-from .solvers.continuation import ConvergenceError
+from .problems.nested import solve_nested
+from .problems.problem import MixedProblem, PrimalProblem
+from .schemes.path import ConvergenceError
+from .spaces.boundary import Dirichlet
 
 __all__ = [
     "CarreauLaw",

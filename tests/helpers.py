@@ -121,6 +121,7 @@ def outer(u, n):
 def run(*arguments, ranks=1, cwd=ROOT, check=True, **environment):
     """Run Python, under the mpirun beside it if there is one."""
     environment = {**os.environ, **environment}
+    environment["PYTHONPATH"] = os.pathsep.join([str(ROOT / "tests"), os.getenv("PYTHONPATH", "")])
     environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), environment["PATH"]])
     command = ["mpirun", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
     result = subprocess.run(

@@ -11,8 +11,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from ..failures import require
-from ..parallel import largest, local_size, maximum
+from ..backend.failures import require
+from ..backend.parallel import largest, local_size, maximum
 
 
 def num_cells(mesh: Mesh) -> int:

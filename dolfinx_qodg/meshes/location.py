@@ -5,8 +5,8 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from ..elements import barycentric
-from ..failures import require, together
+from ..backend.failures import require, together
+from ..spaces.elements import barycentric
 from .geometry import cell_corners, num_cells
 
 _TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.

@@ -18,7 +18,7 @@ from dolfinx.mesh import (
     meshtags_from_entities,
 )
 
-from ..failures import together
+from ..backend.failures import together
 from .contents import Group, Simplices, simplices
 from .tagged import TaggedMesh
 

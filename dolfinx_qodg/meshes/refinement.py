@@ -14,7 +14,7 @@ from dolfinx import cpp, graph
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags, create_geometry, meshtags
 
-from ..parallel import local_size
+from ..backend.parallel import local_size
 from .geometry import cell_entities, check_mesh, dense_tags, num_cells
 
 # The vertices of each child: i is the parent's vertex i, and ij the midpoint of an edge. The

@@ -14,12 +14,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
-from ..algebra.cellwise import apply_to_cells
-from ..elements import barycentric, lagrange, tabulate
-from ..failures import together
+from ..backend.cellwise import apply_to_cells
+from ..backend.failures import together
+from ..backend.parallel import lasting_comm
 from ..meshes.geometry import cell_corners, num_cells
-from ..parallel import lasting_comm
-from ..problems import Problem
+from ..problems.problem import Problem
+from ..spaces.elements import barycentric, lagrange, tabulate
 from .files import PathLike, replacing
 
 _LAGRANGE_CELL = {2: 69, 3: 71}  # VTK's numbers for triangles and tetrahedra of any degree.

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from petsc4py import PETSc
 
-from ..algebra.options import inserted
-from ..algebra.products import multiplied_out
-from ..parallel import collect_garbage
-from ..system import System
-from .preconditioner import Multigrid, default_options
+from ..backend.options import inserted
+from ..backend.parallel import collect_garbage
+from ..backend.products import multiplied_out
+from ..schemes.system import System
+from .multigrid import Multigrid, default_options
 
 _RESTART, _SLOW = 50, 30  # Krylov iterations.
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}

@@ -11,10 +11,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..algebra.options import inserted
-from ..failures import Postponed
-from ..parallel import weakly
-from ..system import System
+from ..backend.failures import Postponed
+from ..backend.options import inserted
+from ..backend.parallel import weakly
+from ..schemes.system import System
 from .krylov import Krylov
 from .line_search import find_length, is_flat
 

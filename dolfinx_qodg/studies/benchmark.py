@@ -11,10 +11,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from ..errors import Errors, errors
-from ..laws import CarreauLaw, InversePowerLaw, PowerLaw, power
+from ..accuracy.errors import Errors, errors
+from ..laws.constitutive import CarreauLaw, InversePowerLaw, PowerLaw, power
 from ..meshes.reading import read_mesh
-from ..problems import MixedProblem, PrimalProblem, Problem
+from ..problems.problem import MixedProblem, PrimalProblem, Problem
 
 DELTA = 0.01
 ORIGIN = [[0.0, 0.0]]

@@ -11,12 +11,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..failures import wait_for_all
+from ..backend.failures import wait_for_all
 from ..output.files import check_writable
 from ..output.picture import plot
 from ..output.vtk import write_vtk
-from ..problems import Problem
-from ..solvers.continuation import ConvergenceError
+from ..problems.problem import Problem
+from ..schemes.path import ConvergenceError
 
 _PICTURES = ".png", ".pdf", ".svg"
 

@@ -11,13 +11,13 @@ from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 
-from ..algebra.numbering import owned_sizes
-from ..errors import Errors
+from ..accuracy.errors import Errors
+from ..backend.numbering import owned_sizes
 from ..meshes.geometry import mesh_size
-from ..nested import nested_problems
 from ..output.files import PathLike, write_on_root
 from ..output.picture import new_figure
-from ..problems import Problem
+from ..problems.nested import nested_problems
+from ..problems.problem import Problem
 
 _HEADER = (
     "level       h      dofs    natural      jumps       flux      total    eoc  expected"

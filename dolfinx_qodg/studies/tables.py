@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from dolfinx.mesh import Mesh
 
-from ..failures import on_root
+from ..backend.failures import on_root
 from .benchmark import Benchmark
 from .convergence import convergence_study, write_json
 

@@ -1,0 +1,177 @@
+"""Newton's method in every cell, for a monotone equation P(σ) = g that couples no cells."""
+
+import numba
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .compiler import Compiler, packed_coefficients
+from .kernels import Kernel, addresses, evaluate, gather, kernels
+from .loops import Loop
+
+_MAX_STEPS, _MAX_HALVINGS = 200, 60
+
+
+class CellSolver:
+    """Solves P(σ) = g, where P(0) = 0.
+
+    Args:
+        compiler: Compiles P and its derivative.
+        form: The linear form P(σ), one integral over all cells.
+        sigma: The discontinuous unknown. It holds the start, and then the solution.
+        mass: The inner product on a cell in which P is monotone.
+    """
+
+    def __init__(
+        self, compiler: Compiler, form: ufl.Form, sigma: fem.Function, mass: np.ndarray
+    ) -> None:
+        self._comm, self._sigma, self._mass = compiler.comm, sigma, mass
+        forms = form, ufl.derivative(form, sigma, ufl.TrialFunction(sigma.function_space))
+        self._forms = [compiler.form(f) for f in forms]
+        self._offsets = []  # Where σ lies among the packed coefficients of each form.
+        for source, compiled in zip(forms, self._forms, strict=True):
+            packed = packed_coefficients(source, compiled.ufcx_form)
+            before = packed[: [c is sigma for c in packed].index(True)]
+            self._offsets.append(sum(c.function_space.element.space_dimension for c in before))
+
+    def solve(self, g: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Return σ by owned cell, with NaN where Newton fails. `scales` are typical |σ|."""
+        sigma = self._sigma.x.array[: g.size].reshape(g.shape)
+        (value,), (slope,) = map(kernels, self._forms)
+        _solve(self._comm, value, slope, *self._offsets, self._mass, g, scales, sigma)
+        self._sigma.x.scatter_forward()
+        return sigma
+
+    def weighted_inverse(self, out: np.ndarray) -> None:
+        """Write mass · P'(σ)⁻¹ for each owned cell."""
+        (slope,) = kernels(self._forms[1])
+        _weighted_inverse(self._comm, slope, self._mass, out)
+
+
+@numba.njit(forceinline=True)
+def _at(at: tuple[int, ...], packed: np.ndarray, cell: int, s: np.ndarray, A: np.ndarray) -> None:
+    """Evaluate a kernel at σ = s, where `packed` is the place of σ among its coefficients."""
+    for i in range(len(s)):
+        packed[cell, i] = s[i]
+    evaluate(at, cell, A)
+
+
+@numba.njit(forceinline=True)
+def _inner(mass: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        for j in range(len(a)):
+            total += a[i] * mass[i, j] * b[j]
+    return total
+
+
+@numba.njit(error_model="numpy", forceinline=True)
+def _eliminate(A: np.ndarray, b: np.ndarray) -> None:
+    """Overwrite b with A⁻¹ b, and A with rubbish. LAPACK's overhead would outweigh the work."""
+    for k in range(len(A)):
+        pivot = k
+        for i in range(k + 1, len(A)):
+            if abs(A[i, k]) > abs(A[pivot, k]):
+                pivot = i
+        for j in range(k, len(A)):
+            A[k, j], A[pivot, j] = A[pivot, j], A[k, j]
+        for j in range(b.shape[1]):
+            b[k, j], b[pivot, j] = b[pivot, j], b[k, j]
+        for i in range(len(A)):
+            factor = A[i, k] / A[k, k] if i != k else 0.0
+            for j in range(k + 1, len(A)):
+                A[i, j] -= factor * A[k, j]
+            for j in range(b.shape[1]):
+                b[i, j] -= factor * b[k, j]
+    for k in range(len(A)):
+        for j in range(b.shape[1]):
+            b[k, j] /= A[k, k]
+
+
+@Loop
+def _weighted_inverse(slope: Kernel, mass: np.ndarray, out: np.ndarray) -> None:
+    m = len(mass)
+    flat, A, b = np.empty(m * m), np.empty((m, m)), np.empty((m, m))
+    x = np.empty((1, slope.corners.shape[1], 3))
+    at, points, corners = addresses(slope, x), slope.x, slope.corners
+    for cell in range(len(out)):
+        gather(points, corners, cell, x, 0)
+        evaluate(at, cell, flat)
+        for i in range(m):
+            for j in range(m):
+                A[i, j], b[i, j] = flat[j * m + i], mass[i, j]
+        _eliminate(A, b)
+        for i in range(m):
+            for j in range(m):
+                out[cell, i, j] = b[j, i]
+
+
+@Loop
+def _solve(
+    value: Kernel,
+    slope: Kernel,
+    value_offset: int,
+    slope_offset: int,
+    mass: np.ndarray,
+    targets: np.ndarray,
+    scales: np.ndarray,
+    solutions: np.ndarray,
+) -> None:
+    m = len(mass)
+    g, s, P, d, work = np.empty(m), np.empty(m), np.empty(m), np.empty(m), np.empty(m)
+    flat, x = np.empty(m * m), np.empty((1, value.corners.shape[1], 3))
+    A, column = flat.reshape(m, m), d.reshape(m, 1)
+    value_at, in_value = addresses(value, x), value.coefficients[:, value_offset:]
+    slope_at, in_slope = addresses(slope, x), slope.coefficients[:, slope_offset:]
+    points, corners = value.x, value.corners
+    for cell in range(len(targets)):
+        gather(points, corners, cell, x, 0)
+        for i in range(m):
+            g[i], s[i] = targets[cell, i], solutions[cell, i]
+            solutions[cell, i] = 0.0 if g[i] == 0 else np.nan
+        gg = _inner(mass, g, g)
+        if not gg > 0:
+            continue
+        if not _inner(mass, g, s) > 0:
+            for i in range(m):
+                s[i] = g[i] * scales[min(cell, len(scales) - 1)] / np.sqrt(gg)
+        _at(value_at, in_value, cell, s, P)
+        converged = False
+        for _ in range(_MAX_STEPS):
+            _at(slope_at, in_slope, cell, s, flat)
+            work_done = _inner(mass, P, s)
+            ratio = _inner(mass, g, s) / work_done
+            if ratio > 0 and not 0.7 < ratio < 1.4:
+                # Along its ray P is nearly a power, so take a Newton step in the logarithms.
+                for i in range(m):
+                    work[i] = 0.0
+                    for j in range(m):
+                        work[i] += A[i, j] * s[j]
+                factor = np.exp(
+                    min(30.0, max(-30.0, np.log(ratio) * work_done / _inner(mass, work, s)))
+                )
+                for i in range(m):
+                    s[i] *= factor
+                _at(value_at, in_value, cell, s, P)
+                continue
+            for i in range(m):
+                work[i] = d[i] = g[i] - P[i]
+            at_rounding = _inner(mass, d, d) <= 1e-28 * gg
+            _eliminate(A, column)
+            descent = _inner(mass, work, d)
+            for i in range(m):
+                s[i] += d[i]
+            # After a step this small, quadratic convergence leaves only rounding.
+            converged = at_rounding or _inner(mass, d, d) <= 1e-15 * _inner(mass, s, s)
+            if converged or not np.isfinite(descent):
+                break
+            length = 1.0
+            for _ in range(_MAX_HALVINGS):
+                _at(value_at, in_value, cell, s, P)
+                if _inner(mass, P, d) - _inner(mass, g, d) <= descent / 2:
+                    break
+                length /= 2
+                for i in range(m):
+                    s[i] -= length * d[i]
+        for i in range(m):
+            solutions[cell, i] = s[i] if converged else np.nan

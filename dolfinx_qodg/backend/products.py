@@ -1,0 +1,64 @@
+"""Sums of products of matrices, applied factor by factor."""
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+
+from petsc4py import PETSc
+
+from .parallel import weakly
+
+type Product = tuple[float, Sequence[PETSc.Mat]]
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the transpose of a matrix, without a copy."""
+    return PETSc.Mat().createTranspose(matrix)
+
+
+def multiplied_out(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a new AIJ matrix with the entries of a shell, a transpose or an AIJ matrix."""
+    if matrix.getType() == PETSc.Mat.Type.TRANSPOSE:
+        return multiplied_out(matrix.getTransposeMat()).transpose(PETSc.Mat())
+    if matrix.getType() == PETSc.Mat.Type.PYTHON:
+        return matrix.getPythonContext().multiplied_out()
+    return matrix.copy()
+
+
+class SumOfProducts:
+    """Σ cᵢ Aᵢ₁ Aᵢ₂ ..., following the values of its factors.
+
+    Attributes:
+        matrix: The sum as a shell matrix, which works for as long as this object lives.
+    """
+
+    def __init__(self, products: Sequence[Product]) -> None:
+        self._products, first = products, products[0][1]
+        self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
+        self._term = first[0].createVecLeft()
+        sizes = first[0].getSizes()[0], first[-1].getSizes()[1]
+        context = SimpleNamespace(mult=weakly(self._mult), multiplied_out=weakly(self._expand))
+        self.matrix = PETSc.Mat().createPython(sizes, context, comm=first[0].comm).setUp()
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        for i, ((scale, factors), inner) in enumerate(
+            zip(self._products, self._inner, strict=True)
+        ):
+            vectors = [self._term if i else y, *inner, x]
+            for j in reversed(range(len(factors))):
+                factors[j].mult(vectors[j + 1], vectors[j])
+            if i:
+                y.axpy(scale, self._term)
+            else:
+                y.scale(scale)
+
+    def _expand(self) -> PETSc.Mat:
+        terms = []
+        for scale, factors in self._products:
+            term = multiplied_out(factors[-1])
+            for factor in reversed(factors[:-1]):
+                term = multiplied_out(factor).matMult(term)
+            term.scale(scale)
+            terms.append(term)
+        for term in terms[1:]:
+            terms[0].axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return terms[0]

@@ -1,0 +1,190 @@
+"""The family of laws that leads from a linear law to the user's, and its current member."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from .constitutive import InverseLaw, Law, Scalar, at_least, at_zero, norm, power
+
+# Newton's matrix, not the residual, gets this share of the penalty's viscosity. Where the
+# gradient vanishes and p > 2 the matrix would otherwise be singular to rounding.
+_STIFFENING = 1e-13
+_NAMES = ("theta", "pivot", "floor", "flux_pivot", "flux_floor", "stiffening", "give", "lift")
+_PENALTY_NAMES = ("exponent", "delta", "gain", "shift")
+_INDEX = {name: i for i, name in enumerate(_NAMES + _PENALTY_NAMES)}
+
+
+class Stage(NamedTuple):
+    """A member of the family: the law's viscosity is taken at pivot · (max(|A|, floor)/pivot)^θ.
+
+    With θ = 0 the law is linear. With θ = 1 it is the user's wherever |A| ≥ floor. In between,
+    a power law has the exponent 2 + θ(p - 2), and a monotone isotropic law stays monotone.
+
+    For p < 2 the floor rises in a material so stiff that its viscosity would exceed `limit`.
+    Rounding in u would otherwise swamp the flux of the other materials.
+    """
+
+    theta: float
+    pivot: float
+    floor: float
+    limit: float = math.inf
+
+
+class Relaxation:
+    """Holds the stage and the max-shift in one Constant, so that neither ever compiles a form.
+
+    Attributes:
+        size: The law over the power law: 1 for a built-in one, and else a Function on the cells.
+    """
+
+    def __init__(self, mesh: Mesh, law: Law | InverseLaw) -> None:
+        self.law = law
+        self.values = fem.Constant(mesh, np.zeros(len(_INDEX)))
+        self.size: fem.Function = 1.0
+        if not law.is_built_in:
+            self.size = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+            self.size.x.array[:] = 1
+
+    def __getitem__(self, name: str) -> float:
+        """Return the current value of a parameter."""
+        return float(self.values.value[_INDEX[name]])
+
+    def sizes(self) -> np.ndarray:
+        """Return the values of `size`, of which a built-in law has one for all cells."""
+        return np.ones(1) if self.law.is_built_in else self.size.x.array
+
+    def viscosity(self, gradient: float) -> float:
+        """Return (δ + gradient)^(p-2), the size of flux over gradient."""
+        return float(np.float64(self.law.delta + gradient) ** (self.law.p - 2))
+
+    def slope_for(self, flux: float) -> float:
+        """Return roughly the t with (δ + t)^(p-2) t = flux."""
+        p, delta = self.law.p, self.law.delta
+        if not flux > 0:
+            return 0.0
+        logarithm = math.log(flux) / (p - 1)
+        if delta > 0 and logarithm < math.log(delta):
+            logarithm = math.log(flux) + (2 - p) * math.log(delta)
+        return math.exp(min(700.0, max(-700.0, logarithm)))
+
+    def select(self, stage: Stage) -> None:
+        """Make `stage` the current member, with the current p and δ of the law."""
+        theta, pivot, floor, limit = stage
+        viscosity = self.viscosity(pivot)
+        self._set(
+            theta=theta,
+            pivot=pivot,
+            floor=floor,
+            flux_pivot=viscosity * pivot,
+            flux_floor=max(self.viscosity(floor) * floor, 1e-60 * viscosity * pivot),
+            exponent=2 + theta * (self.law.p - 2),
+            delta=self.law.delta,
+            gain=viscosity ** (1 - theta),
+            give=1 / limit if self.law.p < 2 else 0.0,
+            lift=1 / (2 - self.law.p) if self.law.p < 2 else 1.0,
+        )
+
+    @contextlib.contextmanager
+    def exact(self, slope: float) -> Iterator[None]:
+        """Make the law the user's own for a while, for gradients not far from `slope`."""
+        saved = self.values.value.copy()
+        self.select(Stage(1.0, slope, 1e-60 * slope))
+        self._set(flux_floor=1e-60 * self["flux_pivot"], stiffening=0.0)
+        try:
+            yield
+        finally:
+            self.values.value[:] = saved
+
+    def set_shift(self, shift: float) -> None:
+        """Set β, and the stiffening that goes with a penalty of that size."""
+        viscosity = self["gain"] * self.viscosity(shift) ** self["theta"] if shift else 0.0
+        self._set(shift=shift, stiffening=_STIFFENING * viscosity)
+
+    def flux(self, A: Expr) -> Expr:
+        """Return the current S(A) - S(0)."""
+        return self._relax(A, self._symbol("pivot"), self._floor(self.size))
+
+    def gradient(self, sigma: Expr) -> Expr:
+        """Return the current D(σ) - D(0), for an inverse law."""
+        pivot, floor = (self.size * self._symbol(name) for name in ("flux_pivot", "flux_floor"))
+        if not self.law.is_built_in:
+            lifted = self._lifted(self.size)
+            viscosity = power(self._symbol("delta") + abs(lifted), self._symbol("exponent") - 2)
+            floor = ufl.conditional(
+                ufl.gt(lifted, self._symbol("floor")), self.size * viscosity * lifted, floor
+            )
+        return self._relax(sigma, pivot, floor)
+
+    def at_zero(self, A: Expr) -> Expr:
+        """Return the law's value at 0, which all members share."""
+        return ufl.zero(*A.ufl_shape) if self.law.is_built_in else at_zero(self.law, A)
+
+    def shifted_flux(self, A: Expr, size: Expr | None) -> Expr:
+        """Return the current c S_β(A) of the penalty, a power law of a given size or of size 1."""
+        return self._shifted(A, size)[0] * A
+
+    def shifted_slope(self, A: Expr, size: Expr | None, step: Expr, trust: Scalar = 1.0) -> Expr:
+        """Return its derivative applied to a step, or for a `trust` of 0 its secant."""
+        viscosity, bend = self._shifted(A, size)
+        if not A.ufl_shape:
+            return viscosity * (1 + trust * bend * A * A) * step
+        return viscosity * step + (viscosity * trust * bend * ufl.inner(A, step)) * A
+
+    def _shifted(self, A: Expr, size: Expr | None) -> tuple[Expr, Expr]:
+        """Return the viscosity ν(|A|), and ν' / (ν |A|)."""
+        exponent, delta, gain, shift = map(self._symbol, _PENALTY_NAMES)
+        floor = self._symbol("floor") if size is None else self._floor(size)
+        t, gain = norm(A, floor), gain if size is None else gain * size
+        bend = (exponent - 2) / ((delta + shift + t) * t)
+        is_curved = ufl.gt(ufl.inner(A, A), floor * floor)
+        return gain * power(delta + shift + t, exponent - 2), ufl.conditional(is_curved, bend, 0)
+
+    @property
+    def stiffening(self) -> Expr:
+        """The viscosity that is added to every linearised law."""
+        return self.size * self._symbol("stiffening")
+
+    def _floor(self, size: Expr) -> Expr:
+        floor = self._symbol("floor")
+        return floor if self.law.is_built_in else at_least(self._lifted(size), floor)
+
+    def _lifted(self, size: Expr) -> Expr:
+        """Return the gradient at which the viscosity meets the limit, but at most the pivot."""
+        slope = power(size * self._symbol("give") + 1e-300, self._symbol("lift")) - self._symbol(
+            "delta"
+        )
+        return -at_least(-slope, -self._symbol("pivot"))
+
+    def _relax(self, A: Expr, pivot: Expr, floor: Expr) -> Expr:
+        # The nudge gives A = 0 a direction, and is lost to rounding in any other A.
+        nudge = np.zeros(A.ufl_shape)
+        nudge.flat[0] = 1e-100
+        a = A * (1 / pivot) + ufl.as_tensor(nudge.tolist())
+        square = ufl.inner(a, a)
+        taken = power(at_least(square, (floor / pivot) ** 2), self._symbol("theta") / 2)
+        stretch = taken / ufl.sqrt(square)
+        return (self.law(pivot * stretch * a) - self.at_zero(A)) * (1 / stretch)
+
+    def _symbol(self, name: str) -> Expr:
+        return self.values[_INDEX[name]]
+
+    def _set(self, **values: float) -> None:
+        for name, value in values.items():
+            self.values.value[_INDEX[name]] = value
+
+
+def trust(A: Expr, before: Expr) -> Expr:
+    """Return the share of the tangent, against the secant, in Newton's matrix for p < 2.
+
+    The tangent of |A|^(p-2) A overshoots a root near 0, for p ≤ 1.5 without end. So where the
+    last step shrank or reversed A the secant takes over. The share tends to 1 as A converges.
+    """
+    ratio = ufl.inner(A, before) / at_least(ufl.inner(before, before), 1e-300)
+    return at_least(-at_least(-ratio, -1), 0)

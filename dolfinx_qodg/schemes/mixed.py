@@ -1,0 +1,75 @@
+"""The mixed schemes: (D(σ) - g, T) = 0 and (σ, G z) + J(u; z) = ⟨f, E z⟩ for all T and z.
+
+    ldg    g = G u
+    iidg   g = ∇_h u
+
+The first equation is solved in each cell, which makes σ a function of g.
+"""
+
+from functools import partial
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..backend.cell_solver import CellSolver
+from ..backend.cellwise import BlockDiagonal
+from ..backend.products import transposed
+from ..laws.relaxation import Relaxation
+from ..operators.gradient import Gradient, Gradients
+from ..operators.smoother import Smoothing
+from ..spaces.elements import mass
+from ..spaces.setting import Setting
+from .terms import Scheme, Term
+
+SCHEMES = ("ldg", "iidg")
+
+
+def mixed_scheme(
+    name: str, setting: Setting, relaxation: Relaxation, gradients: Gradients, E: Smoothing
+) -> Scheme:
+    """Return the cell terms of a mixed scheme. As σ lies in Σ_h, they have no need of E."""
+    respond = partial(EliminatedFlux, setting, relaxation)
+    flux = respond(gradients.broken if name == "iidg" else gradients.dg)
+    term = Term(1.0, transposed(gradients.dg.matrix), flux)
+    return Scheme([term], flux, respond, lambda: flux.sigma, [flux.sigma])
+
+
+class EliminatedFlux:
+    """The σ in Σ_h whose D(σ) has the projection g, tested with the functions of Σ_h."""
+
+    def __init__(self, setting: Setting, relaxation: Relaxation, gradient: Gradient) -> None:
+        self._setting, self._relaxation, self.gradient = setting, relaxation, gradient
+        space = setting.gradients
+        self.sigma = fem.Function(space, name="flux")
+        D = relaxation.gradient(self.sigma)
+        projection = ufl.inner(D, setting.projector) * setting.law_dx(D)
+        self._at_zero = None
+        if not relaxation.law.is_built_in:
+            offset = ufl.inner(relaxation.at_zero(self.sigma), setting.projector)
+            self._at_zero = setting.compiler.form(offset * setting.law_dx(D))
+        self._mass = np.kron(mass(space.ufl_element().basix_element), np.eye(space.dofmap.bs))
+        self._solver = CellSolver(setting.compiler, projection, self.sigma, self._mass)
+        self.blocks = BlockDiagonal(space, space)
+        self.tangent = self.blocks.shell()
+        self._result = self.tangent.createVecLeft()
+
+    def evaluate(self) -> PETSc.Vec:
+        """Solve for σ, and return it against each basis function."""
+        g = self.gradient.by_cell()
+        if self._at_zero is not None:
+            g = g - fem.assemble_vector(self._at_zero).array[: g.size].reshape(g.shape)
+        scales = self._relaxation["flux_pivot"] * self._relaxation.sizes()[: len(g)]
+        sigma = self._solver.solve(g.reshape(-1, len(self._mass)), scales)
+        self._result.array[:] = self._setting.mass_times(sigma.reshape(g.shape)).ravel()
+        return self._result
+
+    def linearize(self) -> None:
+        """Form the tangent, the mass matrix times dσ/dg."""
+        blocks = self.blocks.blocks
+        self._solver.weighted_inverse(blocks)
+        if stiffening := self._relaxation["stiffening"]:
+            blocks += stiffening * self._relaxation.sizes()[: len(blocks), None, None] * self._mass
+        blocks *= self._setting.volumes[:, None, None]

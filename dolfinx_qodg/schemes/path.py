@@ -1,0 +1,230 @@
+"""From any start to the solution: by Newton alone if it can, else along a path from a linear law.
+
+Every quantity on the path is relative to the size of the solution, so units play no part.
+"""
+
+import logging
+import math
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from ..laws.constitutive import Structure
+from ..laws.relaxation import Stage
+from ..solvers.newton import Newton
+from .system import System
+
+REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
+_FIRST_FLOOR, _STAGE_TOLERANCE, _MAX_RETREATS = 0.1, 1e-3, 12
+
+
+class ConvergenceError(RuntimeError):
+    """A solve failed. It is raised on all ranks, and the problem keeps its last solution."""
+
+
+class DataError(ConvergenceError, ValueError):
+    """A solve failed because its data are not finite."""
+
+
+class _Point(NamedTuple):
+    """A stage, with its floor relative to the gradient's size. The last one has the floor 0."""
+
+    theta: float
+    floor: float
+
+
+_TARGET = _Point(1.0, 0.0)
+
+
+class Continuation:
+    """Drives Newton's method to the solution of a system.
+
+    Attributes:
+        regularization: The gradient below which the last solve took the law as linear, or 0.
+    """
+
+    def __init__(self, system: System, newton: Newton) -> None:
+        self._system, self._newton, self._law = system, newton, system.relaxation.law
+        self.regularization = self._tolerance = 0.0
+
+    def solve(self, warm: bool, tolerance: float) -> None:
+        """Solve for the current data, or raise.
+
+        Args:
+            warm: Whether to try Newton's method alone first, from the current u.
+            tolerance: Holds in place of `snes_rtol` if it is looser.
+        """
+        self._tolerance = tolerance
+        load, data = self._system.read_data()
+        for name, size in ("load is", load), ("Dirichlet data are", data):
+            if not math.isfinite(size):
+                raise DataError(f"The {name} NaN or infinite somewhere: check every coefficient.")
+        x = self._system.unknowns.create_vector()
+        system, trial = self._system, 1.0
+        if warm:
+            system.assign(x, move_shift=False)
+            trial = system.slope(x) or 1.0
+        at_zero = system.read_law(trial)
+        if load == data == at_zero == 0:
+            x.zeroEntries()
+            system.assign(x)
+            for function in system.scheme.memory:
+                function.x.array[:] = 0
+            self.regularization = 0.0
+        elif not (warm and system.slope(x) > 0 and self._finish(x) is None):
+            self._follow_path(x, self._linear_start(x, load + at_zero > 0, data > 0))
+
+    def _linear_start(self, x: PETSc.Vec, has_load: bool, has_data: bool) -> float:
+        """Solve with a linear law that fits the true one at the pivot, and return the pivot.
+
+        The Dirichlet data fix a gradient and the load fixes a flux, so each gets its own solve.
+        """
+        system, relaxation = self._system, self._system.relaxation
+        x.zeroEntries()
+        pivot = 0.0
+        if has_data:
+            system.load_factor = 0.0
+            try:
+                self._solve_linear(x, 1.0)
+            finally:
+                system.load_factor = 1.0
+            pivot = system.slope(x)
+        if has_load:
+            from_data, g = x.copy(), system.gradient.value.x.array.copy()
+            viscosity = relaxation.viscosity(self._solve_linear(x, pivot or 1.0))
+            system.gradient.value.x.array[:] -= g if has_data else 0.0
+            pivot = max(pivot, relaxation.slope_for(viscosity * system.gradient.mean_norm())) or 1.0
+            if abs(math.log(pivot)) > 300:
+                raise ConvergenceError(
+                    f"The gradient would be about {pivot:.0e}, which overflows or underflows in "
+                    "the law: choose units in which the flux is nearer to 1."
+                )
+            ratio = viscosity / relaxation.viscosity(pivot)
+            x.axpby(1 - ratio, ratio, from_data)
+            if not self._law.is_built_in:
+                pivot = self._fit_load(x, from_data, pivot)
+        system.read_law(pivot or 1.0)
+        return pivot or 1.0
+
+    def _solve_linear(self, x: PETSc.Vec, slope: float) -> float:
+        """Solve with the law's viscosity at a slope, or lower down if that is out of its range."""
+        failures, start = [], x.copy()
+        for trial in [slope] if self._law.is_built_in else [slope, 1e-4 * slope, 1e-12 * slope]:
+            start.copy(x)
+            self._system.read_law(trial)
+            failure = self._run(x, Stage(0.0, trial, trial), _STAGE_TOLERANCE)
+            if failure is None:
+                return trial
+            failures.append(failure)
+        if all("NAN" in failure and "after 0 steps" in failure for failure in failures):
+            raise DataError("The law is NaN or infinite somewhere: check its coefficients.")
+        raise ConvergenceError(
+            f"The solver did not converge even with a linear law ({failures[0]}). Check that "
+            "each piece of the mesh has a Dirichlet part and that the law is monotone; try a "
+            "larger alpha, or higher limits in petsc_options."
+        )
+
+    def _fit_load(self, x: PETSc.Vec, from_data: PETSc.Vec, pivot: float) -> float:
+        """Scale the load's part of x until the true law balances it, and return the new pivot.
+
+        A law that saturates is far from the power law that its p and δ describe.
+        """
+        system, part, residual = self._system, x - from_data, x.duplicate()
+
+        def is_short(length: float) -> bool:
+            x.waxpy(length, part, from_data)
+            system.select(Stage(1.0, pivot, REGULARIZATION * pivot * min(1.0, length)))
+            system.assign(x)
+            system.residual(residual)
+            return bool(part.dot(residual) < 0)
+
+        factor = 2.0 if is_short(1.0) else 0.5
+        lengths = (factor**i for i in range(1, 60))
+        length = next((t for t in lengths if is_short(t) != (factor > 1)), 1.0)
+        is_short(length / 2 if length > 1 else length)
+        return system.slope(x) or pivot
+
+    def _follow_path(self, x: PETSc.Vec, pivot: float) -> None:
+        """Visit the stages in turn. After a failure, go back and aim halfway."""
+        self._system.assign(x, move_shift=False)
+        ahead, reached, good = _path(self._law, pivot), _Point(0.0, _FIRST_FLOOR), x.copy()
+        retreats = 0
+        if not self._system.is_power_like(pivot):  # The path would be that of another law.
+            ahead = [point for point in ahead if point.theta == 1]
+        while ahead:
+            point = ahead[0]
+            if point == _TARGET:
+                failure = self._finish(x)
+            else:
+                scale = self._system.slope(x) or pivot
+                limit = self._limit(scale) if point.theta == 1 else math.inf
+                stage = Stage(point.theta, pivot, point.floor * scale, limit)
+                failure = self._run(x, stage, _STAGE_TOLERANCE)
+            if failure is None:
+                reached = ahead.pop(0)
+                x.copy(good)
+                continue
+            retreats += 1
+            if retreats > _MAX_RETREATS:
+                raise ConvergenceError(
+                    f"Newton's method did not converge ({failure}) at p = "
+                    f"{self._system.relaxation['exponent']:.4g} on the way to p = {self._law.p:g}. "
+                    "Try a larger alpha or delta, the scheme ldg, or higher limits in "
+                    "petsc_options, and check that the law is monotone."
+                )
+            good.copy(x)
+            self._system.assign(x, move_shift=False)
+            self._system.read_law(pivot)
+            floor = math.sqrt(reached.floor * (point.floor or REGULARIZATION))
+            ahead.insert(0, _Point((reached.theta + point.theta) / 2, floor))
+
+    def _finish(self, x: PETSc.Vec) -> str | None:
+        """Solve with the user's law, again if the solution's size leaves the floor out of scale."""
+        scale = self._system.slope(x) or 1.0
+        limit = self._limit(scale)
+        for _ in range(5):
+            regularized = self._law.delta < REGULARIZATION * scale
+            floor = REGULARIZATION * scale if regularized else 1e-16 * self._law.delta
+            if failure := self._run(x, Stage(1.0, scale, floor, limit), self._tolerance):
+                return failure
+            old, scale = scale, self._system.slope(x) or scale
+            used, limit = limit, self._limit(scale)
+            suits = 0.5 < scale / old < 2 or self._law.delta >= REGULARIZATION * max(old, scale)
+            if suits and limit <= 10 * used:
+                self.regularization = floor if regularized else 0.0
+                return None
+        return "the size of the solution does not settle"
+
+    def _limit(self, scale: float) -> float:
+        """Return the viscosity at which the mean flux leaves a gradient that can be neglected."""
+        if self._law.is_built_in or self._law.p >= 2:
+            return math.inf
+        flux = self._system.mean_flux()
+        return flux / (REGULARIZATION * scale) if 0 < flux < math.inf else math.inf
+
+    def _run(self, x: PETSc.Vec, stage: Stage, tolerance: float = 0.0) -> str | None:
+        newton, relaxation = self._newton, self._system.relaxation
+        self._system.select(stage)
+        steps, iterations = newton.steps, newton.iterations
+        failure = newton.solve(x, tolerance)
+        newton.log(
+            logging.INFO,
+            "p = %.4g, linear below %.1e: %d Newton steps, %d Krylov iterations, %s",
+            relaxation["exponent"],
+            stage.floor,
+            newton.steps - steps,
+            newton.iterations - iterations,
+            failure or "converged",
+        )
+        return failure
+
+
+def _path(law: Structure, pivot: float) -> list[_Point]:
+    """Let p - 1 change by at most a factor of 2 a stage, and then lower the floor."""
+    count = math.ceil(abs(math.log2(law.p - 1)) - 1e-9)
+    exponents = [1 + (law.p - 1) ** (i / count) for i in range(1, count + 1)]
+    path = [_Point((p - 2) / (law.p - 2), _FIRST_FLOOR) for p in exponents]
+    if law.p < 2:
+        floors = (_FIRST_FLOOR / 100**i for i in range(1, 4))
+        path += [_Point(1.0, floor) for floor in floors if floor * pivot > law.delta]
+    return [*path, _TARGET]

@@ -1,0 +1,136 @@
+"""The primal schemes: (S(g), ∇E z) + J(u; z) = ⟨f, E z⟩ for all z.
+
+ldg    g = G u
+iidg   g = ∇_h u
+sip    g = G u, and the left side gains (S(R u) - S(0), ∇_h(E z - z))
+"""
+
+from functools import cached_property, partial
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem, la
+from ufl.core.expr import Expr
+
+from ..backend.block_matrix import BlockMatrix
+from ..backend.cellwise import BlockDiagonal
+from ..backend.kernels import add_form, assemble_into
+from ..backend.numbering import owned_vector
+from ..backend.products import transposed
+from ..laws.relaxation import Relaxation
+from ..operators.gradient import Gradient, Gradients
+from ..operators.smoother import Smoothing
+from ..spaces.setting import Setting, is_cellwise_constant
+from .terms import Scheme, Term
+
+SCHEMES = ("ldg", "iidg", "sip")
+
+
+def primal_scheme(
+    name: str, setting: Setting, relaxation: Relaxation, gradients: Gradients, E: Smoothing
+) -> Scheme:
+    """Return the cell terms of a primal scheme."""
+    g = gradients.broken if name == "iidg" else gradients.dg
+    respond = partial(Flux, setting, relaxation)
+    stiffness = respond(g)
+
+    def against_smoothed(flux: Flux) -> Term:
+        if is_cellwise_constant(flux.value):  # Then it lies in Σ_h, where ∇E z acts as G z does.
+            return Term(1.0, transposed(gradients.dg.matrix), flux)
+        return Term(1.0, E.transpose, SmoothedFlux(flux, E.space))
+
+    terms = [against_smoothed(stiffness)]
+    if name == "sip" and not setting.is_cr:
+        lifted = respond(gradients.lifting, has_offset=False)
+        terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
+    return Scheme(terms, stiffness, respond, stiffness.projection, [])
+
+
+class Flux:
+    """S(g), tested with the functions of Σ_h."""
+
+    def __init__(
+        self, setting: Setting, relaxation: Relaxation, gradient: Gradient, has_offset: bool = True
+    ) -> None:
+        self.setting, self.gradient = setting, gradient
+        self.value = relaxation.flux(gradient.value)
+        if has_offset:
+            self.value += relaxation.at_zero(gradient.value)
+        self.dx = setting.law_dx(self.value)
+        self.blocks = BlockDiagonal(setting.gradients, setting.gradients)
+        self.tangent = self.blocks.shell()
+        self._stiffening = relaxation.stiffening
+        self._result = fem.Function(setting.gradients)
+        self._vector = owned_vector(self._result)
+
+    def slope(self, step: Expr) -> Expr:
+        """Return S'(g) applied to a step."""
+        return ufl.derivative(self.value, self.gradient.value, step) + self._stiffening * step
+
+    def evaluate(self) -> PETSc.Vec:
+        """Return the flux against each basis function."""
+        assemble_into(self._result, self._form)
+        return self._vector
+
+    def linearize(self) -> None:
+        """Assemble the tangent at the current gradient."""
+        self.blocks.data[:] = 0
+        add_form(self.blocks, self._tangent_form)
+
+    def projection(self) -> fem.Function:
+        """Return the L² projection of the flux on Σ_h, in the same Function every time."""
+        form, result = self._projection
+        assemble_into(result, form)
+        result.x.scatter_forward()
+        return result
+
+    @cached_property
+    def _form(self) -> fem.Form:
+        return self._tested(self.value, ufl.TestFunction(self.setting.gradients))
+
+    @cached_property
+    def _tangent_form(self) -> fem.Form:
+        space = self.setting.gradients
+        return self._tested(self.slope(ufl.TrialFunction(space)), ufl.TestFunction(space))
+
+    @cached_property
+    def _projection(self) -> tuple[fem.Form, fem.Function]:
+        result = fem.Function(self.setting.gradients, name="flux")
+        return self._tested(self.value, self.setting.projector), result
+
+    def _tested(self, flux: Expr, test: Expr) -> fem.Form:
+        return self.setting.compiler.form(ufl.inner(flux, test) * self.dx)
+
+
+class SmoothedFlux:
+    """The same S(g), tested with the gradients of the functions of W_k."""
+
+    def __init__(self, flux: Flux, W: fem.FunctionSpace) -> None:
+        self.gradient, space, compiler = (
+            flux.gradient,
+            flux.setting.gradients,
+            flux.setting.compiler,
+        )
+        self._form = compiler.form(ufl.inner(flux.value, ufl.grad(ufl.TestFunction(W))) * flux.dx)
+        # The transpose is assembled, because its rows, those of Σ_h, are local to a cell.
+        slope = flux.slope(ufl.TestFunction(space))
+        self._tangent_form = compiler.form(
+            ufl.inner(slope, ufl.grad(ufl.TrialFunction(W))) * flux.dx
+        )
+        self._blocks = BlockMatrix.between(space, W)
+        self.tangent = transposed(self._blocks.matrix)
+        self._result = fem.Function(W)
+        self._vector = owned_vector(self._result)
+
+    def evaluate(self) -> PETSc.Vec:
+        """Return the flux against the gradient of each basis function."""
+        assemble_into(self._result, self._form)
+        self._result.x.scatter_reverse(la.InsertMode.add)
+        return self._vector
+
+    def linearize(self) -> None:
+        """Assemble the tangent at the current gradient."""
+        self._blocks.data[:] = 0
+        add_form(self._blocks, self._tangent_form)
+        self._blocks.changed()

@@ -1,0 +1,61 @@
+"""The shape that every scheme's cell terms have: test · response(trial u)."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+
+from ..backend.cellwise import BlockDiagonal
+from ..operators.gradient import Gradient
+
+
+class Response(Protocol):
+    """A cell-local law, applied to the current value of a gradient and tested with some space.
+
+    Attributes:
+        gradient: The map whose value the law takes.
+        tangent: The derivative of `evaluate` by that value.
+    """
+
+    gradient: Gradient
+    tangent: PETSc.Mat
+
+    def evaluate(self) -> PETSc.Vec:
+        """Return the flux against each basis function."""
+
+    def linearize(self) -> None:
+        """Bring `tangent` up to date with the last evaluation."""
+
+
+class Stiffness(Response, Protocol):
+    """A response that is tested with Σ_h, so that its tangent K has one block for each cell."""
+
+    blocks: BlockDiagonal
+
+
+class Term(NamedTuple):
+    """The part sign · test · response of a residual, where `test` maps to the dual of V_h."""
+
+    sign: float
+    test: PETSc.Mat
+    response: Response
+
+
+class Scheme(NamedTuple):
+    """What sets one scheme apart from another.
+
+    Attributes:
+        terms: The residual, less the penalty and the load.
+        stiffness: The response to the scheme's gradient g, tested with Σ_h.
+        respond: Makes such a response to any other gradient.
+        flux: Returns the flux in Σ_h, brought up to date.
+        memory: Functions besides u and the gradients that outlast an evaluation.
+    """
+
+    terms: list[Term]
+    stiffness: Stiffness
+    respond: Callable[[Gradient], Stiffness]
+    flux: Callable[[], fem.Function]
+    memory: list[fem.Function]

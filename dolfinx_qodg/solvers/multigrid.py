@@ -1,0 +1,130 @@
+"""Multigrid on the compact matrix, or its factorisation if it is small."""
+
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.parallel import maximum
+from ..schemes.hierarchy import coarse_spaces
+from ..schemes.system import System
+
+DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
+_PATCH_SIZE, _PATCH_OVERLAP = 1500, {2: 4, 3: 1}
+_AFFORDABLE = {
+    2: 10**6,
+    3: 10**5,
+}  # The unknowns that a factorisation may have if nothing else helps.
+_STALE = 2.0
+
+
+def default_options(system: System) -> dict[str, object]:
+    """Return the PETSc options of the preconditioner that suits a system's size."""
+    if system.unknowns.numbering.sizes[1] <= DIRECT_SIZE:
+        return _factorization("")
+    return {"pc_type": "mg"}
+
+
+def _factorization(prefix: str) -> dict[str, object]:
+    """Factorise on every rank. PETSc's threshold for a zero pivot would depend on the units."""
+    return {f"{prefix}pc_type": "redundant", f"{prefix}redundant_pc_factor_zeropivot": 0.0}
+
+
+class Multigrid:
+    """Sets up a PCMG with Galerkin coarse matrices, and renews these on request."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._first, self._prolongations = coarse_spaces(system, DIRECT_SIZE)
+        self._matrices: dict[int, PETSc.Mat] = {}
+        self._has_patches = self._is_cut = False
+
+    def install(self, pc: PETSc.PC) -> None:
+        """Make a new PC this multigrid method."""
+        self._pc, self._stiffness = pc, np.zeros(1)
+        top = len(self._prolongations)
+        pc.setType(PETSc.PC.Type.MG)
+        pc.setMGLevels(top + 1)
+        pc.setUseAmat(False)
+        for depth, prolongation in enumerate(self._prolongations):
+            pc.setMGInterpolation(top - depth, prolongation)
+
+    def options(self) -> dict[str, object]:
+        """Return the PETSc options of the smoothers and of the bottom solver."""
+        bottom = self._prolongations[-1] if self._prolongations else self._system.compact
+        options: dict[str, object] = {
+            "pc_mg_distinct_smoothup": True,
+            "mg_levels_ksp_type": "preonly",
+            "mg_levels_pc_type": "sor",
+            "mg_levels_pc_sor_local_forward": True,
+            # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
+            "mg_levels_pc_sor_omega": 0.8,
+            "mg_levels_up_ksp_type": "richardson",
+            "mg_levels_up_ksp_max_it": 1,
+            "mg_levels_up_pc_type": "sor",
+            "mg_levels_up_pc_sor_local_backward": True,
+            "mg_levels_up_sub_pc_type": "cholesky",
+            "mg_levels_up_sub_pc_factor_mat_ordering_type": "nd",
+            "mg_levels_up_sub_pc_factor_zeropivot": 0.0,
+            "mg_coarse_ksp_type": "preonly",
+        }
+        dim, up = self._system.setting.dim, f"mg_levels_{len(self._prolongations)}_up_"
+        if self._has_patches:
+            options[f"{up}pc_type"], options[f"{up}pc_asm_overlap"] = "asm", _PATCH_OVERLAP[dim]
+            options[f"{up}pc_asm_local_blocks"] = (
+                1 + self._system.compact.getLocalSize()[0] // _PATCH_SIZE
+            )
+        if bottom.getSize()[1] <= DIRECT_SIZE:
+            return options | _factorization("mg_coarse_")
+        if self._is_cut and bottom.getSize()[1] <= _AFFORDABLE[dim]:
+            return options | {
+                "mg_coarse_pc_type": "cholesky",
+                "mg_coarse_pc_factor_mat_solver_type": "mumps",
+            }
+        return options | {
+            "mg_coarse_pc_type": "gamg",
+            "mg_coarse_pc_gamg_reuse_interpolation": False,
+            "mg_coarse_pc_gamg_threshold": 0.02,
+            "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+            "mg_coarse_mg_coarse_sub_pc_factor_zeropivot": 0.0,
+            "mg_coarse_mg_levels_ksp_type": "richardson",
+            "mg_coarse_mg_levels_ksp_max_it": 1,
+            "mg_coarse_mg_levels_pc_type": "sor",
+        }
+
+    def strengthen(self) -> bool:
+        """Choose the next stronger method if there is one. It needs a new PC.
+
+        For p < 2 and a small δ the penalty's weight varies by orders of magnitude along a facet.
+        Functions that jump only where it is low escape both a sweep and the continuous spaces,
+        but not exact solves on small overlapping patches. Stretched cells and anisotropic laws
+        defeat the sweeps on the continuous spaces, so the first of these becomes the last.
+        """
+        if self._prolongations and self._system.relaxation.law.p < 2 and not self._has_patches:
+            self._has_patches = True
+        elif self._prolongations and not self._is_cut:
+            self._is_cut, self._prolongations, self._matrices = True, self._prolongations[:1], {}
+        else:
+            return False
+        return True
+
+    def update(self) -> None:
+        """Renew the coarse matrices, unless the stiffness of every cell is still much the same."""
+        stiffness = np.einsum("cii->c", self._system.scheme.stiffness.blocks.blocks)
+        with np.errstate(all="ignore"):
+            change = np.nan_to_num(np.abs(np.log(stiffness / self._stiffness)), nan=np.inf)
+        if self._first is None or maximum(self._system.setting.comm, change) < math.log(_STALE):
+            return
+        self._stiffness = stiffness
+        self._first.assemble()
+        matrix = self._first.matrix
+        for depth, prolongation in enumerate(self._prolongations):
+            if depth:
+                matrix = self._matrices[depth] = matrix.ptap(
+                    prolongation, result=self._matrices.get(depth)
+                )
+            level = len(self._prolongations) - 1 - depth
+            self._pc.getMGSmootherDown(level).setOperators(matrix, matrix)
+            if level:
+                self._pc.getMGSmootherUp(level).setOperators(matrix, matrix)

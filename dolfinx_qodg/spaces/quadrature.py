@@ -1,0 +1,166 @@
+"""Quadrature rules that ignore the order of a cell's vertices, graded at singular points."""
+
+import functools
+import hashlib
+import itertools
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
+
+from ..meshes.location import as_points, locate_all
+from .elements import barycentric
+
+type Rule = tuple[np.ndarray, np.ndarray]
+
+# The radius is t⁴ at Gauss points t. With 20 of them r^(-1.6) in 2D is integrated to 2e-5, and
+# the nearest point stays 1e-10 cell diameters from the singularity, well clear of rounding.
+_GRADING, _RADIAL_POINTS = 4, 20
+_FACET_DEGREE = {2: 19, 3: 10}
+_HIGHEST_FITTED = 24  # Above it a fit takes too long, and basix's product rule serves.
+
+
+def cell_rule(dim: int, degree: int) -> dict[str, Any]:
+    """Return the UFL metadata of a symmetric rule with positive weights on the cell."""
+    if dim == 3 and 6 < degree <= _HIGHEST_FITTED:
+        return _metadata(_symmetric_tetrahedron_rule(degree))
+    return {"quadrature_degree": 4 if (dim, degree) == (3, 3) else degree}
+
+
+@functools.cache
+def _symmetric_tetrahedron_rule(degree: int) -> Rule:
+    """Fit non-negative weights to orbits of points: above degree 6 basix has no such rule."""
+    order = 3 * degree
+    seeds = [
+        (*seed, order - sum(seed))
+        for seed in itertools.combinations_with_replacement(range(order // 2 + 1), 3)
+        if order - sum(seed) >= seed[-1]
+    ]
+    # Below degree 12 the short orbits, those with a repeated coordinate, mostly suffice.
+    lattice = [seed for seed in seeds if degree >= 12 or len(set(seed)) < 4]
+    rule, misfit = _fit((np.array(lattice) + 0.25) / (order + 1), degree)
+    if misfit > 1e-12:  # The orbits of any exact rule have a fit, though with more points.
+        kind = basix.QuadratureType.gauss_jacobi
+        points, _ = basix.make_quadrature(basix.CellType.tetrahedron, degree, kind)
+        rule, _ = _fit(barycentric(points), degree)
+    return rule
+
+
+def _fit(seeds: np.ndarray, degree: int) -> tuple[Rule, float]:
+    from scipy.optimize import nnls  # Slow to import, and rarely needed.
+
+    cell = basix.CellType.tetrahedron
+    orbits = [np.array(sorted(set(itertools.permutations(seed))))[:, 1:].copy() for seed in seeds]
+    legendre = functools.partial(basix.tabulate_polynomials, basix.PolynomialType.legendre, cell)
+    means = np.column_stack([legendre(degree, orbit).mean(axis=1) for orbit in orbits])
+    integrals = np.zeros(len(means))
+    integrals[0] = means[0, 0] / 6
+    weights, misfit = nnls(means, integrals, maxiter=100 * len(orbits))
+    used = [(orbit, w) for orbit, w in zip(orbits, weights, strict=True) if w > 1e-15]
+    points = np.vstack([orbit for orbit, _ in used])
+    return (points, np.concatenate([np.full(len(x), w / len(x)) for x, w in used])), misfit
+
+
+def exactness(points: np.ndarray, weights: np.ndarray) -> int:
+    """Return the highest degree that a rule on the reference cell integrates exactly."""
+    cell = basix.CellType.triangle if points.shape[1] == 2 else basix.CellType.tetrahedron
+    for degree in itertools.count(1):
+        legendre = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
+        if np.abs(legendre[1:] @ weights).max() > 1e-9:
+            break
+    return degree - 1
+
+
+def graded_rule(singular: np.ndarray, simplex: np.ndarray | None = None) -> Rule:
+    """Return a rule on the reference cell that is graded towards points in its closure.
+
+    Args:
+        singular: The barycentric coordinates of the points, one in each row.
+        simplex: The barycentric coordinates of the vertices of the part of the cell to cover.
+    """
+    dim = singular.shape[1] - 1
+    simplex = np.eye(dim + 1) if simplex is None else simplex
+    local = singular @ np.linalg.inv(simplex)
+    local = local[local.min(axis=1) > -1e-9]
+    at_vertex = local.max(axis=1) > 1 - 1e-9
+    apexes = np.unique(local[at_vertex].argmax(axis=1))
+    if at_vertex.all() and len(apexes) <= 1:
+        return _cone_rule(np.roll(simplex, -apexes.sum(), axis=0))
+    # Split at a point that is not yet a vertex, or else between the singular vertices.
+    split = local[~at_vertex][0] if not at_vertex.all() else np.eye(dim + 1)[apexes].mean(axis=0)
+    parts = []
+    for vertex in np.flatnonzero(split > 1e-9):
+        part = simplex.copy()
+        part[vertex] = split @ simplex
+        parts.append(graded_rule(singular, part))
+    return np.vstack([x for x, _ in parts]), np.concatenate([w for _, w in parts])
+
+
+def _cone_rule(simplex: np.ndarray) -> Rule:
+    """Return a product rule in the radius from the first vertex and on the opposite facet."""
+    dim = len(simplex) - 1
+    facet = basix.CellType.interval if dim == 2 else basix.CellType.triangle
+    base, base_weights = basix.make_quadrature(facet, _FACET_DEGREE[dim])
+    t, t_weights = basix.make_quadrature(basix.CellType.interval, 2 * _RADIAL_POINTS - 1)
+    r = t[:, 0] ** _GRADING
+    r_weights = t_weights * _GRADING * t[:, 0] ** (_GRADING * dim - 1)
+    points = simplex[0] + r[:, None, None] * (barycentric(base) @ simplex[1:] - simplex[0])
+    weights = np.outer(r_weights, base_weights) * abs(np.linalg.det(simplex))
+    return points.reshape(-1, dim + 1)[:, 1:], weights.ravel()
+
+
+def _metadata(rule: Rule) -> dict[str, Any]:
+    # UFL's signature of an array is its printed form, which is slow to make and drops rows.
+    points, weights = (array.view(_Signed) for array in map(np.ascontiguousarray, rule))
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+
+
+class _Signed(np.ndarray):
+    def __str__(self) -> str:
+        return hashlib.sha256(self.tobytes()).hexdigest()
+
+
+class CellQuadrature:
+    """Integration over cells, with graded rules on the cells that touch a singular point."""
+
+    def __init__(self, mesh: Mesh, singular_points: ArrayLike | None) -> None:
+        self._mesh = mesh
+        self._graded: list[tuple[dict[str, Any], np.ndarray]] = []
+        dim = mesh.topology.dim
+        points = as_points([] if singular_points is None else singular_points, mesh)
+        if len(points) == 0:
+            return
+        _, cells, coordinates, _ = locate_all(mesh, points, "singular point")
+        coordinates = np.where(coordinates < 1e-9, 0.0, coordinates)
+        coordinates = np.round(coordinates / coordinates.sum(axis=1, keepdims=True), 14)
+        groups: dict[tuple[tuple[float, ...], ...], list[int]] = {}
+        for cell in np.unique(cells):
+            key = tuple(sorted(map(tuple, coordinates[cells == cell].tolist())))
+            groups.setdefault(key, []).append(cell)
+        # The rules for all vertices are always there, so that every level has the same form.
+        keys = {(tuple(vertex),) for vertex in np.eye(dim + 1).tolist()}
+        for key in sorted(keys.union(*mesh.comm.allgather(set(groups)))):
+            members = np.array(groups.get(key, []), dtype=np.int32)
+            self._graded.append((_metadata(graded_rule(np.array(key))), members))
+
+    def integral(self, integrand: Expr, degree: int, cells: np.ndarray | None = None) -> ufl.Form:
+        """Return the integral over `cells`, by default all, with a rule of `degree` elsewhere."""
+        mesh = self._mesh
+        if cells is None:
+            cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        regular = np.ones(len(cells), dtype=bool)
+        parts = []
+        for metadata, members in self._graded:
+            touching = np.isin(cells, members)
+            regular &= ~touching
+            parts.append((metadata, cells[touching]))
+        parts.append((cell_rule(mesh.topology.dim, degree), cells[regular]))
+        data = [(i, part.astype(np.int32)) for i, (_, part) in enumerate(parts)]
+        (whole,) = (integrand * ufl.Measure("dx", domain=mesh, subdomain_data=data)).integrals()
+        return ufl.Form(
+            [whole.reconstruct(subdomain_id=i, metadata=rule) for i, (rule, _) in enumerate(parts)]
+        )

@@ -1,0 +1,185 @@
+"""What the discrete operators share: the spaces, the facets, the boundary and the quadrature."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+from petsc4py import PETSc
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.algorithms.analysis import extract_coefficients, has_type
+from ufl.core.expr import Expr
+
+from ..backend.cellwise import apply_to_cells
+from ..backend.compiler import Compiler
+from ..backend.failures import require, together
+from ..backend.numbering import Numbering
+from ..backend.parallel import collect_garbage, lasting_comm
+from ..backend.transfer import transfer
+from ..meshes.geometry import (
+    bounding_box,
+    cell_corners,
+    check_domain,
+    check_mesh,
+    interior_facets,
+    num_cells,
+    simplex_volumes,
+)
+from .boundary import Boundary, Dirichlet
+from .elements import dual_element, interpolation, mass
+from .facet_sizes import facet_sizes
+from .quadrature import CellQuadrature, cell_rule, exactness
+
+
+class Setting:
+    """The discrete setting of a space V, checked for use.
+
+    Attributes:
+        broken: V_h, the broken polynomials of V's degree. A Crouzeix-Raviart V is a subspace.
+        volumes: The volumes of the owned cells.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        dirichlet: Sequence[Dirichlet] | None = None,
+        singular_points: ArrayLike | None = None,
+        quadrature_degree: int | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        law: Callable[[Expr], Expr] | None = None,
+        is_delicate: bool = False,
+    ) -> None:
+        if not isinstance(V, fem.FunctionSpace):
+            raise TypeError('V must be a function space, such as functionspace(mesh, ("DG", 1)).')
+        self.V, self.mesh, self.dim = V, V.mesh, V.mesh.topology.dim
+        check_mesh(self.mesh)
+        self.comm = lasting_comm(self.mesh.comm)
+        collect_garbage(self.comm)
+        self.num_cells = num_cells(self.mesh)
+        self.volumes = simplex_volumes(cell_corners(self.mesh, slice(self.num_cells)))
+        require(self.comm, self.volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
+
+        self.is_cr, self._is_delicate = _check_space(V), is_delicate
+        self.degree, self.shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
+        self.width = V.dofmap.index_map_bs
+        self.broken = fem.functionspace(self.mesh, ("DG", 1, self.shape)) if self.is_cr else V
+        nodes = self.broken.dofmap.list[: self.num_cells].ravel()
+        require(
+            self.comm,
+            np.array_equal(nodes, np.arange(len(nodes))),
+            "V is not numbered cell by cell: create it with fem.functionspace.",
+        )
+
+        own_rules = together(self.comm, lambda: self._check_law(law)) if law else {}
+        if quadrature_degree is None:
+            quadrature_degree = max([2 * self.degree + 2, *own_rules.values()])
+        if not isinstance(quadrature_degree, numbers.Integral) or quadrature_degree < 1:
+            raise ValueError(f"quadrature_degree must be a positive integer: {quadrature_degree!r}")
+        self.quadrature_degree = int(quadrature_degree)
+        # A lower degree would miss even a linear law, and make the operator singular.
+        self.operator_degree = max(self.quadrature_degree, 2 * self.degree)
+        for name, degree in own_rules.items():
+            if degree < self.operator_degree:
+                raise ValueError(
+                    f"The law holds the Function {name!r} in a quadrature space of degree "
+                    f"{degree}, but is integrated with degree {self.operator_degree}: give that "
+                    "space this degree, or use a DG space."
+                )
+        self.compiler = Compiler(self.comm, form_compiler_options, jit_options)
+        self.boundary = Boundary(self.mesh, self.shape, dirichlet)
+        self.quadrature = CellQuadrature(self.mesh, singular_points)
+
+    def _check_law(self, law: Callable[[Expr], Expr]) -> dict[str, int]:
+        """Refuse a law of another mesh. Return the degree of each of its quadrature spaces."""
+        value = law(fem.Constant(self.mesh, np.zeros((*self.shape, self.dim))))
+        check_domain(self.mesh, value, "The law")
+        held = [f for f in extract_coefficients(value) if f.ufl_element().is_quadrature]
+        return {f.name: exactness(*f.ufl_element().custom_quadrature()) for f in held}
+
+    @cached_property
+    def facet_sizes(self) -> tuple[Expr, Expr]:
+        """h_F on the interior facets and on the boundary."""
+        return facet_sizes(self.mesh, self._is_delicate and not self.is_cr)
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the box around the mesh."""
+        return math.dist(*bounding_box(self.mesh))
+
+    @cached_property
+    def gradients(self) -> fem.FunctionSpace:
+        """Σ_h, the broken polynomials of one degree less with the shape of a gradient."""
+        return fem.functionspace(self.mesh, ("DG", self.degree - 1, (*self.shape, self.dim)))
+
+    @cached_property
+    def dual(self) -> fem.FunctionSpace:
+        """Σ_h in the dual basis."""
+        if self.degree == 1:
+            return self.gradients
+        element = dual_element(self.dim, self.degree - 1)
+        shape = (*self.shape, self.dim)
+        return fem.functionspace(self.mesh, basix.ufl.blocked_element(element, shape))
+
+    @property
+    def projector(self) -> Expr:
+        """The test function that turns ∫ f · T into the nodal values of f's projection on Σ_h."""
+        return ufl.TestFunction(self.dual) / ufl.CellVolume(self.mesh)
+
+    def mass_times(self, values: np.ndarray) -> np.ndarray:
+        """Apply the mass matrix of Σ_h to values by owned cell, node and component."""
+        result = apply_to_cells(self.comm, mass(self.gradients.ufl_element().basix_element), values)
+        result *= self.volumes[:, None, None]
+        return result
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """The interior facets of the owned cells. One between two ranks is on both."""
+        return interior_facets(self.mesh)
+
+    def embedding(self, columns: Numbering) -> PETSc.Mat:
+        """Return the matrix that embeds V, numbered as `columns`, in V_h."""
+        source = self.V.ufl_element().basix_element
+        reference = interpolation(self.broken.ufl_element().basix_element, source)
+        return transfer(Numbering.of(self.broken), columns, reference)
+
+    def row_dS(self, degree: int) -> ufl.Measure:
+        """Return the measure on `facets`, which completes the owned rows of a vector or matrix."""
+        data = [(0, self.facets.ravel())]
+        return ufl.Measure("dS", self.mesh, 0, {"quadrature_degree": degree}, data)
+
+    def law_dx(self, law_value: Expr) -> ufl.Measure:
+        """Return the measure for a law's value against a test function."""
+        degree = 0 if is_cellwise_constant(law_value) else self.operator_degree
+        return ufl.dx(self.mesh, metadata=cell_rule(self.dim, degree))
+
+
+def is_cellwise_constant(expression: Expr) -> bool:
+    """Tell whether an expression holds nothing but constants and piecewise constants."""
+    return not has_type(expression, ufl.classes.GeometricQuantity) and all(
+        c.ufl_element().embedded_superdegree == 0 and not c.ufl_element().is_quadrature
+        for c in extract_coefficients(expression)
+    )
+
+
+def _check_space(V: fem.FunctionSpace) -> bool:
+    """Raise unless V is a DG or a Crouzeix-Raviart space. Return whether it is the latter."""
+    element = V.ufl_element()
+    advice = 'use ("DG", k) with k >= 1, ("DG", k, (n,)) or ("CR", 1)'
+    if element.is_mixed or element.is_quadrature or V.component() or len(V.value_shape) > 1:
+        raise ValueError(f"V must be a scalar or vector space of its own: {advice}.")
+    if element.element_family == basix.ElementFamily.CR and not element.discontinuous:
+        return True
+    if element.element_family != basix.ElementFamily.P or not element.discontinuous:
+        kind = "continuous" if element.sobolev_space == ufl.H1 else element.family_name
+        raise ValueError(f"V is a {kind} space, not a discontinuous Lagrange one: {advice}.")
+    if element.embedded_superdegree < 1:
+        raise ValueError(f"V has degree 0: {advice}.")
+    return False

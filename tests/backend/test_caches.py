@@ -1,0 +1,61 @@
+"""Compiled code: where it is kept, and that it is never stale."""
+
+import fcntl
+import json
+import os
+import shutil
+
+import pytest
+from helpers import ROOT, run
+
+pytestmark = pytest.mark.serial
+SCRIPT = """
+from mpi4py import MPI
+import numpy as np, ufl
+from dolfinx.mesh import create_unit_square
+from dolfinx_qodg.backend.cellwise import apply_to_cells
+from dolfinx_qodg.backend.compiler import Compiler
+mesh, compiler = create_unit_square(MPI.COMM_WORLD, 1, 1), Compiler(MPI.COMM_WORLD)
+compiler.expression(ufl.SpatialCoordinate(mesh), np.zeros((1, 2)))
+print(compiler.integral(3 * ufl.dx(mesh)))
+"""
+LOOP = "print(apply_to_cells(MPI.COMM_WORLD, np.eye(1), np.ones((1, 1, 1))).sum())"
+
+
+def test_a_home_folder_that_cannot_be_written(tmp_path):
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), "/proc/nowhere")
+    output = run("-c", SCRIPT + LOOP, TMPDIR=str(tmp_path), **nowhere).stdout
+    assert list(map(float, output.split())) == pytest.approx([3, 1])
+    assert list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_new_version_with_the_old_dates_and_sizes_compiles_anew(tmp_path):
+    package = shutil.copytree(
+        ROOT / "dolfinx_qodg",
+        tmp_path / "dolfinx_qodg",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    options = {
+        "cwd": tmp_path,
+        "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+        "PYTHONDONTWRITEBYTECODE": "1",
+    }
+    assert run("-c", SCRIPT + LOOP, **options).stdout.split()[1] == "1.0"
+    (source,) = package.rglob("cellwise.py")
+    dates = source.stat()
+    source.write_text(source.read_text().replace("total = 0.0", "total = 1.0"))
+    os.utime(source, ns=(dates.st_atime_ns, dates.st_mtime_ns))
+    assert run("-c", SCRIPT + LOOP, **options).stdout.split()[1] == "2.0"
+
+
+def test_code_is_compiled_once_with_the_users_flags_and_loaded_without_the_lock(tmp_path):
+    options = {"cache_dir": "cache", "cffi_extra_compile_args": ["-O1", "-DMINE"], "timeout": 1}
+    (tmp_path / "dolfinx_jit_options.json").write_text(json.dumps(options))
+    run("-c", SCRIPT, cwd=tmp_path)
+    logs = sorted((tmp_path / "cache").glob("*.cached"))
+    assert ["-DMINE" in log.read_text() for log in logs] == [True, True]
+    with open(tmp_path / "cache/qodg.lock") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        run("-c", SCRIPT, cwd=tmp_path)
+    logs[1].unlink()  # As a run leaves it that is killed while it compiles.
+    assert float(run("-c", SCRIPT, cwd=tmp_path).stdout) == pytest.approx(3)
