@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.backend.compiler import Compiler
-from dolfinx_qodg.meshes.geometry import num_cells
+from dolfinx_qodg.backend.parallel import num_cells
 from dolfinx_qodg.meshes.refinement import child_corners
 from dolfinx_qodg.spaces.quadrature import CellQuadrature
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, singular_solution
@@ -79,14 +79,14 @@ def recipe(mesh: Mesh, p: float, rho: float) -> Result:
         ufl.sqrt(ufl.inner(ufl.grad(u), ufl.grad(u))), np.full((1, 2), 1 / 3)
     )
 
-    def move_shift(snes: object, step: int) -> None:
+    def move_lagged(snes: object, step: int) -> None:
         """Renew the shift between Newton steps, a fixed-point iteration as in the paper."""
         if exponent.value > 2:
             slope.interpolate(magnitude)
             shift.value = mesh.comm.allreduce(slope.x.array.max(initial=0.0), op=MPI.MAX)
             problem.solver.computeFunction(problem.x, problem.b)
 
-    problem.solver.setUpdate(move_shift)
+    problem.solver.setUpdate(move_lagged)
     result = Result(u)
     for exponent.value in stages(p):
         problem.solver.solve(E.assemble(L), problem.x)

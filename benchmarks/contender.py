@@ -19,7 +19,7 @@ from dolfinx.mesh import Mesh
 import dolfinx_qodg as qodg
 from dolfinx_qodg.accuracy.errors import natural_distance
 from dolfinx_qodg.problems.problem import Problem
-from dolfinx_qodg.spaces.setting import Setting
+from dolfinx_qodg.spaces.setting import Choices, Setting
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, Benchmark, singular_solution, square_mesh
 
 NAMES = ["iidg", "ldg", "mixed", "cr", "one-mesh", "recipe", "conforming"]
@@ -39,7 +39,8 @@ def solve(name: str, level: int) -> Problem | baselines.Result:
     if name == "recipe":
         return baselines.recipe(meshes[-1], P, RHO)
     # The finest cells as a plain Mesh, which knows of no ancestors.
-    mesh = Mesh(meshes[-1]._cpp_object, ufl.Mesh(meshes[-1].ufl_domain().ufl_coordinate_element()))
+    domain = meshes[-1].ufl_domain()
+    mesh = Mesh(domain.ufl_cargo(), ufl.Mesh(domain.ufl_coordinate_element()))
     problem = Benchmark("iidg", P, RHO).pose(mesh)
     problem.solve()
     return problem
@@ -59,7 +60,7 @@ def main() -> None:
     peak = COMM.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
     mesh = result.u.function_space.mesh
-    setting = Setting(fem.functionspace(mesh, ("DG", 1)), singular_points=ORIGIN)
+    setting = Setting(fem.functionspace(mesh, ("DG", 1)), Choices(singular_points=ORIGIN))
     exact = ufl.grad(singular_solution(mesh, P, RHO))
     record = {
         "seconds": seconds,

@@ -9,10 +9,7 @@ Each finished column is kept in the output folder, so a run that is killed goes 
 import argparse
 import datetime
 
-from mpi4py import MPI
-
 from dolfinx_qodg import studies
-from dolfinx_qodg.output.files import write_on_root
 from dolfinx_qodg.studies import command_line, tables
 from dolfinx_qodg.studies.command_line import say
 from dolfinx_qodg.studies.memory import check_memory
@@ -57,7 +54,7 @@ def main(args: argparse.Namespace) -> None:
     ]
     text = "\n".join(lines)
     say(text)
-    write_on_root(MPI.COMM_WORLD, report, lambda draft: draft.write_text(text, encoding="utf-8"))
+    studies.write_text(report, text)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ The error is |grad_h u_h - grad u| in L2.
 """
 
 import argparse
+import functools
 import math
 
 from mpi4py import MPI
@@ -26,9 +27,6 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg import studies
-from dolfinx_qodg.backend.compiler import Compiler
-from dolfinx_qodg.meshes.geometry import mesh_size
-from dolfinx_qodg.spaces.quadrature import CellQuadrature
 from dolfinx_qodg.studies import command_line
 from dolfinx_qodg.studies.memory import check_memory
 
@@ -39,11 +37,18 @@ def errors_on(mesh: Mesh, rho: float) -> dict[str, float]:
     """Solve with each method on one mesh."""
     exact = ufl.grad(studies.singular_solution(mesh, 2.0, rho))
     # All methods but the pointwise one get a rule that resolves the singularity.
-    graded, compiler = CellQuadrature(mesh, ORIGIN), Compiler(mesh.comm)
+    graded, compiling = (
+        functools.partial(studies.graded_integral, mesh=mesh),
+        studies.compiler_options(),
+    )
+
+    def norm(error: ufl.core.expr.Expr) -> float:
+        square = fem.form(graded(error**2, degree=6), **compiling)
+        return math.sqrt(mesh.comm.allreduce(fem.assemble_scalar(square)))
 
     def solve(a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC]) -> fem.Function:
         direct = {"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True}
-        options = {"petsc_options_prefix": "why_", "petsc_options": direct, **compiler.options()}
+        options = {"petsc_options_prefix": "why_", "petsc_options": direct, **compiling}
         return LinearProblem(a, L, bcs=bcs, **options).solve()
 
     V = fem.functionspace(mesh, ("DG", 1))
@@ -58,7 +63,7 @@ def errors_on(mesh: Mesh, rho: float) -> dict[str, float]:
     for a, b in (u, v), (v, u):
         sipg -= ufl.inner(ufl.avg(ufl.grad(a)), ufl.jump(b, n)) * ufl.dS
         sipg -= ufl.inner(ufl.grad(a), b * n) * ufl.ds
-    solutions["DG, broken"] = solve(sipg, graded.integral(ufl.inner(exact, ufl.grad(v)), 4), [])
+    solutions["DG, broken"] = solve(sipg, graded(ufl.inner(exact, ufl.grad(v)), degree=4), [])
     solutions["DG, pointwise"] = solve(sipg, -ufl.div(exact) * v * ufl.dx(degree=4), [])
 
     C = fem.functionspace(mesh, ("Lagrange", 1))
@@ -66,13 +71,10 @@ def errors_on(mesh: Mesh, rho: float) -> dict[str, float]:
     boundary = fem.locate_dofs_topological(C, 1, exterior_facet_indices(mesh.topology))
     solutions["Lagrange P1"] = solve(
         ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
-        graded.integral(ufl.inner(exact, ufl.grad(v)), 4),
+        graded(ufl.inner(exact, ufl.grad(v)), degree=4),
         [fem.dirichletbc(np.float64(0), boundary, C)],
     )
-    return {
-        name: math.sqrt(compiler.integral(graded.integral((ufl.grad(u_h) - exact) ** 2, 6)))
-        for name, u_h in solutions.items()
-    }
+    return {name: norm(ufl.grad(u_h) - exact) for name, u_h in solutions.items()}
 
 
 def main(args: argparse.Namespace) -> None:
@@ -82,7 +84,8 @@ def main(args: argparse.Namespace) -> None:
     sizes, curves = [], {}
     for level in range(args.levels + 1):
         mesh = qodg.refine(mesh) if level else mesh
-        sizes.append(mesh_size(mesh))
+        diameters = mesh.h(2, np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32))
+        sizes.append(mesh.comm.allreduce(diameters.max(initial=0.0), op=MPI.MAX))
         errors = errors_on(mesh, args.rho)
         if level == 0:
             command_line.say("level" + "".join(f"{name:>15}" for name in errors))

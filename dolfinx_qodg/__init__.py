@@ -5,7 +5,7 @@ from .backend import requirements  # noqa: F401  (It must run ahead of the other
 # isort: split
 from .accuracy.errors import Errors, errors
 from .laws.constitutive import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
-from .meshes.flattening import flatten
+from .meshes.creation import flatten
 from .meshes.reading import read_mesh
 from .meshes.tagged import TaggedMesh, refine
 from .operators.loads import PointLoad
@@ -14,28 +14,11 @@ from .output.picture import plot
 from .output.vtk import write_vtk
 from .problems.nested import solve_nested
 from .problems.problem import MixedProblem, PrimalProblem
-from .schemes.path import ConvergenceError
+from .solvers.continuation import ConvergenceError
 from .spaces.boundary import Dirichlet
 
 __all__ = [
-    "CarreauLaw",
-    "ConvergenceError",
-    "Dirichlet",
-    "Errors",
-    "InverseLaw",
-    "InversePowerLaw",
-    "Law",
-    "MixedProblem",
-    "PointLoad",
-    "PowerLaw",
-    "PrimalProblem",
-    "Smoother",
-    "TaggedMesh",
-    "errors",
-    "flatten",
-    "plot",
-    "read_mesh",
-    "refine",
-    "solve_nested",
-    "write_vtk",
-]
+    "CarreauLaw", "ConvergenceError", "Dirichlet", "Errors", "InverseLaw", "InversePowerLaw", "Law",
+    "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Smoother", "TaggedMesh", "errors",
+    "flatten", "plot", "read_mesh", "refine", "solve_nested", "write_vtk",
+]  # fmt: skip

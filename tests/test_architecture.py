@@ -1,22 +1,98 @@
+"""The rules of the layout, and the interface that has been released."""
+
 import ast
-from pathlib import Path
+import inspect
+import re
 
 import pytest
+from helpers import ROOT
 
-import dolfinx_qodg
+import dolfinx_qodg as qodg
+from dolfinx_qodg import studies
 
 pytestmark = pytest.mark.serial
-# A module imports only from itself and from those before it.
-ORDER = """requirements parallel failures caches loops compiler laws relaxation elements meshes
-quadrature algebra boundary snapshot facet_sizes setting loads smoother gradient penalty unknowns
-terms law_size primal mixed system solvers problems nested errors output studies __init__"""
+PACKAGE = ROOT / "dolfinx_qodg"
+# A folder imports only from itself and from those before it.
+ORDER = "backend solvers laws meshes spaces operators schemes accuracy problems output studies"
+SMOOTHER = "averaging dirichlet singular_points quadrature_degree form_compiler_options jit_options"
+PROBLEM = f"V law L * scheme alpha petsc_options petsc_options_prefix {SMOOTHER}"
+# Each name with its parameters. Those after a star are keywords.
+RELEASED = {
+    "PrimalProblem": PROBLEM,
+    "MixedProblem": PROBLEM,
+    "PrimalProblem.solve": "self * start",
+    "PrimalProblem.smoothed": "self",
+    "solve_nested": "pose mesh levels",
+    "errors": "problem gradient flux",
+    "Errors": "natural jumps flux",
+    "Dirichlet": "value facets",
+    "PointLoad": "points weights",
+    **dict.fromkeys(["PowerLaw", "CarreauLaw", "InversePowerLaw"], "p delta"),
+    **dict.fromkeys(["Law", "InverseLaw"], "formula p delta"),
+    "InversePowerLaw.flux": "self A",
+    "Smoother": f"V * {SMOOTHER}",
+    "Smoother.apply": "self u",
+    "Smoother.assemble": "self L",
+    "read_mesh": "path comm",
+    "TaggedMesh": "mesh cell_tags facet_tags physical_groups",
+    "refine": "mesh times",
+    "write_vtk": "path problem",
+    "plot": "path function title",
+    "studies.Benchmark": "scheme p rho mixed degree alpha averaging",
+    "studies.convergence_study": "pose measure mesh levels * expected_rate tolerance",
+    "studies.plot_convergence": "path sizes curves rate title comm",
+    "studies.plot_study": "path records rate title",
+    "studies.singular_solution": "mesh p rho",
+    "studies.square_mesh": "comm",
+    "studies.write_json": "path data comm",
+    "studies.memory.check_memory": "mesh levels degree components",
+    "studies.command_line.run": "main options",
+    "studies.command_line.report": "problem folder name",
+    "studies.command_line.parser": "description levels",
+    "studies.command_line.study_parser": "description schemes",
+    "studies.command_line.example_parser": "description levels p",
+    "output.files.write_on_root": "comm path write",
+}
 
 
-def test_imports_run_one_way():
-    order, package = ORDER.split(), Path(dolfinx_qodg.__file__).parent
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert order.index(name.split(".")[0]) < order.index(parts[0]), (path, name)
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node
+
+
+def test_imports_between_folders_run_one_way():
+    order = ORDER.split()
+    for path in PACKAGE.glob("*/*.py"):
+        for node in imports(path):
+            if node.level == 2:
+                assert order.index(node.module.split(".")[0]) < order.index(path.parent.name), path
+    assert [path.name for path in PACKAGE.glob("*.py")] == ["__init__.py"]
+
+
+def test_demos_import_documented_names_only():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for path in ROOT.glob("demos/*.py"):
+        source = path.read_text(encoding="utf-8")
+        names = re.findall(r"\b(?:qodg|studies|command_line|tables)\.(\w+)", source)
+        for node in imports(path):
+            if node.module.startswith("dolfinx_qodg"):
+                assert node.module.split(".")[1:2] in ([], ["studies"]), path
+                names += [alias.name for alias in node.names]
+        assert [n for n in names if n != "md" and not re.search(rf"[`.]{n}\b", text)] == [], path
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_signature_still_binds(name):
+    target = qodg
+    for part in name.split("."):
+        target = getattr(target, part)
+    positional, _, keywords = (part.split() for part in RELEASED[name].partition("*"))
+    signature = inspect.signature(target)
+    assert list(signature.parameters)[: len(positional)] == positional
+    signature.bind(*positional, **dict.fromkeys(keywords))
+
+
+def test_the_reference_covers_the_public_names():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in qodg.__all__ + studies.__all__ if f"`{name}" not in text] == []

@@ -118,6 +118,13 @@ def test_cube(tmp_path):
     assert len(meshio.read(tmp_path / "results/cube.vtu").cells[0]) == 6 * 8**3
 
 
+@pytest.mark.parametrize("name", ["primal", "mixed", "cube", "duct", "sources", "own_mesh"])
+def test_a_released_demo_runs_unchanged(name, tmp_path):
+    arguments = ROOT / f"tests/data/released/{name}.py", *[PLATE] * (name == "own_mesh")
+    output = run(*arguments, "--levels", 0, cwd=tmp_path).stdout
+    assert "Wrote" in output or "expected" in output
+
+
 def test_the_benchmarks_contenders_reach_the_same_error():
     names = "iidg", "one-mesh", "recipe"
     errors = [json.loads(run("benchmarks/contender.py", n, 1).stdout)["error"] for n in names]

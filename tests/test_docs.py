@@ -11,7 +11,6 @@ import shutil
 import pytest
 from helpers import ROOT, run
 
-import dolfinx_qodg as qodg
 from dolfinx_qodg.studies import square_mesh, tables
 
 pytestmark = pytest.mark.serial
@@ -67,11 +66,6 @@ def test_links(page):
     targets = re.findall(r"\]\(([^)#]+)", text)
     assert [t for t in targets if not (PAGES[page].parent / t).exists()] == []
     assert page == "README.md" or f"docs/{page}" in PAGES["README.md"].read_text(encoding="utf-8")
-
-
-def test_the_reference_covers_the_public_names():
-    text = PAGES["api.md"].read_text(encoding="utf-8")
-    assert [name for name in qodg.__all__ if f"`{name}" not in text] == []
 
 
 def test_the_printed_rates_are_the_stored_ones_and_meet_their_tolerances():

@@ -2,16 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..laws.constitutive import InversePowerLaw, Scalar, conjugate, natural
+from ..laws.constitutive import InverseLaw, InversePowerLaw, Scalar, conjugate, natural
 from ..meshes.geometry import check_domain
 from ..operators.penalty import default_alpha, jump_modular
-from ..problems.problem import MixedProblem, Problem
+from ..schemes.system import System
 from ..spaces.setting import Setting
+
+
+class Solved(Protocol):
+    """A problem, as the measures of accuracy see it."""
+
+    system: System
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Errors:
         return self.natural + self.jumps + self.flux
 
 
-def errors(problem: Problem, gradient: Expr, flux: Expr | None = None) -> Errors:
+def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
     """Measure the error of a problem's current solution. Collective.
 
     Args:
@@ -44,33 +51,26 @@ def errors(problem: Problem, gradient: Expr, flux: Expr | None = None) -> Errors
         flux: The exact σ, for a mixed problem. With `InversePowerLaw` it may be left out, and is
             then the one with D(σ) = ∇u.
     """
-    setting, law = problem._system.setting, problem._law
+    system = problem.system
+    setting, law, law_size = system.setting, system.law, system.law_size
     for name, exact in ("gradient", gradient), ("flux", gradient if flux is None else flux):
-        if getattr(exact, "ufl_shape", None) != problem.gradient.ufl_shape:
-            raise ValueError(
-                f"The exact {name} must be a UFL expression of shape "
-                f"{problem.gradient.ufl_shape}, such as ufl.grad(u_exact)."
-            )
+        if getattr(exact, "ufl_shape", None) != system.g.ufl_shape:
+            wanted = f"a UFL expression of shape {system.g.ufl_shape}, such as ufl.grad(u_exact)"
+            raise ValueError(f"The exact {name} must be {wanted}.")
         check_domain(setting.mesh, exact, f"The exact {name}")
-    p, delta, offset = fem.Constant(setting.mesh, [law.p, law.delta, law.delta + problem.shift])
-    discrete, flux_error = problem.gradient, 0.0
-    if isinstance(problem, MixedProblem):
+    p, delta, offset = fem.Constant(setting.mesh, [law.p, law.delta, law.delta + system.shift])
+    discrete, flux_error = system.g, 0.0
+    if isinstance(law, InverseLaw):
         if flux is None:
             if not isinstance(law, InversePowerLaw):
                 raise ValueError("A mixed problem with its own law needs errors(..., flux=exact).")
             flux = law.flux(gradient)
-        discrete = ufl.grad(problem.u)
-        size = problem._system.local_size()
-        flux_error = natural_distance(
-            setting, problem.flux / size, flux / size, *conjugate(p, delta)
-        )
-    modular = jump_modular(setting, problem._system.unknowns.broken, p, offset)
-    weight = problem._alpha or default_alpha(setting.degree)
-    result = Errors(
-        natural=natural_distance(setting, discrete, gradient, p, delta),
-        jumps=math.sqrt(weight * setting.compiler.integral(modular)),
-        flux=flux_error,
-    )
+        discrete = ufl.grad(system.broken)
+        c = law_size.local()
+        flux_error = natural_distance(setting, system.flux() / c, flux / c, *conjugate(p, delta))
+    modular = setting.compiler.integral(jump_modular(setting, system.broken, p, offset))
+    jumps = math.sqrt((system.alpha or default_alpha(setting.degree)) * modular)
+    result = Errors(natural_distance(setting, discrete, gradient, p, delta), jumps, flux_error)
     if not math.isfinite(result.total):
         raise ValueError("The error is NaN or infinite: check the exact solution.")
     return result

@@ -8,12 +8,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..meshes.geometry import num_cells
-from ..spaces.elements import facet_support
 from .failures import require
 from .loops import Loop
 from .numbering import Numbering
-from .options import inserted
+from .parallel import inserted, num_cells
+from .reference import facet_support
 
 
 class Stencil(NamedTuple):
@@ -123,7 +122,10 @@ class BlockMatrix:
         """Return a PETSc matrix for values that are final. It leaves out the zeros of vectors."""
         if self._widths[1] == 1:
             return self.matrix
-        return self._wrap(*_without_zeros(self.comm, self._offsets, self._indices, self.data))
+        kept, split = np.flatnonzero(self.data), self._offsets[0, -1]
+        offsets = np.searchsorted(kept, [self._offsets[0], self._offsets[1] + split])
+        offsets = (offsets - offsets[:, :1]).astype(PETSc.IntType)
+        return self._wrap(offsets, self._indices[kept], self.data[kept])
 
     def _wrap(self, offsets: np.ndarray, indices: np.ndarray, data: np.ndarray) -> PETSc.Mat:
         split = offsets[0, -1]
@@ -186,24 +188,3 @@ def _pattern(
                 for j in range(counts[kind]):
                     indices[np.uint64(at + j)] = first + columns[kind, j]
     return offsets, indices, start
-
-
-@Loop
-def _without_zeros(
-    offsets: np.ndarray, indices: np.ndarray, data: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    count = 0
-    for k in range(len(data)):
-        count += data[k] != 0
-    new_offsets = np.zeros_like(offsets)
-    new_indices, new_data = np.empty(count, indices.dtype), np.empty(count)
-    count = 0
-    for part in range(2):
-        old_base, new_base = part * offsets[0, -1], count
-        for row in range(offsets.shape[1] - 1):
-            for k in range(old_base + offsets[part, row], old_base + offsets[part, row + 1]):
-                if data[k] != 0:
-                    new_indices[count], new_data[count] = indices[k], data[k]
-                    count += 1
-            new_offsets[part, row + 1] = count - new_base
-    return new_offsets, new_indices, new_data

@@ -15,11 +15,8 @@ _MAX_STEPS, _MAX_HALVINGS = 200, 60
 class CellSolver:
     """Solves P(σ) = g, where P(0) = 0.
 
-    Args:
-        compiler: Compiles P and its derivative.
-        form: The linear form P(σ), one integral over all cells.
-        sigma: The discontinuous unknown. It holds the start, and then the solution.
-        mass: The inner product on a cell in which P is monotone.
+    `form` is P, as one integral over all cells. It is monotone in the inner product `mass` on each.
+    The discontinuous `sigma` holds the start, and then the solution.
     """
 
     def __init__(

@@ -10,11 +10,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..meshes.geometry import num_cells
 from .block_matrix import BlockMatrix, Stencil
 from .loops import Loop, read_only
 from .numbering import owned_sizes
-from .parallel import lasting_comm
+from .parallel import lasting_comm, num_cells
 
 
 class BlockDiagonal:
@@ -59,6 +58,10 @@ class BlockDiagonal:
         """Make these blocks the first of each block row of `out`, and its only values."""
         out.data[:] = 0
         _copy(self.comm, self.blocks, out.data, out.start)
+
+    def set_congruence(self, B: "BlockDiagonal", K: "BlockDiagonal") -> None:
+        """Become Bᵀ K B."""
+        congruence(self.comm, B.blocks, K.blocks, self.blocks)
 
     def quadratic_form(self, x: np.ndarray) -> float:
         """Return xᵀ K x over all ranks, for the owned values x."""

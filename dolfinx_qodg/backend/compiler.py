@@ -75,7 +75,7 @@ class Compiler:
 
 
 def _from_cache[T](source: object, make: Callable[..., T], options: dict[str, Any]) -> T:
-    """Load or compile, even if a killed run left its half-made module in the cache.
+    """RightSide or compile, even if a killed run left its half-made module in the cache.
 
     FFCx takes such a module for another process's work and times out waiting. The lock dies
     with its holder, so whoever holds it knows that no such process exists. A finished module

@@ -18,6 +18,7 @@ from .block_matrix import BlockMatrix, Stencil
 from .cellwise import BlockDiagonal
 from .compiler import integral_range
 from .loops import Loop, read_only
+from .private import integration_entities
 
 _FFI = cffi.FFI()
 _TYPES = fem.IntegralType.cell, fem.IntegralType.exterior_facet, fem.IntegralType.interior_facet
@@ -43,7 +44,7 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
     ufcx, geometry = form.ufcx_form, form.mesh.geometry
     for kind, width in zip(_TYPES, (1, 2, 4), strict=True):
         for i, place in enumerate(integral_range(ufcx, kind)):
-            entities = form._cpp_object.domains(kind, i).reshape(-1, width)
+            entities = integration_entities(form, kind, i).reshape(-1, width)
             packed = coefficients[kind, i]  # An interior facet has one row for each side.
             yield Kernel(
                 int(_FFI.cast("uintptr_t", ufcx.form_integrals[place].tabulate_tensor_float64)),

@@ -1,7 +1,8 @@
-"""Collective building blocks: sums and maxima over ranks and ghosts, PETSc's communicator."""
+"""Sums and maxima over ranks and ghosts, and the care of PETSc's shared state."""
 
+import contextlib
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh
 
 _lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
 
@@ -48,9 +50,31 @@ def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
     return callback
 
 
+@contextlib.contextmanager
+def inserted(prefix: str, options: Mapping[str, object]) -> Iterator[None]:
+    """Set those of the options that are not set already, and remove them afterwards.
+
+    Inner solvers read their options as late as their first use, so this encloses whole solves.
+    """
+    database = PETSc.Options(prefix)
+    new = [name for name in options if not database.hasName(name)]
+    try:
+        for name in new:
+            database[name] = options[name]
+        yield
+    finally:
+        for name in new:
+            database.delValue(name)
+
+
 def maximum(comm: MPI.Comm, values: np.ndarray) -> float:
     """Return the maximum of non-negative values over all ranks, which may hold none."""
     return float(comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX))
+
+
+def num_cells(mesh: Mesh) -> int:
+    """Return the number of cells that this rank owns."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
 def local_size(index_map: IndexMap) -> int:

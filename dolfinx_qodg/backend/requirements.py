@@ -12,17 +12,15 @@ def check_dolfinx() -> None:
     try:
         # MPI has to be loaded ahead of the libraries that link to it.
         from mpi4py import MPI  # noqa: F401
+        from petsc4py import PETSc
 
         import dolfinx
     except ImportError as error:
-        raise ImportError(f"dolfinx_qodg cannot import DOLFINx ({error}): {_ADVICE}.") from None
+        raise ImportError(
+            f"dolfinx_qodg cannot import DOLFINx with petsc4py ({error}): {_ADVICE}."
+        ) from None
     if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
         raise ImportError(f"dolfinx_qodg cannot use DOLFINx {dolfinx.__version__}: {_ADVICE}.")
-    try:
-        from petsc4py import PETSc
-    except ImportError as error:
-        raise ImportError(f"dolfinx_qodg cannot import petsc4py ({error}): {_ADVICE}.") from None
-
     import numpy as np
 
     scalar = np.dtype(PETSc.ScalarType)

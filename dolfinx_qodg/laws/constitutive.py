@@ -19,6 +19,11 @@ def at_least(value: Scalar, floor: Scalar) -> Expr:
     return ufl.conditional(ufl.gt(value, floor), value, floor)
 
 
+def at_most(value: Scalar, ceiling: Scalar) -> Expr:
+    """Return the smaller of the two."""
+    return ufl.conditional(ufl.lt(value, ceiling), value, ceiling)
+
+
 def norm(A: Expr, floor: Scalar = 1e-150) -> Expr:
     """Return max(|A|, floor), whose powers and derivatives stay finite at A = 0."""
     return ufl.sqrt(at_least(ufl.inner(A, A), floor * floor))
@@ -29,11 +34,14 @@ def power(base: Expr, exponent: Scalar) -> Expr:
     return ufl.exp(exponent * ufl.ln(base))
 
 
+def beside_zero(A: Expr) -> np.ndarray:
+    """Return a value of A's shape that has a direction, and no size to speak of."""
+    return 1e-100 * np.eye(1, math.prod(A.ufl_shape)).reshape(A.ufl_shape)
+
+
 def at_zero(law: Callable[[Expr], Expr], A: Expr) -> Expr:
     """Return a law's value at 0, where it may be 0/0, as the mean of two values beside 0."""
-    beside = np.zeros(A.ufl_shape)
-    beside.flat[0] = 1e-100
-    tiny = fem.Constant(extract_domains(A)[0], beside)
+    tiny = fem.Constant(extract_domains(A)[0], beside_zero(A))
     return (law(tiny) + law(-tiny)) / 2
 
 

@@ -11,7 +11,17 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from .constitutive import InverseLaw, Law, Scalar, at_least, at_zero, norm, power
+from .constitutive import (
+    InverseLaw,
+    Law,
+    Scalar,
+    at_least,
+    at_most,
+    at_zero,
+    beside_zero,
+    norm,
+    power,
+)
 
 # Newton's matrix, not the residual, gets this share of the penalty's viscosity. Where the
 # gradient vanishes and p > 2 the matrix would otherwise be singular to rounding.
@@ -51,6 +61,8 @@ class Relaxation:
         if not law.is_built_in:
             self.size = fem.Function(fem.functionspace(mesh, ("DG", 0)))
             self.size.x.array[:] = 1
+        self.stiffening = self.size * self._symbol("stiffening")
+        self.select(Stage(0.0, 1.0, 1.0))
 
     def __getitem__(self, name: str) -> float:
         """Return the current value of a parameter."""
@@ -97,10 +109,8 @@ class Relaxation:
         saved = self.values.value.copy()
         self.select(Stage(1.0, slope, 1e-60 * slope))
         self._set(flux_floor=1e-60 * self["flux_pivot"], stiffening=0.0)
-        try:
-            yield
-        finally:
-            self.values.value[:] = saved
+        yield
+        self.values.value[:] = saved
 
     def set_shift(self, shift: float) -> None:
         """Set β, and the stiffening that goes with a penalty of that size."""
@@ -117,9 +127,7 @@ class Relaxation:
         if not self.law.is_built_in:
             lifted = self._lifted(self.size)
             viscosity = power(self._symbol("delta") + abs(lifted), self._symbol("exponent") - 2)
-            floor = ufl.conditional(
-                ufl.gt(lifted, self._symbol("floor")), self.size * viscosity * lifted, floor
-            )
+            floor = at_least(self.size * viscosity * lifted, floor)
         return self._relax(sigma, pivot, floor)
 
     def at_zero(self, A: Expr) -> Expr:
@@ -146,27 +154,18 @@ class Relaxation:
         is_curved = ufl.gt(ufl.inner(A, A), floor * floor)
         return gain * power(delta + shift + t, exponent - 2), ufl.conditional(is_curved, bend, 0)
 
-    @property
-    def stiffening(self) -> Expr:
-        """The viscosity that is added to every linearised law."""
-        return self.size * self._symbol("stiffening")
-
     def _floor(self, size: Expr) -> Expr:
         floor = self._symbol("floor")
         return floor if self.law.is_built_in else at_least(self._lifted(size), floor)
 
     def _lifted(self, size: Expr) -> Expr:
         """Return the gradient at which the viscosity meets the limit, but at most the pivot."""
-        slope = power(size * self._symbol("give") + 1e-300, self._symbol("lift")) - self._symbol(
-            "delta"
-        )
-        return -at_least(-slope, -self._symbol("pivot"))
+        give, lift, delta, pivot = map(self._symbol, ("give", "lift", "delta", "pivot"))
+        return at_most(power(size * give + 1e-300, lift) - delta, pivot)
 
     def _relax(self, A: Expr, pivot: Expr, floor: Expr) -> Expr:
         # The nudge gives A = 0 a direction, and is lost to rounding in any other A.
-        nudge = np.zeros(A.ufl_shape)
-        nudge.flat[0] = 1e-100
-        a = A * (1 / pivot) + ufl.as_tensor(nudge.tolist())
+        a = A * (1 / pivot) + ufl.as_tensor(beside_zero(A).tolist())
         square = ufl.inner(a, a)
         taken = power(at_least(square, (floor / pivot) ** 2), self._symbol("theta") / 2)
         stretch = taken / ufl.sqrt(square)
@@ -187,4 +186,4 @@ def trust(A: Expr, before: Expr) -> Expr:
     last step shrank or reversed A the secant takes over. The share tends to 1 as A converges.
     """
     ratio = ufl.inner(A, before) / at_least(ufl.inner(before, before), 1e-300)
-    return at_least(-at_least(-ratio, -1), 0)
+    return at_least(at_most(ratio, 1), 0)

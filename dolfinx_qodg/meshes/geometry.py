@@ -12,12 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 from ..backend.failures import require
-from ..backend.parallel import largest, local_size, maximum
-
-
-def num_cells(mesh: Mesh) -> int:
-    """Return the number of cells that this rank owns."""
-    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+from ..backend.parallel import largest, local_size, maximum, num_cells
 
 
 def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:

@@ -18,7 +18,9 @@ from typing import IO, Any
 
 import numpy as np
 from meshio._common import num_nodes_per_cell
-from meshio.gmsh import _gmsh22, _gmsh41, gmsh_to_meshio_type
+from meshio.gmsh import gmsh_to_meshio_type
+from meshio.gmsh._gmsh22 import _read_cells_ascii, _read_cells_binary
+from meshio.gmsh._gmsh41 import _read_entities
 
 from .contents import Block, Contents, Group
 
@@ -92,7 +94,7 @@ def _sections(data: bytes) -> dict[str, list[bytes]]:
 def _read_41(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], list[Block]]:
     groups: tuple[dict[int, list[int]], ...] = ({}, {}, {}, {})
     for file in files("Entities"):
-        for known, new in zip(groups, _gmsh41._read_entities(file, is_text, size)[0], strict=True):
+        for known, new in zip(groups, _read_entities(file, is_text, size)[0], strict=True):
             known.update(new)
     nodes, blocks = [], []
     for file in files("Nodes"):
@@ -135,7 +137,7 @@ def _read_22(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], lis
     for file in files("Elements"):
         runs: list[tuple[str, np.ndarray]] = []
         all_tags: dict[str, list[np.ndarray]] = {}
-        read_cells = _gmsh22._read_cells_ascii if is_text else _gmsh22._read_cells_binary
+        read_cells = _read_cells_ascii if is_text else _read_cells_binary
         read_cells(file, runs, all_tags, int(file.readline()))
         for kind, listed in all_tags.items():
             rows = np.vstack([run for name, run in runs if name == kind]) + 1

@@ -6,8 +6,9 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from ..backend.failures import require, together
-from ..spaces.elements import barycentric
-from .geometry import cell_corners, num_cells
+from ..backend.parallel import num_cells
+from ..backend.reference import barycentric
+from .geometry import cell_corners
 
 _TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.
 

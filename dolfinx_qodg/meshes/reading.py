@@ -6,20 +6,17 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 from dolfinx import graph, io
 from dolfinx.mesh import (
-    GhostMode,
     Mesh,
     MeshTags,
-    create_cell_partitioner,
-    create_mesh,
     meshtags_from_entities,
 )
 
 from ..backend.failures import together
 from .contents import Group, Simplices, simplices
+from .creation import distributed
 from .tagged import TaggedMesh
 
 type PathLike = str | os.PathLike[str]
@@ -50,9 +47,7 @@ def read_mesh(
     dim, names = comm.bcast(parsed and (parsed[0].points.shape[1], parsed[1]))
     empty = Simplices(np.zeros((0, dim)), np.zeros((0, dim + 1), dtype=np.int64), {})
     points, cells, groups = parsed[0] if parsed else empty
-    element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
-    mesh = create_mesh(comm, cells, element, points, partitioner)
+    mesh = distributed(comm, cells, points)
 
     tags, overlapping = [], {}
     for d in dim, dim - 1:
@@ -62,9 +57,7 @@ def read_mesh(
         for group in comm.bcast(partial):
             members = groups.get(group, entities)
             overlapping[group] = _distribute(mesh, members, np.full(len(members), group.tag))
-    tagged = TaggedMesh(mesh, tags[0], tags[1], names)
-    tagged._overlapping = overlapping
-    return tagged
+    return TaggedMesh(mesh, tags[0], tags[1], names, overlapping)
 
 
 def _parse(

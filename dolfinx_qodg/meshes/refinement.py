@@ -10,12 +10,12 @@ import functools
 import basix
 import numpy as np
 import ufl
-from dolfinx import cpp, graph
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags, create_geometry, meshtags
 
-from ..backend.parallel import local_size
-from .geometry import cell_entities, check_mesh, dense_tags, num_cells
+from ..backend.parallel import local_size, num_cells
+from ..backend.private import mesh_as_given
+from .geometry import cell_entities, check_mesh, dense_tags
 
 # The vertices of each child: i is the parent's vertex i, and ij the midpoint of an edge. The
 # order in 3D is Bey's, with which the cells fall into three shapes however often they are split.
@@ -81,18 +81,10 @@ class RefinedMesh(Mesh):
         cells = position[cells]
         vertex_map = _index_map(parent, int(owned.sum()), numbers[ghosts], owners[ghosts])
 
-        cell_numbers = np.concatenate([np.arange(*cell_map.local_range), cell_map.ghosts])
-        topology = cpp.mesh.Topology(
-            parent.topology.cell_type,
-            vertex_map,
-            cell_map,
-            graph.adjacencylist(cells)._cpp_object,
-            cell_numbers,
-        )
         element = parent.geometry.cmaps[0]
         geometry = create_geometry(vertex_map, cells, element, x[order], numbers[order])
         super().__init__(
-            cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object),
+            mesh_as_given(parent, cells, cell_map, geometry),
             ufl.Mesh(parent.ufl_domain().ufl_coordinate_element()),
         )
 

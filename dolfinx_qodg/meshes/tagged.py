@@ -2,7 +2,7 @@
 
 import numbers
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import overload
 
 import numpy as np
@@ -24,6 +24,7 @@ class TaggedMesh:
         cell_tags: The tag of each cell that has one.
         facet_tags: The tag of each facet that has one.
         physical_groups: The dimension and the tag that each name stands for.
+        overlapping: Tags of their own for the groups that these tags do not hold whole.
 
     An entity that a file puts in several groups carries the tag of the smallest of them. The
     methods give whole groups all the same.
@@ -35,6 +36,7 @@ class TaggedMesh:
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
         physical_groups: Names = (),
+        overlapping: Mapping[Group, MeshTags] | None = None,
     ) -> None:
         dim = mesh.topology.dim
         mesh.topology.create_connectivity(dim - 1, dim)
@@ -44,7 +46,7 @@ class TaggedMesh:
         pairs = physical_groups.items() if isinstance(physical_groups, Mapping) else physical_groups
         self._names = [(_canonical(name), Group(*group)) for name, group in pairs]
         self.physical_groups = dict(self._names)
-        self._overlapping: dict[Group, MeshTags] = {}  # The groups that the tags do not hold whole.
+        self._overlapping = dict(overlapping or {})
         local = {Group(t.dim, int(v)) for t in self._tags() for v in np.unique(t.values)}
         self._groups = local.union(*mesh.comm.allgather(local))
 
@@ -68,6 +70,12 @@ class TaggedMesh:
         """Return the measure on the interior facets of the given groups."""
         return self._measure("dS", self.facet_tags.dim, self.facets(*groups))
 
+    def carried(self, mesh: Mesh, carry: Callable[[MeshTags], MeshTags]) -> "TaggedMesh":
+        """Return the same groups on another mesh, to which `carry` takes any tags of this one."""
+        cell_tags, facet_tags = map(carry, self._tags())
+        overlapping = {group: carry(tags) for group, tags in self._overlapping.items()}
+        return TaggedMesh(mesh, cell_tags, facet_tags, self._names, overlapping)
+
     def _tags(self) -> tuple[MeshTags, MeshTags]:
         return self.cell_tags, self.facet_tags
 
@@ -89,12 +97,10 @@ class TaggedMesh:
             found += [self._overlapping.get(group, tags).find(group.tag) for group in groups]
         return np.unique(np.concatenate(found))
 
-    def _refined(self) -> "TaggedMesh":
-        mesh = RefinedMesh(self.mesh)
-        cell_tags, facet_tags = map(mesh.inherit, self._tags())
-        refined = TaggedMesh(mesh, cell_tags, facet_tags, self._names)
-        refined._overlapping = {g: mesh.inherit(tags) for g, tags in self._overlapping.items()}
-        return refined
+
+def bare(mesh: Mesh | TaggedMesh) -> Mesh:
+    """Return the mesh without its tags."""
+    return mesh.mesh if isinstance(mesh, TaggedMesh) else mesh
 
 
 def _complete(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshTags:
@@ -131,5 +137,6 @@ def refine(mesh: Mesh | TaggedMesh, times: int = 1) -> Mesh | TaggedMesh:
     if not isinstance(times, numbers.Integral) or times < 0:
         raise ValueError(f"The number of refinements must be 0, 1, 2, ..., not {times!r}.")
     for _ in range(times):
-        mesh = mesh._refined() if isinstance(mesh, TaggedMesh) else RefinedMesh(mesh)
+        finer = RefinedMesh(bare(mesh))
+        mesh = mesh.carried(finer, finer.inherit) if isinstance(mesh, TaggedMesh) else finer
     return mesh

@@ -18,17 +18,12 @@ from ..backend.cellwise import BlockDiagonal, apply_to_cells
 from ..backend.kernels import add_form
 from ..backend.numbering import owned_vector
 from ..backend.parallel import maximum
-from ..spaces.elements import mass, tabulate
+from ..backend.reference import mass, tabulate
 from ..spaces.setting import Setting
 
 
 class Gradient:
-    """An affine map from V_h to Σ_h, and its current value.
-
-    Attributes:
-        matrix: The linear part.
-        value: The image of the u that was last passed to `update`.
-    """
+    """An affine map from V_h to Σ_h: its linear `matrix`, and its `value` at the last `update`."""
 
     def __init__(self, setting: Setting, matrix: PETSc.Mat, data: ufl.Form | None = None) -> None:
         self.matrix, self._setting = matrix, setting
@@ -77,12 +72,11 @@ class Gradient:
     def mean_norm(self) -> float:
         """Return the root of the mean of |value|² over the domain."""
         setting, values = self._setting, self.by_cell()
-        square = np.einsum("cia,cia->", values, setting.mass_times(values))
-        total, volume = setting.comm.allreduce(np.array([square, setting.volumes.sum()]))
-        return float(np.sqrt(total / volume))
+        squares = np.einsum("cia,cia->c", values, setting.mass_times(values))
+        return setting.mean(squares / setting.volumes) ** 0.5
 
 
-class Gradients:
+class Differentiation:
     """The three maps of a setting, each built when it is first asked for."""
 
     def __init__(self, setting: Setting) -> None:

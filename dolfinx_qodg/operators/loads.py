@@ -18,9 +18,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..backend.failures import require
 from ..backend.numbering import owned_vector
+from ..backend.reference import tabulate
 from ..meshes.geometry import check_domain, check_tags
 from ..meshes.location import as_points, locate_all
-from ..spaces.elements import tabulate
 from ..spaces.setting import Setting
 
 _NOT_POLYNOMIAL = (
@@ -48,17 +48,13 @@ class PointLoad:
         self.points, self.weights = points, weights
 
 
-type Loads = ufl.Form | PointLoad | Sequence[ufl.Form | PointLoad]
+type Load = ufl.Form | PointLoad | Sequence[ufl.Form | PointLoad]
 
 
-class Load:
-    """The vector ⟨f, w⟩ for the basis functions w of a continuous space W.
+class RightSide:
+    """The vector ⟨f, w⟩ for the basis w of a continuous space W, and whether it `has_points`."""
 
-    Attributes:
-        has_points: Whether the load takes point values.
-    """
-
-    def __init__(self, setting: Setting, W: fem.FunctionSpace, loads: Loads) -> None:
+    def __init__(self, setting: Setting, W: fem.FunctionSpace, loads: Load) -> None:
         self._W = W
         self._forms: list[fem.Form] = []
         self._sources: list[Callable[[np.ndarray], None]] = []

@@ -26,11 +26,7 @@ def default_alpha(degree: int) -> float:
 class Penalty:
     """J(u; ·) and its derivative at a fixed shift, complete in the rows of the owned cells.
 
-    Args:
-        setting: The setting.
-        relaxation: Holds S_β.
-        u: The function in V_h.
-        alpha: A given α, which stands for α c, or None.
+    A given `alpha` stands for α c.
 
     Attributes:
         residual: The compiled linear form.

@@ -17,20 +17,21 @@ from numpy.typing import ArrayLike
 
 from ..backend.numbering import Numbering, owned_vector
 from ..backend.parallel import largest, local_size, summed
+from ..backend.reference import interpolation
 from ..backend.transfer import transfer
 from ..meshes.geometry import cell_corners
 from ..spaces.boundary import Dirichlet, as_conditions
-from ..spaces.elements import interpolation, smoother_element
-from ..spaces.setting import Setting
+from ..spaces.elements import smoother_element
+from ..spaces.setting import Choices, Setting, check_space
 from ..spaces.snapshot import Snapshot
-from .loads import Load, Loads
+from .loads import Load, RightSide
 
 # Its components are rationally independent, so that no two cells of a regular grid tie.
 _OBLIQUE = np.array([1.0, np.sqrt(0.5), np.sqrt(1 / 3)])
 
 
-class Smoothing:
-    """E on the broken space of a setting, held as its transpose, whose rows are all local."""
+class Enrichment:
+    """E: V_h → W_k on a setting, held as its transpose, whose rows are all local."""
 
     def __init__(self, setting: Setting, averaging: str) -> None:
         if averaging not in ("mean", "single"):
@@ -49,13 +50,9 @@ class Smoothing:
             self._weights(averaging),
         )
 
-    def apply(self, u: fem.Function) -> fem.Function:
-        """Return E u, for u in the broken space."""
-        return _applied(self.transpose, u, self.space)
-
     def apply_with_data(self, u: fem.Function) -> fem.Function:
         """Return E u with the Dirichlet data on Γ_D, in place of zero."""
-        smoothed, setting = self.apply(u), self._setting
+        smoothed, setting = _applied(self.transpose, u, self.space), self._setting
         functionals = self._element.points, self._element.interpolation_matrix
         setting.boundary.setter(smoothed, *functionals, setting.compiler)()
         return smoothed
@@ -84,15 +81,8 @@ class Smoother:
     E z is continuous, vanishes on the Dirichlet boundary, equals z if z does both already, and
     has (T, ∇E z) = (T, G z) for all broken polynomials T of degree k - 1.
 
-    Args:
-        V: The space `("DG", k)`, `("DG", k, (n,))` or `("CR", 1)` on triangles or tetrahedra.
-        averaging: `"mean"` averages all cells at a node, and `"single"` takes one of them.
-        dirichlet: E vanishes on these conditions' facets, by default on the whole boundary.
-            Their values play no part.
-        singular_points: Points towards which the quadrature of loads is graded.
-        quadrature_degree: For loads that are not polynomial and state none. By default 2k + 2.
-        form_compiler_options: As in DOLFINx.
-        jit_options: As in DOLFINx.
+    The arguments are those of `PrimalProblem`. Of `dirichlet` only the facets count. The
+    attribute `space` is the continuous W_k that holds the range of E.
     """
 
     def __init__(
@@ -106,31 +96,24 @@ class Smoother:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        self._arguments = as_conditions(dirichlet), singular_points
-        self._options = quadrature_degree, form_compiler_options, jit_options
+        check_space(V)
+        options = singular_points, quadrature_degree, form_compiler_options, jit_options
+        self._V, self._choices = V, Choices(as_conditions(dirichlet), *options)
         self._averaging = averaging
-        self._space = self._build(V)
-
-    def _build(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
-        dirichlet, singular_points = self._arguments
-        setting = Setting(V, dirichlet, singular_points, *self._options)
-        smoothing = Smoothing(setting, self._averaging)
-        self._setting, self._transpose = setting, smoothing.transpose
-        if setting.is_cr:
-            embedding = setting.embedding(Numbering.of(V))
-            self._transpose = embedding.transposeMatMult(self._transpose)
-        self._matrix: PETSc.Mat | None = None
-        self._snapshot = Snapshot(V.mesh, *self._arguments)
-        return smoothing.space
+        self._snapshot: Snapshot | None = None
+        self._refresh()
+        self.space = self._E.space
 
     def _refresh(self) -> None:
-        if Snapshot(self._setting.mesh, *self._arguments).differs(self._snapshot):
-            self._build(self._setting.V)
-
-    @property
-    def space(self) -> fem.FunctionSpace:
-        """The continuous space W_k that holds the range of E."""
-        return self._space
+        if (now := Snapshot(self._V, self._choices)).differs(self._snapshot):
+            self._setting = setting = Setting(self._V, self._choices)
+            self._E = Enrichment(setting, self._averaging)
+            self._transpose = self._E.transpose
+            if setting.is_cr:
+                embedding = setting.embedding(Numbering.of(self._V))
+                self._transpose = embedding.transposeMatMult(self._transpose)
+            self._matrix: PETSc.Mat | None = None
+            self._snapshot = now
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -142,20 +125,16 @@ class Smoother:
 
     def apply(self, u: fem.Function) -> fem.Function:
         """Return E u as a new Function in `space`."""
-        if not isinstance(u, fem.Function) or u.ufl_function_space() != self._setting.V:
+        if not isinstance(u, fem.Function) or u.ufl_function_space() != self._V:
             raise ValueError("The smoother applies to a Function in V: interpolate into V first.")
         self._refresh()
-        return _applied(self._transpose, u, self._space)
+        return _applied(self._transpose, u, self.space)
 
-    def assemble(self, L: Loads) -> PETSc.Vec:
-        """Return the vector of ⟨f, E z⟩ for the basis functions z of V. It needs no ghost update.
-
-        Args:
-            L: A linear form in V's test function, a `PointLoad`, or a list of these.
-        """
+    def assemble(self, L: Load) -> PETSc.Vec:
+        """Return the vector of ⟨f, E z⟩ for the basis z of V. It needs no ghost update."""
         self._refresh()
         vector = self._transpose.createVecLeft()
-        Load(self._setting, self._space, L).apply(self._transpose, vector)
+        RightSide(self._setting, self.space, L).apply(self._transpose, vector)
         if not np.isfinite(vector.norm()):
             raise ValueError("The load is NaN or infinite somewhere: check its coefficients.")
         return vector

@@ -16,10 +16,10 @@ from dolfinx.io.utils import cell_perm_vtk
 
 from ..backend.cellwise import apply_to_cells
 from ..backend.failures import together
-from ..backend.parallel import lasting_comm
-from ..meshes.geometry import cell_corners, num_cells
+from ..backend.parallel import lasting_comm, num_cells
+from ..backend.reference import barycentric, lagrange, tabulate
+from ..meshes.geometry import cell_corners
 from ..problems.problem import Problem
-from ..spaces.elements import barycentric, lagrange, tabulate
 from .files import PathLike, replacing
 
 _LAGRANGE_CELL = {2: 69, 3: 71}  # VTK's numbers for triangles and tetrahedra of any degree.

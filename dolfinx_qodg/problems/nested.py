@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 
 from ..backend.failures import guarded
 from ..backend.numbering import owned_sizes
-from ..meshes.tagged import TaggedMesh, refine
+from ..meshes.tagged import TaggedMesh, bare, refine
 from ..solvers.newton import CHEAP_SIZE
 from .problem import Problem
 
@@ -25,11 +25,11 @@ def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
     """
     if levels < 0:
         raise ValueError(f"levels must be 0, 1, 2, ..., not {levels}.")
-    start, comm = None, (mesh.mesh if isinstance(mesh, TaggedMesh) else mesh).comm
+    start, comm = None, bare(mesh).comm
     for level in range(levels + 1):
         mesh = refine(mesh) if level else mesh
         problem = guarded(comm, functools.partial(pose, mesh))
-        problem._solve(start, tolerance(problem, level))
+        problem.solve(start=start, tolerance=tolerance(problem, level))
         start = problem.u
         yield problem
         del problem  # Its matrices go before the next level's come.

@@ -1,5 +1,6 @@
 """The problems that users pose: a scheme's system, joined to its solver."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -12,36 +13,37 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..backend.failures import guarded
-from ..backend.parallel import collect_garbage, lasting_comm, maximum
+from ..backend.parallel import collect_garbage, lasting_comm
 from ..laws.constitutive import InverseLaw, Law, number
-from ..laws.relaxation import Relaxation, Stage
-from ..operators.gradient import Gradients
-from ..operators.loads import Load, Loads, PointLoad
-from ..operators.penalty import default_alpha
-from ..operators.smoother import Smoothing
-from ..schemes import mixed, primal
-from ..schemes.path import Continuation, ConvergenceError
+from ..operators.loads import Load, PointLoad
+from ..schemes.mixed import mixed_scheme
+from ..schemes.path import LawPath
+from ..schemes.primal import primal_scheme
 from ..schemes.system import System
 from ..schemes.terms import Scheme
 from ..solvers.newton import Newton
 from ..spaces.boundary import Dirichlet, as_conditions
-from ..spaces.setting import Setting
+from ..spaces.setting import Choices, Setting, check_space
 from ..spaces.snapshot import Snapshot
 
 
 class Problem:
-    """What `PrimalProblem` and `MixedProblem` have in common. All methods are collective."""
+    """What `PrimalProblem` and `MixedProblem` have in common. All methods are collective.
+
+    Attributes:
+        system: The discrete equations, for the package's own measures. They are not public.
+    """
 
     _law_type: ClassVar[type]
     _law_advice: ClassVar[str]
     _schemes: ClassVar[tuple[str, ...]]
-    _build: ClassVar[Callable[..., Scheme]]
+    _build: Callable[..., Scheme]
 
     def __init__(
         self,
         V: fem.FunctionSpace,
         law: Law | InverseLaw,
-        L: Loads,
+        L: Load,
         *,
         scheme: str = "ldg",
         alpha: float | None = None,
@@ -77,38 +79,36 @@ class Problem:
         """
         if not isinstance(law, self._law_type):
             raise TypeError(f"{type(self).__name__} takes {self._law_advice}.")
-        if not isinstance(V, fem.FunctionSpace):
-            raise TypeError('V must be a function space, such as functionspace(mesh, ("DG", 1)).')
-        self._law, self._scheme, self._given_alpha, self._averaging = law, scheme, alpha, averaging
+        self._law, self._scheme, self._alpha, self._averaging = law, scheme, alpha, averaging
         self._loads = list(L) if isinstance(L, list | tuple) else [L]
-        self._dirichlet, self._singular_points = as_conditions(dirichlet), singular_points
-        self._options = quadrature_degree, form_compiler_options, jit_options
-        self._u, self._solved = fem.Function(V, name="u"), False
-        self._results: dict[str, fem.Function] = {}
-        self._comm = lasting_comm(V.mesh.comm)
-        self._newton = Newton(self._comm, petsc_options_prefix, petsc_options or {})
+        options = singular_points, quadrature_degree, form_compiler_options, jit_options
+        self._choices = Choices(as_conditions(dirichlet), *options)
+        check_space(V)
         self._snapshot: Snapshot | None = None
+        self._u, self._solved, self._comm = (
+            fem.Function(V, name="u"),
+            False,
+            lasting_comm(V.mesh.comm),
+        )
+        self._results: dict[str, fem.Function] = {}
+        self._newton = Newton(self._comm, petsc_options_prefix, petsc_options or {})
         guarded(self._comm, self._refresh)
-        if self._system.has_points and law.p <= V.mesh.topology.dim:
+        if self.system.has_points and law.p <= (dim := V.mesh.topology.dim):
             warnings.warn(
                 f"A point load is not a bounded functional on W^(1,p) for p = {law.p:g} <= d = "
-                f"{V.mesh.topology.dim}: the solution has infinite energy, and the error "
-                "estimates of the theory do not hold.",
+                f"{dim}: the solution has infinite energy, and the error estimates of the theory "
+                "do not hold.",
                 stacklevel=2,
             )
 
     def _refresh(self) -> None:
         """Build the system, unless it stands and all that it was built from is unchanged."""
         V, law, scheme = self._u.function_space, self._law, self._scheme
-        alpha = None if self._given_alpha is None else number("alpha", self._given_alpha)
+        alpha = None if self._alpha is None else number("alpha", self._alpha)
         points = [load.points for load in self._loads if isinstance(load, PointLoad)]
-        now = Snapshot(V.mesh, self._dirichlet, self._singular_points, alpha, *points)
-        if not now.differs(self._snapshot):
+        if not (now := Snapshot(V, self._choices, alpha, *points)).differs(self._snapshot):
             return
-        self._snapshot = None
-        setting = Setting(
-            V, self._dirichlet, self._singular_points, *self._options, law, scheme != "ldg"
-        )
+        self._snapshot, setting = None, Setting(V, self._choices, law, scheme)
         if scheme not in self._schemes and not (scheme == "cr" and setting.is_cr):
             raise ValueError(
                 f"scheme must be one of {', '.join(self._schemes)}, not {scheme!r}; "
@@ -124,23 +124,19 @@ class Problem:
                 f"alpha must be positive (or 0 for Crouzeix-Raviart), not {alpha}: "
                 "leave it out for the default."
             )
-        smoothing = Smoothing(setting, self._averaging)
-        load = Load(setting, smoothing.space, self._loads)
-        relaxation, gradients = Relaxation(setting.mesh, law), Gradients(setting)
-        relaxation.select(Stage(0.0, 1.0, 1.0))
-        terms = type(self)._build(scheme, setting, relaxation, gradients, smoothing)
-        system = System(setting, relaxation, gradients, terms, smoothing, load, alpha, self._u)
-        self._newton.attach(system)
-        self._system, self._smoothing, self._alpha = system, smoothing, alpha
-        self._continuation = Continuation(system, self._newton)
-        self._snapshot = now
+        build = functools.partial(self._build, scheme)
+        system = System(setting, law, self._loads, build, alpha, self._averaging, self._u)
+        # The default tolerance is far below the discretisation error.
+        self._newton.attach(system, 1e-7 if setting.degree == 1 else 1e-9)
+        self.system, self._path, self._snapshot = system, LawPath(system, self._newton), now
 
-    def solve(self, *, start: fem.Function | None = None) -> fem.Function:
+    def solve(self, *, start: fem.Function | None = None, tolerance: float = 0.0) -> fem.Function:
         """Solve for the current mesh and coefficients, from the last solution if any.
 
         Args:
             start: A first guess with V's element, on this mesh or on the one that `qodg.refine`
                 split once into this one.
+            tolerance: Holds in place of `snes_rtol` if it is looser.
 
         Returns:
             The solution `u`.
@@ -148,11 +144,7 @@ class Problem:
         Raises:
             ConvergenceError: On all ranks. The problem keeps its last solution.
         """
-        return self._solve(start, 0.0)
-
-    def _solve(self, start: fem.Function | None, tolerance: float) -> fem.Function:
-        last = self._system, self._continuation
-        state = self._system.state()
+        last, state = (self.system, self._path), self.system.state()
         saved = [array.copy() if array.any() else 0.0 for array in state]
         try:
             guarded(self._comm, lambda: self._attempt(start, tolerance))
@@ -160,7 +152,7 @@ class Problem:
             for array, values in zip(state, saved, strict=True):
                 array[:] = values
             # PETSc may have been left anywhere, so the next solve builds everything anew.
-            self._snapshot, (self._system, self._continuation) = None, last
+            self._snapshot, (self.system, self._path) = None, last
             raise
         self._solved = True
         for name in self._results:
@@ -173,41 +165,22 @@ class Problem:
         with self._newton.solving(), np.errstate(all="ignore"):
             _ = self._law.p, self._law.delta
             self._refresh()
-            if start is not None:
-                self._system.unknowns.interpolate(start)
-            try:
-                self._continuation.solve(self._solved or start is not None, tolerance)
-            except ConvergenceError:
-                self._check_alpha()
-                raise
-            self._check_alpha()
+            self._path.solve(start, self._solved, tolerance)
 
-    def _check_alpha(self) -> None:
-        """Warn if a given α is out of scale with the law."""
-        if self._alpha and not self._law.is_built_in:
-            size = maximum(
-                self._comm, self._system.relaxation.sizes()[: self._system.setting.num_cells]
-            )
-            needed = size * default_alpha(self._system.setting.degree)
-            if (size > 2 and self._alpha < needed / 4) or self._alpha > 1e8 * needed:
-                warnings.warn(
-                    f"alpha = {self._alpha:g} does not suit a law {size:.3g} times the size of the "
-                    f"power law, and the result may be wrong: it needs about alpha = {needed:.3g}. "
-                    "Leave alpha out, and the penalty follows the law.",
-                    stacklevel=2,
-                )
+    def _result(self, name: str) -> fem.Function:
+        return self._results[name] if name in self._results else self._copy_result(name)
 
     def _copy_result(self, name: str) -> fem.Function:
         """Copy a result to a Function that outlasts the system."""
-        source = self._system.scheme.flux() if name == "flux" else self._system.gradient.value
+        source = self.system.flux() if name == "flux" else self.system.g
         if name not in self._results:
-            self._results[name] = fem.Function(source.function_space, name=name)
+            self._results[name] = fem.Function(source.function_space, source.x, name)
         self._results[name].x.array[:] = source.x.array
         return self._results[name]
 
     def smoothed(self) -> fem.Function:
         """Return E u, with the Dirichlet data on Γ_D: a new, continuous Function."""
-        return self._smoothing.apply_with_data(self._system.unknowns.broken)
+        return self.system.smoothed()
 
     @property
     def u(self) -> fem.Function:
@@ -217,10 +190,7 @@ class Problem:
     @property
     def gradient(self) -> fem.Function:
         """The scheme's gradient g in Σ_h: G u, or ∇_h u for `iidg`."""
-        if "gradient" not in self._results:
-            name, value = "gradient", self._system.gradient.value
-            self._results[name] = fem.Function(value.function_space, value.x, name)
-        return self._results["gradient"]
+        return self._result("gradient")
 
     @property
     def flux(self) -> fem.Function:
@@ -228,12 +198,12 @@ class Problem:
 
         Read it on all ranks, as the first reading computes it.
         """
-        return self._results["flux"] if "flux" in self._results else self._copy_result("flux")
+        return self._result("flux")
 
     @property
     def shift(self) -> float:
         """The max-shift β(u)."""
-        return self._system.relaxation["shift"]
+        return self.system.shift
 
     @property
     def solver(self) -> PETSc.SNES:
@@ -243,7 +213,7 @@ class Problem:
     @property
     def regularization(self) -> float:
         """The |g| below which a law with δ = 0 was taken as linear. It is 0 if δ sufficed."""
-        return self._continuation.regularization
+        return self._path.regularization
 
     @property
     def newton_steps(self) -> int:
@@ -259,15 +229,12 @@ class Problem:
 class PrimalProblem(Problem):
     """-div S(∇u) = f, as (S(g), ∇E z) + J(u; z) = ⟨f, E z⟩ for all z in V."""
 
-    _law_type, _schemes, _build = Law, primal.SCHEMES, primal.primal_scheme
+    _law_type, _schemes, _build = Law, ("ldg", "iidg", "sip"), staticmethod(primal_scheme)
     _law_advice = "a law S, such as qodg.PowerLaw(p, delta) or qodg.Law(formula, p, delta)"
 
 
 class MixedProblem(Problem):
     """D(σ) = ∇u and -div σ = f, as (D(σ) - g, T) = 0 and (σ, G z) + J(u; z) = ⟨f, E z⟩."""
 
-    _law_type, _schemes, _build = InverseLaw, mixed.SCHEMES, mixed.mixed_scheme
-    _law_advice = (
-        "an inverse law D, such as qodg.InversePowerLaw(p, delta) or "
-        "qodg.InverseLaw(formula, p, delta)"
-    )
+    _law_type, _schemes, _build = InverseLaw, ("ldg", "iidg"), staticmethod(mixed_scheme)
+    _law_advice = "an inverse law D, such as qodg.InversePowerLaw or qodg.InverseLaw"

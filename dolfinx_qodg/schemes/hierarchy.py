@@ -3,6 +3,7 @@
 Below the unknowns lie continuous P_k, then P_1, then P_1 on each ancestor of a refined mesh.
 """
 
+import itertools
 from collections.abc import Iterator
 
 from petsc4py import PETSc
@@ -11,40 +12,64 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 
-from ..backend.galerkin import Restricted
+from ..backend.cellwise import BlockDiagonal
 from ..backend.numbering import Numbering
-from ..backend.parallel import local_size, summed
-from ..backend.transfer import transfer
-from ..meshes.geometry import cell_entities, num_cells
+from ..backend.parallel import local_size, maximum, num_cells, summed
+from ..backend.reference import interpolation, lagrange
+from ..backend.transfer import Restricted, transfer
+from ..laws.constitutive import Structure
+from ..meshes.geometry import cell_entities
 from ..meshes.refinement import RefinedMesh, child_corners
-from ..spaces.elements import interpolation, lagrange
 from ..spaces.setting import Setting
-from .system import System
+
+_STALE = 2.0
 
 
-def coarse_spaces(system: System, enough: int) -> tuple[Restricted | None, list[PETSc.Mat]]:
-    """Return the matrix on the first coarse space, and the prolongations from the top down.
+class CoarseSpaces:
+    """The spaces below `unknowns`, down to one of at most `enough` unknowns and none empty.
 
-    Coarsening stops at a space with at most `enough` unknowns, and ahead of an empty one.
+    Their functions have no jumps. So the first matrix is that of the `cells` alone: leaving out
+    the penalty spares work and cancellation.
     """
-    setting, first, prolongations = system.setting, None, []
-    finer, finer_element = system.unknowns.numbering, setting.V.ufl_element().basix_element
-    for space, element in _spaces(setting):
-        if space.total == 0:
-            break
-        if element is None:
-            reference = child_corners(setting.dim).reshape(-1, setting.dim + 1)
-        else:
-            reference = interpolation(finer_element, element)
-        prolongations.append(transfer(finer, space, reference))
-        if first is None:
-            # These functions have no jumps. Leaving the penalty out spares work and cancellation.
-            embedding = interpolation(setting.broken.ufl_element().basix_element, element)
-            first = Restricted(system.cell_part, space, embedding)
-        if space.sizes[1] <= enough:
-            break
-        finer, finer_element = space, element
-    return first, prolongations
+
+    def __init__(
+        self,
+        setting: Setting,
+        law: Structure,
+        unknowns: Numbering,
+        cells: BlockDiagonal,
+        enough: int,
+    ) -> None:
+        self.dim, self._law, self._cells, self._stiffness = setting.dim, law, cells, np.zeros(1)
+        self.prolongations: list[PETSc.Mat] = []
+        finer, finer_element = unknowns, setting.V.ufl_element().basix_element
+        for space, element in itertools.takewhile(lambda s: s[0].total, _spaces(setting)):
+            if element is None:
+                reference = child_corners(setting.dim).reshape(-1, setting.dim + 1)
+            else:
+                reference = interpolation(finer_element, element)
+            if not self.prolongations:
+                embedding = interpolation(setting.broken.ufl_element().basix_element, element)
+                self._first = Restricted(cells, space, embedding)
+            self.prolongations.append(transfer(finer, space, reference))
+            if space.sizes[1] <= enough:
+                break
+            finer, finer_element = space, element
+
+    def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
+        """Return the first coarse matrix, or None if every cell is about as stiff as it was."""
+        stiffness = np.einsum("cii->c", self._cells.blocks)
+        change = np.nan_to_num(np.abs(np.log(stiffness / self._stiffness)), nan=np.inf)
+        is_stale = anyway or maximum(self._cells.comm, change) >= np.log(_STALE)
+        if not (self.prolongations and is_stale):
+            return None
+        self._stiffness = stiffness
+        self._first.assemble()
+        return self._first.matrix
+
+    def is_uneven(self) -> bool:
+        """Tell whether the penalty's weight is singular at small jumps."""
+        return self._law.p < 2
 
 
 def _spaces(setting: Setting) -> Iterator[tuple[Numbering, FiniteElement | None]]:

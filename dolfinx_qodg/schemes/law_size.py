@@ -7,68 +7,117 @@ if the law is stiffer there, and only kept within bounds by the cell's own gradi
 """
 
 import math
-from collections.abc import Callable
+import warnings
 
 import numpy as np
+from dolfinx import fem
 
+from ..backend.parallel import maximum
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient
+from ..operators.penalty import Penalty, default_alpha
 from ..spaces.setting import Setting
-from .terms import Stiffness
+from .terms import Scheme
 
 _NEAR_ZERO = 1e-3  # Against max |g|.
 _BELOW, _ABOVE = 0.5, 100.0  # The bounds, against the size at the cell's own gradient.
+_FREE_MOVES = 30  # After that c only rises in a stage, or a kink in the law could make it cycle.
 
 
 class LawSize:
-    """Measures a law, by applying it to gradients that are constant on each cell.
+    """Measures a user's law for a penalty, by applying it to gradients constant on each cell.
 
-    Args:
-        setting: The setting.
-        relaxation: Holds the law.
-        respond: Makes the scheme's response to a gradient.
+    Attributes:
+        rest_slope: The gradient that S(0) amounts to.
+        rest_energy: The energy that goes with it.
+        moves: How often c has followed g in this stage.
     """
 
     def __init__(
-        self, setting: Setting, relaxation: Relaxation, respond: Callable[[Gradient], Stiffness]
+        self, setting: Setting, relaxation: Relaxation, scheme: Scheme, penalty: Penalty | None
     ) -> None:
-        self._setting, self._relaxation = setting, relaxation
-        self._probe = Gradient(setting, None)
-        self._response = respond(self._probe)
+        self._setting, self._relaxation, self._penalty = setting, relaxation, penalty
+        self._law, self._gradient = relaxation.law, scheme.stiffness.gradient
+        self.rest_slope, self.rest_energy, self.moves = 0.0, 0.0, 0
+        self._sizes = relaxation.sizes()[: setting.num_cells]
+        if not self._law.is_built_in:
+            self._probe = Gradient(setting, None)
+            self._response = scheme.respond(self._probe)
         oblique = np.sqrt(np.arange(1.0, 1 + setting.width * setting.dim))
         self._direction = oblique / np.linalg.norm(oblique)
 
-    def at(self, slope: float) -> np.ndarray:
-        """Return c at one |A| in all cells. It is NaN where the law is."""
-        return self._ratio(np.tile(slope * self._direction, (self._setting.num_cells, 1)))
+    def read(self, slope: float) -> None:
+        """Set c to its value at one |A|, and measure S(0)."""
+        if self._law.is_built_in:
+            return
+        setting, relaxation = self._setting, self._relaxation
+        self._sizes[:] = 1
+        self._set(self._at(slope))
+        self._probe.by_cell()[:] = 0
+        with relaxation.exact(1.0):
+            flux = setting.cell_means(self._response.evaluate()) / self._sizes
+        flux[flux < 1e-30 * slope * relaxation.viscosity(slope)] = 0
+        self.rest_slope = relaxation.slope_for(setting.mean(flux**2) ** 0.5)
+        work = setting.comm.allreduce((setting.volumes * self._sizes * flux).sum())
+        self.rest_energy = work * self.rest_slope
 
-    def near(self, gradient: Gradient, top: float) -> tuple[np.ndarray, np.ndarray]:
+    def follow(self, top: float) -> None:
+        """Set c for the current g, whose largest norm is `top`."""
+
+        def unshifted(slope: float | np.ndarray) -> float | np.ndarray:
+            return ((self._law.delta + slope) / (self._law.delta + top)) ** max(self._law.p - 2, 0)
+
+        (own, slopes), low = self._near(top), _NEAR_ZERO * top
+        wanted = np.maximum(self._at(top), self._at(low) * unshifted(low))
+        sizes = np.maximum(np.fmin(wanted, _ABOVE * own), _BELOW * own * unshifted(slopes))
+        self.moves += 1
+        self._set(np.fmax(sizes, self._sizes) if self.moves > _FREE_MOVES else sizes)
+
+    def local(self) -> fem.Function | float:
+        """Return c at each cell's own gradient."""
+        if self._law.is_built_in:
+            return 1.0
+        size = self._relaxation.size.copy()
+        size.x.array[: len(self._sizes)] = self._near(self._gradient.max_norm() or 1.0)[0]
+        size.x.scatter_forward()
+        return size
+
+    def is_power_like(self, slope: float) -> bool:
+        """Tell whether the law grows hardly faster than its p says, around a slope."""
+        if self._law.is_built_in:
+            return True
+        return maximum(self._setting.comm, ~(self._at(4 * slope) < 3 * self._at(slope / 2))) == 0
+
+    def check(self, alpha: float | None) -> None:
+        """Warn if a given α is out of scale with the law."""
+        if alpha and not self._law.is_built_in:
+            size = maximum(self._setting.comm, self._sizes)
+            needed = size * default_alpha(self._setting.degree)
+            if (size > 2 and alpha < needed / 4) or alpha > 1e8 * needed:
+                warnings.warn(
+                    f"alpha = {alpha:g} does not suit a law {size:.3g} times the size of the power "
+                    f"law, and the result may be wrong: it needs about alpha = {needed:.3g}. "
+                    "Leave alpha out, and the penalty follows the law.",
+                    stacklevel=2,
+                )
+
+    def _set(self, sizes: np.ndarray) -> None:
+        """Set c. Where the law overflows it stays as it was."""
+        np.copyto(self._sizes, sizes, where=(sizes > 0) & (sizes < np.inf))
+        if self._penalty:
+            self._penalty.resize(self._sizes)
+
+    def _at(self, slope: float) -> np.ndarray:
+        return self._ratio(np.tile(slope * self._direction, (len(self._sizes), 1)))
+
+    def _near(self, top: float) -> tuple[np.ndarray, np.ndarray]:
         """Return c at each cell's mean gradient, and the norm of that, kept off 0."""
-        means = gradient.means()
+        means = self._gradient.means()
         means[np.linalg.norm(means, axis=1) < _NEAR_ZERO * top] = _NEAR_ZERO * top * self._direction
         return self._ratio(means), np.linalg.norm(means, axis=1)
 
-    def for_penalty(self, gradient: Gradient, top: float) -> np.ndarray:
-        """Return the c for a gradient whose largest norm is `top`."""
-        p, delta = self._relaxation.law.p, self._relaxation.law.delta
-        own, slopes = self.near(gradient, top)
-
-        def unshifted(slope: float | np.ndarray) -> float | np.ndarray:
-            return ((delta + slope) / (delta + top)) ** max(p - 2, 0)
-
-        low = _NEAR_ZERO * top
-        wanted = np.maximum(self.at(top), self.at(low) * unshifted(low))
-        return np.maximum(np.fmin(wanted, _ABOVE * own), _BELOW * own * unshifted(slopes))
-
-    def flux_at_zero(self) -> np.ndarray:
-        """Return |S(0)| in each cell."""
-        self._probe.by_cell()[:] = 0
-        with self._relaxation.exact(1.0):
-            tested = self._response.evaluate().array_r.reshape(self._probe.by_cell().shape)
-        return np.linalg.norm(tested.sum(axis=1), axis=1) / self._setting.volumes
-
     def _ratio(self, gradients: np.ndarray) -> np.ndarray:
-        law, (cells, nodes, width) = self._relaxation.law, self._probe.by_cell().shape
+        law, (cells, nodes, width) = self._law, self._probe.by_cell().shape
         self._probe.by_cell()[:] = gradients[:, None]
         t = np.linalg.norm(gradients, axis=1)
         with self._relaxation.exact(t.max(initial=0.0) or 1.0):

@@ -17,18 +17,16 @@ from dolfinx import fem
 from ..backend.cell_solver import CellSolver
 from ..backend.cellwise import BlockDiagonal
 from ..backend.products import transposed
+from ..backend.reference import mass
 from ..laws.relaxation import Relaxation
-from ..operators.gradient import Gradient, Gradients
-from ..operators.smoother import Smoothing
-from ..spaces.elements import mass
+from ..operators.gradient import Differentiation, Gradient
+from ..operators.smoother import Enrichment
 from ..spaces.setting import Setting
 from .terms import Scheme, Term
 
-SCHEMES = ("ldg", "iidg")
-
 
 def mixed_scheme(
-    name: str, setting: Setting, relaxation: Relaxation, gradients: Gradients, E: Smoothing
+    name: str, setting: Setting, relaxation: Relaxation, gradients: Differentiation, E: Enrichment
 ) -> Scheme:
     """Return the cell terms of a mixed scheme. As σ lies in Σ_h, they have no need of E."""
     respond = partial(EliminatedFlux, setting, relaxation)

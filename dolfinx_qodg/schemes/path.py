@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from dolfinx import fem
+
 from ..laws.constitutive import Structure
 from ..laws.relaxation import Stage
+from ..solvers.continuation import ConvergenceError, follow
 from ..solvers.newton import Newton
 from .system import System
 
 REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
-_FIRST_FLOOR, _STAGE_TOLERANCE, _MAX_RETREATS = 0.1, 1e-3, 12
-
-
-class ConvergenceError(RuntimeError):
-    """A solve failed. It is raised on all ranks, and the problem keeps its last solution."""
+_FIRST_FLOOR, _STAGE_TOLERANCE = 0.1, 1e-3
 
 
 class DataError(ConvergenceError, ValueError):
@@ -36,50 +35,50 @@ class _Point(NamedTuple):
 _TARGET = _Point(1.0, 0.0)
 
 
-class Continuation:
-    """Drives Newton's method to the solution of a system.
-
-    Attributes:
-        regularization: The gradient below which the last solve took the law as linear, or 0.
-    """
+class LawPath:
+    """Drives Newton's method to the solution. Below `regularization` the law was left linear."""
 
     def __init__(self, system: System, newton: Newton) -> None:
-        self._system, self._newton, self._law = system, newton, system.relaxation.law
+        self._system, self._newton, self._law = system, newton, system.law
+        self._relaxation, self._size, self._g = system.relaxation, system.law_size, system.gradient
+        self._unknowns, self._setting = system.unknowns, system.setting
         self.regularization = self._tolerance = 0.0
 
-    def solve(self, warm: bool, tolerance: float) -> None:
-        """Solve for the current data, or raise.
-
-        Args:
-            warm: Whether to try Newton's method alone first, from the current u.
-            tolerance: Holds in place of `snes_rtol` if it is looser.
-        """
+    def solve(self, start: fem.Function | None, warm: bool, tolerance: float) -> None:
+        """Solve or raise. Newton's method alone is tried from a `start`, or if `warm` from u."""
+        if start is not None:
+            self._unknowns.interpolate(start)
         self._tolerance = tolerance
+        try:
+            self._solve(warm or start is not None)
+        except ConvergenceError:
+            self._size.check(self._system.alpha)
+            raise
+        self._size.check(self._system.alpha)
+
+    def _solve(self, warm: bool) -> None:
         load, data = self._system.read_data()
         for name, size in ("load is", load), ("Dirichlet data are", data):
             if not math.isfinite(size):
                 raise DataError(f"The {name} NaN or infinite somewhere: check every coefficient.")
-        x = self._system.unknowns.create_vector()
-        system, trial = self._system, 1.0
+        x = self._unknowns.create_vector()
         if warm:
-            system.assign(x, move_shift=False)
-            trial = system.slope(x) or 1.0
-        at_zero = system.read_law(trial)
-        if load == data == at_zero == 0:
-            x.zeroEntries()
-            system.assign(x)
-            for function in system.scheme.memory:
-                function.x.array[:] = 0
+            self._system.assign(x, move_lagged=False)
+        slope = self._slope(x) if warm else 0.0
+        self._size.read(slope or 1.0)
+        load += self._size.rest_slope
+        if load == data == 0:
+            self._system.clear(x)
             self.regularization = 0.0
-        elif not (warm and system.slope(x) > 0 and self._finish(x) is None):
-            self._follow_path(x, self._linear_start(x, load + at_zero > 0, data > 0))
+        elif not (slope > 0 and self._finish(x) is None):
+            self._follow_path(x, self._linear_start(x, load > 0, data > 0))
 
     def _linear_start(self, x: PETSc.Vec, has_load: bool, has_data: bool) -> float:
         """Solve with a linear law that fits the true one at the pivot, and return the pivot.
 
         The Dirichlet data fix a gradient and the load fixes a flux, so each gets its own solve.
         """
-        system, relaxation = self._system, self._system.relaxation
+        system, relaxation = self._system, self._relaxation
         x.zeroEntries()
         pivot = 0.0
         if has_data:
@@ -88,12 +87,12 @@ class Continuation:
                 self._solve_linear(x, 1.0)
             finally:
                 system.load_factor = 1.0
-            pivot = system.slope(x)
+            pivot = self._slope(x)
         if has_load:
-            from_data, g = x.copy(), system.gradient.value.x.array.copy()
+            from_data, g = x.copy(), self._g.by_cell().copy()
             viscosity = relaxation.viscosity(self._solve_linear(x, pivot or 1.0))
-            system.gradient.value.x.array[:] -= g if has_data else 0.0
-            pivot = max(pivot, relaxation.slope_for(viscosity * system.gradient.mean_norm())) or 1.0
+            self._g.by_cell()[:] -= g if has_data else 0.0
+            pivot = max(pivot, relaxation.slope_for(viscosity * self._g.mean_norm())) or 1.0
             if abs(math.log(pivot)) > 300:
                 raise ConvergenceError(
                     f"The gradient would be about {pivot:.0e}, which overflows or underflows in "
@@ -103,7 +102,7 @@ class Continuation:
             x.axpby(1 - ratio, ratio, from_data)
             if not self._law.is_built_in:
                 pivot = self._fit_load(x, from_data, pivot)
-        system.read_law(pivot or 1.0)
+        self._size.read(pivot or 1.0)
         return pivot or 1.0
 
     def _solve_linear(self, x: PETSc.Vec, slope: float) -> float:
@@ -111,7 +110,7 @@ class Continuation:
         failures, start = [], x.copy()
         for trial in [slope] if self._law.is_built_in else [slope, 1e-4 * slope, 1e-12 * slope]:
             start.copy(x)
-            self._system.read_law(trial)
+            self._size.read(trial)
             failure = self._run(x, Stage(0.0, trial, trial), _STAGE_TOLERANCE)
             if failure is None:
                 return trial
@@ -133,7 +132,8 @@ class Continuation:
 
         def is_short(length: float) -> bool:
             x.waxpy(length, part, from_data)
-            system.select(Stage(1.0, pivot, REGULARIZATION * pivot * min(1.0, length)))
+            self._size.moves = 0
+            self._relaxation.select(Stage(1.0, pivot, REGULARIZATION * pivot * min(1.0, length)))
             system.assign(x)
             system.residual(residual)
             return bool(part.dot(residual) < 0)
@@ -142,58 +142,59 @@ class Continuation:
         lengths = (factor**i for i in range(1, 60))
         length = next((t for t in lengths if is_short(t) != (factor > 1)), 1.0)
         is_short(length / 2 if length > 1 else length)
-        return system.slope(x) or pivot
+        return self._slope(x) or pivot
 
     def _follow_path(self, x: PETSc.Vec, pivot: float) -> None:
         """Visit the stages in turn. After a failure, go back and aim halfway."""
-        self._system.assign(x, move_shift=False)
-        ahead, reached, good = _path(self._law, pivot), _Point(0.0, _FIRST_FLOOR), x.copy()
-        retreats = 0
-        if not self._system.is_power_like(pivot):  # The path would be that of another law.
-            ahead = [point for point in ahead if point.theta == 1]
-        while ahead:
-            point = ahead[0]
+
+        def visit(point: _Point) -> str | None:
             if point == _TARGET:
-                failure = self._finish(x)
-            else:
-                scale = self._system.slope(x) or pivot
-                limit = self._limit(scale) if point.theta == 1 else math.inf
-                stage = Stage(point.theta, pivot, point.floor * scale, limit)
-                failure = self._run(x, stage, _STAGE_TOLERANCE)
-            if failure is None:
-                reached = ahead.pop(0)
-                x.copy(good)
-                continue
-            retreats += 1
-            if retreats > _MAX_RETREATS:
-                raise ConvergenceError(
-                    f"Newton's method did not converge ({failure}) at p = "
-                    f"{self._system.relaxation['exponent']:.4g} on the way to p = {self._law.p:g}. "
-                    "Try a larger alpha or delta, the scheme ldg, or higher limits in "
-                    "petsc_options, and check that the law is monotone."
-                )
-            good.copy(x)
-            self._system.assign(x, move_shift=False)
-            self._system.read_law(pivot)
-            floor = math.sqrt(reached.floor * (point.floor or REGULARIZATION))
-            ahead.insert(0, _Point((reached.theta + point.theta) / 2, floor))
+                return self._finish(x)
+            scale = self._slope(x) or pivot
+            limit = self._limit(scale) if point.theta == 1 else math.inf
+            return self._run(
+                x, Stage(point.theta, pivot, point.floor * scale, limit), _STAGE_TOLERANCE
+            )
+
+        def halfway(reached: _Point, missed: _Point) -> _Point:
+            self._system.assign(x, move_lagged=False)
+            self._size.read(pivot)
+            floor = math.sqrt(reached.floor * (missed.floor or REGULARIZATION))
+            return _Point((reached.theta + missed.theta) / 2, floor)
+
+        self._system.assign(x, move_lagged=False)
+        path = _path(self._law, pivot)
+        if not self._size.is_power_like(pivot):  # The path would be that of another law.
+            path = [point for point in path if point.theta == 1]
+        if failure := follow(x, [_Point(0.0, _FIRST_FLOOR), *path], visit, halfway):
+            raise ConvergenceError(
+                f"Newton's method did not converge ({failure}) at p = "
+                f"{self._relaxation['exponent']:.4g} on the way to p = {self._law.p:g}. Try a "
+                "larger alpha or delta, the scheme ldg, or higher limits in petsc_options, and "
+                "check that the law is monotone."
+            )
 
     def _finish(self, x: PETSc.Vec) -> str | None:
         """Solve with the user's law, again if the solution's size leaves the floor out of scale."""
-        scale = self._system.slope(x) or 1.0
+        scale = self._slope(x) or 1.0
         limit = self._limit(scale)
         for _ in range(5):
             regularized = self._law.delta < REGULARIZATION * scale
             floor = REGULARIZATION * scale if regularized else 1e-16 * self._law.delta
             if failure := self._run(x, Stage(1.0, scale, floor, limit), self._tolerance):
                 return failure
-            old, scale = scale, self._system.slope(x) or scale
+            old, scale = scale, self._slope(x) or scale
             used, limit = limit, self._limit(scale)
             suits = 0.5 < scale / old < 2 or self._law.delta >= REGULARIZATION * max(old, scale)
             if suits and limit <= 10 * used:
                 self.regularization = floor if regularized else 0.0
                 return None
         return "the size of the solution does not settle"
+
+    def _slope(self, x: PETSc.Vec) -> float:
+        """Return the size of the gradient, kept above rounding where u is nearly constant."""
+        natural = x.norm(PETSc.NormType.INFINITY) / self._setting.diameter + self._size.rest_slope
+        return max(self._g.mean_norm(), 1e-3 * natural)
 
     def _limit(self, scale: float) -> float:
         """Return the viscosity at which the mean flux leaves a gradient that can be neglected."""
@@ -203,18 +204,15 @@ class Continuation:
         return flux / (REGULARIZATION * scale) if 0 < flux < math.inf else math.inf
 
     def _run(self, x: PETSc.Vec, stage: Stage, tolerance: float = 0.0) -> str | None:
-        newton, relaxation = self._newton, self._system.relaxation
-        self._system.select(stage)
+        newton, self._size.moves = self._newton, 0
+        self._relaxation.select(stage)
         steps, iterations = newton.steps, newton.iterations
         failure = newton.solve(x, tolerance)
         newton.log(
             logging.INFO,
             "p = %.4g, linear below %.1e: %d Newton steps, %d Krylov iterations, %s",
-            relaxation["exponent"],
-            stage.floor,
-            newton.steps - steps,
-            newton.iterations - iterations,
-            failure or "converged",
+            *(self._relaxation["exponent"], stage.floor),
+            *(newton.steps - steps, newton.iterations - iterations, failure or "converged"),
         )
         return failure
 

@@ -19,16 +19,14 @@ from ..backend.kernels import add_form, assemble_into
 from ..backend.numbering import owned_vector
 from ..backend.products import transposed
 from ..laws.relaxation import Relaxation
-from ..operators.gradient import Gradient, Gradients
-from ..operators.smoother import Smoothing
+from ..operators.gradient import Differentiation, Gradient
+from ..operators.smoother import Enrichment
 from ..spaces.setting import Setting, is_cellwise_constant
 from .terms import Scheme, Term
 
-SCHEMES = ("ldg", "iidg", "sip")
-
 
 def primal_scheme(
-    name: str, setting: Setting, relaxation: Relaxation, gradients: Gradients, E: Smoothing
+    name: str, setting: Setting, relaxation: Relaxation, gradients: Differentiation, E: Enrichment
 ) -> Scheme:
     """Return the cell terms of a primal scheme."""
     g = gradients.broken if name == "iidg" else gradients.dg
@@ -38,7 +36,7 @@ def primal_scheme(
     def against_smoothed(flux: Flux) -> Term:
         if is_cellwise_constant(flux.value):  # Then it lies in Σ_h, where ∇E z acts as G z does.
             return Term(1.0, transposed(gradients.dg.matrix), flux)
-        return Term(1.0, E.transpose, SmoothedFlux(flux, E.space))
+        return Term(1.0, E.transpose, SmoothedFlux(setting, flux, E.space))
 
     terms = [against_smoothed(stiffness)]
     if name == "sip" and not setting.is_cr:
@@ -53,7 +51,7 @@ class Flux:
     def __init__(
         self, setting: Setting, relaxation: Relaxation, gradient: Gradient, has_offset: bool = True
     ) -> None:
-        self.setting, self.gradient = setting, gradient
+        self._setting, self.gradient = setting, gradient
         self.value = relaxation.flux(gradient.value)
         if has_offset:
             self.value += relaxation.at_zero(gradient.value)
@@ -87,31 +85,27 @@ class Flux:
 
     @cached_property
     def _form(self) -> fem.Form:
-        return self._tested(self.value, ufl.TestFunction(self.setting.gradients))
+        return self._tested(self.value, ufl.TestFunction(self._setting.gradients))
 
     @cached_property
     def _tangent_form(self) -> fem.Form:
-        space = self.setting.gradients
+        space = self._setting.gradients
         return self._tested(self.slope(ufl.TrialFunction(space)), ufl.TestFunction(space))
 
     @cached_property
     def _projection(self) -> tuple[fem.Form, fem.Function]:
-        result = fem.Function(self.setting.gradients, name="flux")
-        return self._tested(self.value, self.setting.projector), result
+        result = fem.Function(self._setting.gradients, name="flux")
+        return self._tested(self.value, self._setting.projector), result
 
     def _tested(self, flux: Expr, test: Expr) -> fem.Form:
-        return self.setting.compiler.form(ufl.inner(flux, test) * self.dx)
+        return self._setting.compiler.form(ufl.inner(flux, test) * self.dx)
 
 
 class SmoothedFlux:
     """The same S(g), tested with the gradients of the functions of W_k."""
 
-    def __init__(self, flux: Flux, W: fem.FunctionSpace) -> None:
-        self.gradient, space, compiler = (
-            flux.gradient,
-            flux.setting.gradients,
-            flux.setting.compiler,
-        )
+    def __init__(self, setting: Setting, flux: Flux, W: fem.FunctionSpace) -> None:
+        self.gradient, space, compiler = flux.gradient, setting.gradients, setting.compiler
         self._form = compiler.form(ufl.inner(flux.value, ufl.grad(ufl.TestFunction(W))) * flux.dx)
         # The transpose is assembled, because its rows, those of Σ_h, are local to a cell.
         slope = flux.slope(ufl.TestFunction(space))

@@ -9,7 +9,6 @@ The shift β and the size c of the law lag: they are held fixed in the Jacobian.
 
 from functools import cached_property
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -17,52 +16,53 @@ import ufl
 from dolfinx import fem
 
 from ..backend.block_matrix import BlockMatrix
-from ..backend.cellwise import BlockDiagonal, congruence
+from ..backend.cellwise import BlockDiagonal
 from ..backend.kernels import add_form
 from ..backend.numbering import owned_vector
 from ..backend.products import Product, SumOfProducts, transposed
-from ..laws.relaxation import Relaxation, Stage
-from ..operators.gradient import Gradients
-from ..operators.loads import Load
+from ..laws.constitutive import InverseLaw, Law
+from ..laws.relaxation import Relaxation
+from ..operators.gradient import Differentiation
+from ..operators.loads import Load, RightSide
 from ..operators.penalty import Penalty
-from ..operators.smoother import Smoothing
+from ..operators.smoother import Enrichment
 from ..spaces.setting import Setting
+from .hierarchy import CoarseSpaces
 from .law_size import LawSize
-from .terms import Scheme
+from .terms import Builder
 from .unknowns import Unknowns
-
-_FREE_MOVES = 30  # After that c only rises in a stage, or a kink in the law could make it cycle.
 
 
 class System:
     """F(x) = 0 for the vector x of `unknowns`, at the current stage of `relaxation`.
 
     Attributes:
-        gradient: The scheme's g.
         jacobian: F', a shell matrix.
         compact: A symmetric positive definite matrix near F', which couples only neighbours.
-        cell_part: ∇_hᵀ K ∇_h on V_h, which is all of `compact` for a conforming function.
         load_factor: Multiplies the load.
     """
 
     def __init__(
         self,
         setting: Setting,
-        relaxation: Relaxation,
-        gradients: Gradients,
-        scheme: Scheme,
-        smoothing: Smoothing,
-        load: Load,
+        law: Law | InverseLaw,
+        loads: Load,
+        build: Builder,
         alpha: float | None,
+        averaging: str,
         u: fem.Function,
     ) -> None:
-        self.setting, self.relaxation, self.scheme = setting, relaxation, scheme
-        self.unknowns, self.gradient = Unknowns(setting, u), scheme.stiffness.gradient
-        self.load_factor, self.has_points = 1.0, load.has_points
-        self._smoothing, self._load, self._broken = smoothing, load, gradients.broken_blocks
-        self._responses = list(
-            dict.fromkeys([scheme.stiffness, *(t.response for t in scheme.terms)])
-        )
+        self.setting, self.law, self.alpha, self.load_factor = setting, law, alpha, 1.0
+        self.unknowns, self._E = Unknowns(setting, u), Enrichment(setting, averaging)
+        self._load = RightSide(setting, self._E.space, loads)
+        self.has_points = self._load.has_points
+        self.relaxation, gradients = Relaxation(setting.mesh, law), Differentiation(setting)
+        self._scheme = scheme = build(setting, self.relaxation, gradients, self._E)
+        self._stiffness, self._broken_gradient = scheme.stiffness, gradients.broken_blocks
+        self.gradient, self._tangent = self._stiffness.gradient, self._stiffness.blocks
+        self.g, self.broken, self.flux = self.gradient.value, self.unknowns.broken, scheme.flux
+        responses = self._stiffness, *(term.response for term in scheme.terms)
+        self._responses = list(dict.fromkeys(responses))
         self._gradients = list(dict.fromkeys(response.gradient for response in self._responses))
         data = setting.boundary.integral(lambda u_D: ufl.inner(u_D, u_D), setting.operator_degree)
         self._data_norm = setting.compiler.form(data)
@@ -71,14 +71,10 @@ class System:
         self._sum = fem.Function(V)
         self._sum_vector = owned_vector(self._sum)
         self._load_vector, self._work = self._sum_vector.duplicate(), self._sum_vector.duplicate()
-        self.cell_part = BlockDiagonal(V, V)
-        self._penalty = None
+        self._cell_part, self._penalty = BlockDiagonal(V, V), None
         if alpha != 0:
-            self._penalty = Penalty(setting, relaxation, self.unknowns.broken, alpha)
-        self.law_size = None
-        if not relaxation.law.is_built_in:
-            self.law_size = LawSize(setting, relaxation, scheme.respond)
-        self._moves, self._rest_energy, self._rest_gradient = 0, 0.0, 0.0
+            self._penalty = Penalty(setting, self.relaxation, self.broken, alpha)
+        self.law_size = LawSize(setting, self.relaxation, scheme, self._penalty)
         self._compact = BlockMatrix.between(V, V, setting.facets if self._penalty else None)
         self.compact = self._compact.matrix
 
@@ -87,7 +83,7 @@ class System:
             for sign, test, response in scheme.terms
         ]
         if self._penalty:  # J' is the difference of two stored matrices, which spares a third.
-            products += [(1.0, [self.compact]), (-1.0, [self.cell_part.shell()])]
+            products += [(1.0, [self.compact]), (-1.0, [self._cell_part.shell()])]
         self._sums = [SumOfProducts(products)]
         if (Z := self.unknowns.embedding) is not None:
             self._sums.append(SumOfProducts([(1.0, [transposed(Z), self._sums[0].matrix, Z])]))
@@ -98,45 +94,40 @@ class System:
     def _before(self) -> fem.Function:
         return fem.Function(self.setting.broken)
 
+    @property
+    def shift(self) -> float:
+        """β."""
+        return self.relaxation["shift"]
+
     def read_data(self) -> tuple[float, float]:
         """Read the current load and Dirichlet data, and return a norm of each."""
-        self._load.apply(self._smoothing.transpose, self._load_vector)
+        self._load.apply(self._E.transpose, self._load_vector)
         self.unknowns.read_data()
         for gradient in self._gradients:
             gradient.read_data()
         data = self.setting.comm.allreduce(fem.assemble_scalar(self._data_norm))
         return float(self._load_vector.norm()), float(np.sqrt(data))
 
-    def read_law(self, slope: float) -> float:
-        """Measure a user's law at one |A|, and return the gradient that S(0) amounts to."""
-        if self.law_size is None:
-            return 0.0
-        self.relaxation.sizes()[:] = 1
-        self._resize(self.law_size.at(slope))
-        sizes, volumes = self.relaxation.sizes()[: self.setting.num_cells], self.setting.volumes
-        flux = self.law_size.flux_at_zero() / sizes
-        flux[flux < 1e-30 * slope * self.relaxation.viscosity(slope)] = 0
-        sums = np.array([volumes @ flux**2, volumes @ (sizes * flux), volumes.sum()])
-        square, work, volume = self.setting.comm.allreduce(sums)
-        self._rest_gradient = self.relaxation.slope_for(np.sqrt(square / volume))
-        self._rest_energy = work * self._rest_gradient
-        return self._rest_gradient
+    def clear(self, x: PETSc.Vec) -> None:
+        """Take the solution 0."""
+        x.zeroEntries()
+        self.assign(x)
+        for function in self._scheme.memory:
+            function.x.array[:] = 0
 
-    def is_power_like(self, slope: float) -> bool:
-        """Tell whether the law grows hardly faster than its p says, around a slope."""
-        if self.law_size is None:
-            return True
-        change = self.law_size.at(4 * slope) / self.law_size.at(slope / 2)
-        return self.setting.comm.allreduce(bool(np.all(change < 3)), MPI.LAND)
+    def smoothed(self) -> fem.Function:
+        """Return E u, with the Dirichlet data on Γ_D."""
+        return self._E.apply_with_data(self.broken)
 
-    def select(self, stage: Stage) -> None:
-        """Make `stage` the current member of the family of laws."""
-        self.relaxation.select(stage)
-        self._moves = 0
+    def hierarchy(self, enough: int) -> CoarseSpaces:
+        """Return the coarse spaces of the multigrid method."""
+        return CoarseSpaces(
+            self.setting, self.law, self.unknowns.numbering, self._cell_part, enough
+        )
 
     def state(self) -> list[np.ndarray]:
         """Return the arrays that make up a solution, to be saved and written back."""
-        functions = [self.unknowns.u, self.unknowns.broken, *self.scheme.memory]
+        functions = [self.unknowns.u, self.broken, *self._scheme.memory]
         functions += [gradient.value for gradient in self._gradients]
         return [f.x.array for f in dict.fromkeys(functions)] + self.lagged()
 
@@ -147,51 +138,21 @@ class System:
             arrays.append(self._penalty.size.x.array)
         return arrays
 
-    def assign(self, x: PETSc.Vec, move_shift: bool = True) -> None:
+    def assign(self, x: PETSc.Vec, move_lagged: bool = True) -> None:
         """Set u and its gradients from x, and unless told otherwise β(u) and c(u)."""
         self.unknowns.assign(x)
         for gradient in self._gradients:
             gradient.update(self.unknowns.broken_vector)
-        if not move_shift:
-            return
-        relaxation, is_shifted = self.relaxation, self.relaxation.law.p > 2
-        top = self.gradient.max_norm() if is_shifted or self.law_size else 0.0
-        relaxation.set_shift(top if is_shifted else 0.0)
-        if self.law_size and relaxation["theta"] == 1 and top > 0:
-            sizes = self.law_size.for_penalty(self.gradient, top)
-            self._moves += 1
-            if self._moves > _FREE_MOVES:
-                sizes = np.fmax(sizes, relaxation.sizes()[: len(sizes)])
-            self._resize(sizes)
-
-    def _resize(self, sizes: np.ndarray) -> None:
-        """Set c. Where the law overflows it stays as it was."""
-        held = self.relaxation.sizes()[: len(sizes)]
-        np.copyto(held, sizes, where=(sizes > 0) & (sizes < np.inf))
-        if self._penalty:
-            self._penalty.resize(held)
-
-    def local_size(self) -> fem.Function | float:
-        """Return the size of the law at each cell's own gradient."""
-        if self.law_size is None:
-            return 1.0
-        size, top = fem.Function(self.relaxation.size.function_space), self.gradient.max_norm()
-        size.x.array[: self.setting.num_cells] = self.law_size.near(self.gradient, top or 1.0)[0]
-        size.x.scatter_forward()
-        return size
+        if move_lagged:
+            is_measured = not self.law.is_built_in and self.relaxation["theta"] == 1
+            top = self.gradient.max_norm() if self.law.p > 2 or is_measured else 0.0
+            self.relaxation.set_shift(top if self.law.p > 2 else 0.0)
+            if is_measured and top > 0:
+                self.law_size.follow(top)
 
     def mean_flux(self) -> float:
         """Return the root mean square of the cells' mean fluxes."""
-        tested = self.scheme.stiffness.evaluate().array_r.reshape(self.gradient.by_cell().shape)
-        volumes = self.setting.volumes
-        sums = np.array([(tested.sum(axis=1) ** 2 / volumes[:, None]).sum(), volumes.sum()])
-        square, volume = self.setting.comm.allreduce(sums)
-        return float(np.sqrt(square / volume))
-
-    def slope(self, x: PETSc.Vec) -> float:
-        """Return the size of the gradient, kept above rounding where u is nearly constant."""
-        natural = x.norm(PETSc.NormType.INFINITY) / self.setting.diameter + self._rest_gradient
-        return max(self.gradient.mean_norm(), 1e-3 * natural)
+        return self.setting.mean(self.setting.cell_means(self._stiffness.evaluate()) ** 2) ** 0.5
 
     def residual(self, out: PETSc.Vec) -> None:
         """Evaluate F at the x last assigned."""
@@ -200,7 +161,7 @@ class System:
             fem.assemble_vector(self._sum.x.array, self._penalty.residual)
         total = self._sum_vector
         total.axpy(-self.load_factor, self._load_vector)
-        for sign, test, response in self.scheme.terms:
+        for sign, test, response in self._scheme.terms:
             test.mult(response.evaluate(), self._work)
             total.axpy(sign, self._work)
         if self.unknowns.embedding is None:
@@ -215,24 +176,21 @@ class System:
         """
         for response in self._responses:
             response.linearize()
-        congruence(
-            self.setting.comm,
-            self._broken.blocks,
-            self.scheme.stiffness.blocks.blocks,
-            self.cell_part.blocks,
-        )
-        self.cell_part.copy_to(self._compact)
+        self._cell_part.set_congruence(self._broken_gradient, self._tangent)
+        self._cell_part.copy_to(self._compact)
         if self._penalty:
             is_careful = self.relaxation["exponent"] < 2
             before = self._before if is_careful and not is_first else None
             add_form(self._compact, self._penalty.jacobian(before))
             if is_careful:
-                self._before.x.array[:] = self.unknowns.broken.x.array
+                self._before.x.array[:] = self.broken.x.array
         self._compact.changed()
         if self.unknowns.embedding is not None:
             self._compact.matrix.ptap(self.unknowns.embedding, result=self.compact)
 
     def energy(self) -> float:
         """Return (K g, g), the square of the size of u in the norm of the linearised law."""
-        energy = self.scheme.stiffness.blocks.quadratic_form(self.gradient.by_cell())
-        return energy + 1e-6 * self._rest_energy  # S(0) may leave nothing but its rounding in u.
+        # S(0) may leave nothing but its own rounding in u.
+        return (
+            self._tangent.quadratic_form(self.gradient.by_cell()) + 1e-6 * self.law_size.rest_energy
+        )

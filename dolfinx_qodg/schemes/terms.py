@@ -8,16 +8,14 @@ from petsc4py import PETSc
 from dolfinx import fem
 
 from ..backend.cellwise import BlockDiagonal
-from ..operators.gradient import Gradient
+from ..laws.relaxation import Relaxation
+from ..operators.gradient import Differentiation, Gradient
+from ..operators.smoother import Enrichment
+from ..spaces.setting import Setting
 
 
 class Response(Protocol):
-    """A cell-local law, applied to the current value of a gradient and tested with some space.
-
-    Attributes:
-        gradient: The map whose value the law takes.
-        tangent: The derivative of `evaluate` by that value.
-    """
+    """A cell-local law, tested with some space. `tangent` is its derivative by `gradient`."""
 
     gradient: Gradient
     tangent: PETSc.Mat
@@ -59,3 +57,6 @@ class Scheme(NamedTuple):
     respond: Callable[[Gradient], Stiffness]
     flux: Callable[[], fem.Function]
     memory: list[fem.Function]
+
+
+type Builder = Callable[[Setting, Relaxation, Differentiation, Enrichment], Scheme]

@@ -7,8 +7,9 @@ from dolfinx import fem
 
 from ..backend.cellwise import apply_to_cells
 from ..backend.numbering import Numbering, owned_vector
+from ..backend.reference import barycentric, interpolation, tabulate
 from ..meshes.refinement import RefinedMesh, child_corners
-from ..spaces.elements import barycentric, interpolation, smoother_element, tabulate
+from ..spaces.elements import smoother_element
 from ..spaces.setting import Setting
 
 

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 
 from petsc4py import PETSc
 
-from ..backend.options import inserted
-from ..backend.parallel import collect_garbage
+from ..backend.parallel import collect_garbage, inserted
 from ..backend.products import multiplied_out
-from ..schemes.system import System
-from .multigrid import Multigrid, default_options
+from .multigrid import DIRECT_SIZE, Multigrid, default_options
+from .protocols import System
 
 _RESTART, _SLOW = 50, 30  # Krylov iterations.
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
@@ -29,17 +28,17 @@ class Krylov:
     def __init__(self, system: System, ksp: PETSc.KSP, chosen: PETSc.Options) -> None:
         self._system, self.ksp, self._inserted = system, ksp, contextlib.ExitStack()
         self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
-        is_large = system.unknowns.numbering.sizes[1] > _LARGE
-        self._frugal = is_large and not any(map(chosen.hasName, _FRUGAL))
-        self.options = {**_DEFAULTS, **default_options(system), **(_FRUGAL if self._frugal else {})}
-        self._kind = chosen.getString("pc_type", str(self.options["pc_type"]))
+        size = system.compact.getSize()[0]
+        self._frugal = size > _LARGE and not any(map(chosen.hasName, _FRUGAL))
+        self.options = {**_DEFAULTS, **default_options(size), **(_FRUGAL if self._frugal else {})}
+        kind = chosen.getString("pc_type", str(self.options["pc_type"]))
         self.matrices, self._multigrid = (system.jacobian, system.compact), None
         # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
-        self._explicit = self._kind == "lu"
+        self._explicit = kind == "lu"
         if self._explicit:
             self.matrices = (multiplied_out(system.jacobian),) * 2
-        elif self._kind == "mg":
-            self._multigrid = Multigrid(system)
+        elif kind == "mg":
+            self._multigrid = Multigrid(system.hierarchy(DIRECT_SIZE), system.compact)
         self._replace_preconditioner()
 
     def renew(self) -> None:
@@ -62,11 +61,6 @@ class Krylov:
             options = self._multigrid.options()
             self._inserted.enter_context(inserted(self.ksp.getOptionsPrefix(), options))
 
-    def recover(self) -> None:
-        """Get over a failed Newton iteration."""
-        if self.ksp.getConvergedReason() < 0:
-            self.renew()
-
     def _replace_preconditioner(self) -> None:
         pc = PETSc.PC().create(self.ksp.comm)
         pc.setOptionsPrefix(self.ksp.getOptionsPrefix())
@@ -75,13 +69,7 @@ class Krylov:
             self._multigrid.install(pc)
 
     def prepare(self, step: float, error: float, tolerance: float) -> None:
-        """Get ready for a Newton step from the system's last residual.
-
-        Args:
-            step: The relative size of the step before, or infinity.
-            error: The estimate of the error that it left, or infinity.
-            tolerance: The error to be reached.
-        """
+        """Get ready for a Newton step, given the one before and the error that it left, or inf."""
         is_slow = self.ksp.getIterationNumber() > _SLOW
         if is_slow and self._frugal:
             self.ksp.setGMRESRestart(_RESTART)
@@ -101,4 +89,4 @@ class Krylov:
             different = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
             self.matrices[0].zeroEntries()
             self.matrices[0].axpy(1.0, multiplied_out(self._system.jacobian), different)
-            collect_garbage(self._system.setting.comm)
+            collect_garbage(self.ksp.comm)

@@ -1,14 +1,8 @@
 """Multigrid on the compact matrix, or its factorisation if it is small."""
 
-import math
-
 from petsc4py import PETSc
 
-import numpy as np
-
-from ..backend.parallel import maximum
-from ..schemes.hierarchy import coarse_spaces
-from ..schemes.system import System
+from .protocols import Hierarchy
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
 _PATCH_SIZE, _PATCH_OVERLAP = 1500, {2: 4, 3: 1}
@@ -16,14 +10,11 @@ _AFFORDABLE = {
     2: 10**6,
     3: 10**5,
 }  # The unknowns that a factorisation may have if nothing else helps.
-_STALE = 2.0
 
 
-def default_options(system: System) -> dict[str, object]:
-    """Return the PETSc options of the preconditioner that suits a system's size."""
-    if system.unknowns.numbering.sizes[1] <= DIRECT_SIZE:
-        return _factorization("")
-    return {"pc_type": "mg"}
+def default_options(size: int) -> dict[str, object]:
+    """Return the PETSc options of the preconditioner that suits a number of unknowns."""
+    return _factorization("") if size <= DIRECT_SIZE else {"pc_type": "mg"}
 
 
 def _factorization(prefix: str) -> dict[str, object]:
@@ -34,16 +25,18 @@ def _factorization(prefix: str) -> dict[str, object]:
 class Multigrid:
     """Sets up a PCMG with Galerkin coarse matrices, and renews these on request."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._first, self._prolongations = coarse_spaces(system, DIRECT_SIZE)
+    def __init__(self, hierarchy: Hierarchy, finest: PETSc.Mat) -> None:
+        self._hierarchy, self._prolongations, self._finest = (
+            hierarchy,
+            hierarchy.prolongations,
+            finest,
+        )
         self._matrices: dict[int, PETSc.Mat] = {}
         self._has_patches = self._is_cut = False
 
     def install(self, pc: PETSc.PC) -> None:
         """Make a new PC this multigrid method."""
-        self._pc, self._stiffness = pc, np.zeros(1)
-        top = len(self._prolongations)
+        self._pc, self._is_new, top = pc, True, len(self._prolongations)
         pc.setType(PETSc.PC.Type.MG)
         pc.setMGLevels(top + 1)
         pc.setUseAmat(False)
@@ -52,7 +45,7 @@ class Multigrid:
 
     def options(self) -> dict[str, object]:
         """Return the PETSc options of the smoothers and of the bottom solver."""
-        bottom = self._prolongations[-1] if self._prolongations else self._system.compact
+        bottom = self._prolongations[-1] if self._prolongations else self._finest
         options: dict[str, object] = {
             "pc_mg_distinct_smoothup": True,
             "mg_levels_ksp_type": "preonly",
@@ -69,12 +62,10 @@ class Multigrid:
             "mg_levels_up_sub_pc_factor_zeropivot": 0.0,
             "mg_coarse_ksp_type": "preonly",
         }
-        dim, up = self._system.setting.dim, f"mg_levels_{len(self._prolongations)}_up_"
+        dim, up = self._hierarchy.dim, f"mg_levels_{len(self._prolongations)}_up_"
         if self._has_patches:
             options[f"{up}pc_type"], options[f"{up}pc_asm_overlap"] = "asm", _PATCH_OVERLAP[dim]
-            options[f"{up}pc_asm_local_blocks"] = (
-                1 + self._system.compact.getLocalSize()[0] // _PATCH_SIZE
-            )
+            options[f"{up}pc_asm_local_blocks"] = 1 + self._finest.getLocalSize()[0] // _PATCH_SIZE
         if bottom.getSize()[1] <= DIRECT_SIZE:
             return options | _factorization("mg_coarse_")
         if self._is_cut and bottom.getSize()[1] <= _AFFORDABLE[dim]:
@@ -101,7 +92,7 @@ class Multigrid:
         but not exact solves on small overlapping patches. Stretched cells and anisotropic laws
         defeat the sweeps on the continuous spaces, so the first of these becomes the last.
         """
-        if self._prolongations and self._system.relaxation.law.p < 2 and not self._has_patches:
+        if self._prolongations and self._hierarchy.is_uneven() and not self._has_patches:
             self._has_patches = True
         elif self._prolongations and not self._is_cut:
             self._is_cut, self._prolongations, self._matrices = True, self._prolongations[:1], {}
@@ -110,15 +101,10 @@ class Multigrid:
         return True
 
     def update(self) -> None:
-        """Renew the coarse matrices, unless the stiffness of every cell is still much the same."""
-        stiffness = np.einsum("cii->c", self._system.scheme.stiffness.blocks.blocks)
-        with np.errstate(all="ignore"):
-            change = np.nan_to_num(np.abs(np.log(stiffness / self._stiffness)), nan=np.inf)
-        if self._first is None or maximum(self._system.setting.comm, change) < math.log(_STALE):
+        """Renew the coarse matrices, unless they are still much the same."""
+        matrix, self._is_new = self._hierarchy.coarse_matrix(self._is_new), False
+        if matrix is None:
             return
-        self._stiffness = stiffness
-        self._first.assemble()
-        matrix = self._first.matrix
         for depth, prolongation in enumerate(self._prolongations):
             if depth:
                 matrix = self._matrices[depth] = matrix.ptap(

@@ -12,11 +12,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..backend.failures import Postponed
-from ..backend.options import inserted
-from ..backend.parallel import weakly
-from ..schemes.system import System
+from ..backend.parallel import inserted, weakly
 from .krylov import Krylov
 from .line_search import find_length, is_flat
+from .protocols import System
 
 _log = logging.getLogger(__name__)
 _Reason = PETSc.SNES.ConvergedReason
@@ -34,20 +33,12 @@ CHEAP_SIZE = 30_000  # Up to this many unknowns, a few more steps cost next to n
 _NOT_CONVERGED = 91  # PETSc's error code.
 
 
-class _SingularError(Exception):
-    """The linearised law has underflowed to 0."""
-
-
 class Newton:
     """Solves a system at its current stage.
 
     The error of an iterate is estimated as the last step, in the energy norm of the linearised
     problem and relative to the solution, times the drop of the residual in that step. This
     measures the natural distance, on any mesh and in any units; `snes_rtol` bounds it.
-
-    Attributes:
-        steps: Counts Newton steps.
-        iterations: Counts Krylov iterations.
     """
 
     def __init__(self, comm: MPI.Comm, prefix: str, options: Mapping[str, object]) -> None:
@@ -61,8 +52,8 @@ class Newton:
         self.snes = PETSc.SNES().create(comm)
         self.snes.setOptionsPrefix(prefix)
 
-    def attach(self, system: System) -> None:
-        """Take up a new system. The SNES keeps its settings, and drops its vectors and matrices."""
+    def attach(self, system: System, rtol: float = 1e-7) -> None:
+        """Take up a new system, with its default tolerance if large. The SNES keeps its own."""
         snes, is_first = self.snes, not self._options
         self._system, self._known = system, False
         self._F, self._trial, self._point, self._value, self._weights = (
@@ -71,7 +62,7 @@ class Newton:
         snes.reset()
         with inserted(self._prefix, self._chosen):
             self._krylov = Krylov(system, snes.getKSP(), PETSc.Options(self._prefix))
-        tolerance = {"snes_rtol": _default_tolerance(system)}
+        tolerance = {"snes_rtol": 1e-12 if self._F.size <= CHEAP_SIZE else rtol}
         self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **self._chosen}
         snes.setFunction(weakly(self._residual), self._F)
         snes.setJacobian(weakly(self._linearize), *self._krylov.matrices)
@@ -104,11 +95,7 @@ class Newton:
             self._postponed.call(_log.log, level, *message)
 
     def solve(self, x: PETSc.Vec, tolerance: float = 0.0) -> str | None:
-        """Improve x to `tolerance` or to `snes_rtol`, whichever is looser.
-
-        Returns:
-            None on success, with the system standing at x. Otherwise what went wrong.
-        """
+        """Improve x to the looser of `tolerance` and `snes_rtol`. Return None, or what failed."""
         self._tolerance = max(tolerance, self.snes.getTolerances()[0])
         self._known, self._verdict = False, None
         self._step = self._error = math.inf
@@ -116,9 +103,9 @@ class Newton:
             iterate = x.copy()  # An exception leaves PETSc's vectors locked.
             try:
                 self.snes.solve(None, iterate)
-            except (PETSc.Error, _SingularError) as error:
+            except (PETSc.Error, FloatingPointError) as error:
                 origin = _origin(error)
-                is_singular = isinstance(origin, _SingularError)
+                is_singular = isinstance(origin, FloatingPointError)
                 if not is_singular and getattr(origin, "ierr", 0) != _NOT_CONVERGED:
                     raise origin from None
                 self.attach(self._system)
@@ -126,24 +113,23 @@ class Newton:
             iterate.copy(x)
             iterate.destroy()
             reason = self.snes.getConvergedReason()
-            self.steps += self.snes.getIterationNumber()
+            self.steps += (steps := self.snes.getIterationNumber())
             self.iterations += self.snes.getLinearSolveIterations()
             if reason <= 0:
-                self._krylov.recover()
-                return (
-                    f"{_REASONS.get(reason, reason)} after {self.snes.getIterationNumber()} steps"
-                )
+                if self._krylov.ksp.getConvergedReason() < 0:
+                    self._krylov.renew()
+                return f"{_REASONS.get(reason, reason)} after {steps} steps"
         self._evaluate(x)
         self._step = self._error = math.inf
         return None
 
-    def _evaluate(self, x: PETSc.Vec, move_shift: bool = True) -> PETSc.Vec:
+    def _evaluate(self, x: PETSc.Vec, move_lagged: bool = True) -> PETSc.Vec:
         """Return F(x), without work if the system stands at x already."""
-        if not (self._known and move_shift and x.equal(self._point)):
-            self._system.assign(x, move_shift)
+        if not (self._known and move_lagged and x.equal(self._point)):
+            self._system.assign(x, move_lagged)
             self._system.residual(self._value)
             x.copy(self._point)
-            self._known = move_shift
+            self._known = move_lagged
         return self._value
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
@@ -155,7 +141,7 @@ class Newton:
         self._system.compact.getDiagonal(self._weights)
         self._weights.sqrtabs()
         if self._weights.min()[1] < 1e-150:  # PETSc would stop, and on some ranks only.
-            raise _SingularError
+            raise FloatingPointError("The linearised law has underflowed to 0.")
         self._norm = self._scaled_norm(self._F)
 
     def _scaled_norm(self, residual: PETSc.Vec) -> float:
@@ -164,7 +150,7 @@ class Newton:
         return float(self._trial.norm())
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
-        """Scale y, which SNES will subtract from x. The shift is frozen unless y suits as it is."""
+        """Scale y, which SNES will subtract from x. What lags is frozen unless y suits as it is."""
         system, trial = self._system, self._trial
         system.compact.mult(y, trial)
         self._step = math.sqrt(abs(y.dot(trial)))
@@ -174,11 +160,11 @@ class Newton:
             return False
         lagged, initial = [array.copy() for array in system.lagged()], -y.dot(self._F)
 
-        def slope(length: float, move_shift: bool = False) -> float:
+        def slope(length: float, move_lagged: bool = False) -> float:
             trial.waxpy(-length, y, x)
-            return -y.dot(self._evaluate(trial, move_shift))
+            return -y.dot(self._evaluate(trial, move_lagged))
 
-        full = slope(1.0, move_shift=True)
+        full = slope(1.0, move_lagged=True)
         if is_flat(full, initial) or (initial >= 0 and self._scaled_norm(self._value) < self._norm):
             return False
         reusable = self._comm.allreduce(all(map(np.array_equal, system.lagged(), lagged)), MPI.LAND)
@@ -230,10 +216,3 @@ def _origin(error: BaseException) -> BaseException:
     while isinstance(error, PETSc.Error) and (cause := error.__cause__ or error.__context__):
         error = cause
     return error
-
-
-def _default_tolerance(system: System) -> float:
-    """Solve to rounding where that is cheap, and else to far below the discretisation error."""
-    if system.unknowns.numbering.sizes[1] <= CHEAP_SIZE:
-        return 1e-12
-    return 1e-7 if system.setting.degree == 1 else 1e-9

@@ -16,8 +16,8 @@ from ufl.domain import extract_domains
 
 from ..backend.compiler import Compiler
 from ..backend.failures import require, together
-from ..backend.parallel import local_size, summed
-from ..meshes.geometry import cell_entities, check_domain, num_cells
+from ..backend.parallel import local_size, num_cells, summed
+from ..meshes.geometry import cell_entities, check_domain
 
 
 class Dirichlet:

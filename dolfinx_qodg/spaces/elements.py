@@ -6,52 +6,11 @@ import math
 import basix
 import basix.ufl
 import numpy as np
-from basix import CellType
 from basix.finite_element import FiniteElement
 
+from ..backend.reference import SIMPLEX, barycentric, lagrange, tabulate
+
 type _Functional = tuple[np.ndarray, np.ndarray]  # The points and weights on one sub-entity.
-
-_SIMPLEX = {1: CellType.interval, 2: CellType.triangle, 3: CellType.tetrahedron}
-
-
-def barycentric(points: np.ndarray) -> np.ndarray:
-    """Return the barycentric coordinates of points of the reference simplex."""
-    return np.column_stack([1 - points.sum(axis=1), points])
-
-
-@functools.cache
-def lagrange(dim: int, degree: int) -> FiniteElement:
-    """Return the Lagrange element with equispaced nodes, which are the paper's."""
-    variant = basix.LagrangeVariant.equispaced
-    return basix.create_element(
-        basix.ElementFamily.P, _SIMPLEX[dim], degree, variant, discontinuous=degree == 0
-    )
-
-
-def tabulate(element: FiniteElement, points: np.ndarray) -> np.ndarray:
-    """Return the value of each basis function (columns) at each point (rows)."""
-    return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
-
-
-def interpolation(target: FiniteElement, source: FiniteElement) -> np.ndarray:
-    """Return the functionals of `target` (rows) applied to the basis of `source` (columns)."""
-    matrix = target.interpolation_matrix @ tabulate(source, target.points)
-    return np.where(np.abs(matrix) < 1e-13, 0.0, matrix)
-
-
-def facet_support(element: FiniteElement) -> np.ndarray:
-    """Mark, for each facet, the basis functions that do not vanish on it."""
-    kind, order = basix.LatticeType.equispaced, element.embedded_superdegree + 1
-    points = basix.create_lattice(element.cell_type, order, kind, True)
-    values = np.abs(tabulate(element, points))
-    return np.array([values[lam < 1e-12].max(axis=0) > 1e-10 for lam in barycentric(points).T])
-
-
-def mass(element: FiniteElement) -> np.ndarray:
-    """Return the mass matrix on a cell of unit volume."""
-    points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)
-    basis = tabulate(element, points)
-    return basis.T * (weights / weights.sum()) @ basis
 
 
 @functools.cache
@@ -62,7 +21,7 @@ def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
     facets against P_{k-1}, and the moments on the cell against P_{k-2}. Moments against
     Lagrange polynomials make the transformations of the degrees of freedom permutations.
     """
-    cell, top = _SIMPLEX[dim], k + dim - 1
+    cell, top = SIMPLEX[dim], k + dim - 1
     points, weights = basix.make_quadrature(cell, 2 * top)
     lam = barycentric(points)
     bubbles = [np.delete(lam, facet, axis=1).prod(axis=1) for facet in range(dim + 1)]
@@ -86,7 +45,7 @@ def dual_element(dim: int, degree: int) -> basix.ufl._ElementBase:
     testing with it inverts the mass matrix.
     """
     functionals = [[_nothing(dim)] * math.comb(dim + 1, d + 1) for d in range(dim)]
-    primal = basix.ufl.element("DG", _SIMPLEX[dim], degree).basix_element
+    primal = basix.ufl.element("DG", SIMPLEX[dim], degree).basix_element
     functionals.append(_moments(dim, primal, degree))
     basis = np.eye(math.comb(dim + degree, dim))
     return _custom_element(dim, basis, functionals, degree, degree, discontinuous=True)
@@ -96,7 +55,7 @@ def _moments(dim: int, tests: FiniteElement, top: int) -> list[_Functional]:
     """Return the means against `tests` on each entity of its shape, exact up to degree `top`."""
     points, weights = basix.make_quadrature(tests.cell_type, top + tests.degree)
     matrix = tabulate(tests, points).T * (weights / weights.sum())
-    vertices, entities = basix.geometry(_SIMPLEX[dim]), basix.topology(_SIMPLEX[dim])
+    vertices, entities = basix.geometry(SIMPLEX[dim]), basix.topology(SIMPLEX[dim])
     return [(barycentric(points) @ vertices[e], matrix) for e in entities[points.shape[1]]]
 
 
@@ -114,7 +73,7 @@ def _custom_element(
 ) -> basix.ufl._ElementBase:
     functionals = functionals + [[]] * (3 - dim)
     return basix.ufl.custom_element(
-        _SIMPLEX[dim],
+        SIMPLEX[dim],
         (),
         np.ascontiguousarray(basis),
         [[np.array(x, order="C") for x, _ in row] for row in functionals],

@@ -16,7 +16,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from ..backend.parallel import local_size, summed
+from ..backend.parallel import local_size, num_cells, summed
+from ..laws.constitutive import at_most
 from ..meshes.geometry import cell_corners, cell_entities, simplex_volumes
 
 # The most that diam F may be against the height over F. `ldg` is stable with any penalty. The
@@ -44,14 +45,14 @@ def facet_sizes(mesh: Mesh, is_delicate: bool) -> tuple[Expr, Expr]:
     bound.x.scatter_forward()
     area = ufl.FacetArea(mesh)
     diameter = area if dim == 2 else ufl.MaxFacetEdgeLength(mesh)
-    inner = _least(diameter("+"), area("+") * _least(bound("+"), bound("-")))
-    return inner, _least(diameter, area * bound)
+    inner = at_most(diameter("+"), area("+") * at_most(bound("+"), bound("-")))
+    return inner, at_most(diameter, area * bound)
 
 
 def _mean_around(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     """Average values on the cells to the vertices and back."""
     vertices, index_map = cell_entities(mesh, 0), mesh.topology.index_map(0)
-    owned = vertices[: mesh.topology.index_map(mesh.topology.dim).size_local]
+    owned = vertices[: num_cells(mesh)]
     weights = values[: len(owned)].repeat(owned.shape[1]), None
     sums = [np.bincount(owned.ravel(), w, local_size(index_map)) for w in weights]
     total, count = summed(index_map, np.column_stack(sums)).T
@@ -60,7 +61,3 @@ def _mean_around(mesh: Mesh, values: np.ndarray) -> np.ndarray:
 
 def _norm(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-
-
-def _least(a: Expr, b: Expr) -> Expr:
-    return ufl.conditional(ufl.lt(a, b), a, b)

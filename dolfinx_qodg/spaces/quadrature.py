@@ -12,8 +12,9 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from ..backend.parallel import num_cells
+from ..backend.reference import barycentric
 from ..meshes.location import as_points, locate_all
-from .elements import barycentric
 
 type Rule = tuple[np.ndarray, np.ndarray]
 
@@ -151,7 +152,7 @@ class CellQuadrature:
         """Return the integral over `cells`, by default all, with a rule of `degree` elsewhere."""
         mesh = self._mesh
         if cells is None:
-            cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+            cells = np.arange(num_cells(mesh))
         regular = np.ones(len(cells), dtype=bool)
         parts = []
         for metadata, members in self._graded:

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -21,7 +21,8 @@ from ..backend.cellwise import apply_to_cells
 from ..backend.compiler import Compiler
 from ..backend.failures import require, together
 from ..backend.numbering import Numbering
-from ..backend.parallel import collect_garbage, lasting_comm
+from ..backend.parallel import collect_garbage, lasting_comm, num_cells
+from ..backend.reference import interpolation, mass
 from ..backend.transfer import transfer
 from ..meshes.geometry import (
     bounding_box,
@@ -29,17 +30,26 @@ from ..meshes.geometry import (
     check_domain,
     check_mesh,
     interior_facets,
-    num_cells,
     simplex_volumes,
 )
 from .boundary import Boundary, Dirichlet
-from .elements import dual_element, interpolation, mass
+from .elements import dual_element
 from .facet_sizes import facet_sizes
 from .quadrature import CellQuadrature, cell_rule, exactness
 
 
+class Choices(NamedTuple):
+    """What a user chooses for a setting. `PrimalProblem` documents each."""
+
+    dirichlet: Sequence[Dirichlet] | None = None
+    singular_points: ArrayLike | None = None
+    quadrature_degree: int | None = None
+    form_compiler_options: dict[str, Any] | None = None
+    jit_options: dict[str, Any] | None = None
+
+
 class Setting:
-    """The discrete setting of a space V, checked for use.
+    """The discrete setting of a space V, checked for use with a law and a scheme.
 
     Attributes:
         broken: V_h, the broken polynomials of V's degree. A Crouzeix-Raviart V is a subspace.
@@ -49,16 +59,11 @@ class Setting:
     def __init__(
         self,
         V: fem.FunctionSpace,
-        dirichlet: Sequence[Dirichlet] | None = None,
-        singular_points: ArrayLike | None = None,
-        quadrature_degree: int | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
+        choices: Choices,
         law: Callable[[Expr], Expr] | None = None,
-        is_delicate: bool = False,
+        scheme: str = "ldg",
     ) -> None:
-        if not isinstance(V, fem.FunctionSpace):
-            raise TypeError('V must be a function space, such as functionspace(mesh, ("DG", 1)).')
+        dirichlet, singular_points, quadrature_degree, form_options, jit_options = choices
         self.V, self.mesh, self.dim = V, V.mesh, V.mesh.topology.dim
         check_mesh(self.mesh)
         self.comm = lasting_comm(self.mesh.comm)
@@ -67,7 +72,7 @@ class Setting:
         self.volumes = simplex_volumes(cell_corners(self.mesh, slice(self.num_cells)))
         require(self.comm, self.volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
 
-        self.is_cr, self._is_delicate = _check_space(V), is_delicate
+        self.is_cr, self._scheme = check_space(V), scheme
         self.degree, self.shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
         self.width = V.dofmap.index_map_bs
         self.broken = fem.functionspace(self.mesh, ("DG", 1, self.shape)) if self.is_cr else V
@@ -93,7 +98,7 @@ class Setting:
                     f"{degree}, but is integrated with degree {self.operator_degree}: give that "
                     "space this degree, or use a DG space."
                 )
-        self.compiler = Compiler(self.comm, form_compiler_options, jit_options)
+        self.compiler = Compiler(self.comm, form_options, jit_options)
         self.boundary = Boundary(self.mesh, self.shape, dirichlet)
         self.quadrature = CellQuadrature(self.mesh, singular_points)
 
@@ -107,7 +112,7 @@ class Setting:
     @cached_property
     def facet_sizes(self) -> tuple[Expr, Expr]:
         """h_F on the interior facets and on the boundary."""
-        return facet_sizes(self.mesh, self._is_delicate and not self.is_cr)
+        return facet_sizes(self.mesh, self._scheme != "ldg" and not self.is_cr)
 
     @cached_property
     def diameter(self) -> float:
@@ -132,6 +137,19 @@ class Setting:
     def projector(self) -> Expr:
         """The test function that turns ∫ f · T into the nodal values of f's projection on Σ_h."""
         return ufl.TestFunction(self.dual) / ufl.CellVolume(self.mesh)
+
+    def mean(self, values: np.ndarray) -> float:
+        """Return the mean over the domain of values on the owned cells."""
+        total, volume = self.comm.allreduce(
+            np.array([(self.volumes * values).sum(), self.volumes.sum()])
+        )
+        return float(total / volume)
+
+    def cell_means(self, tested: PETSc.Vec) -> np.ndarray:
+        """Return the norm of a field's mean on each cell, from its moments against Σ_h."""
+        nodes = self.gradients.dofmap.list.shape[1]
+        moments = tested.array_r.reshape(self.num_cells, nodes, self.width * self.dim)
+        return np.linalg.norm(moments.sum(axis=1), axis=1) / self.volumes
 
     def mass_times(self, values: np.ndarray) -> np.ndarray:
         """Apply the mass matrix of Σ_h to values by owned cell, node and component."""
@@ -169,8 +187,10 @@ def is_cellwise_constant(expression: Expr) -> bool:
     )
 
 
-def _check_space(V: fem.FunctionSpace) -> bool:
+def check_space(V: fem.FunctionSpace) -> bool:
     """Raise unless V is a DG or a Crouzeix-Raviart space. Return whether it is the latter."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError('V must be a function space, such as functionspace(mesh, ("DG", 1)).')
     element = V.ufl_element()
     advice = 'use ("DG", k) with k >= 1, ("DG", k, (n,)) or ("CR", 1)'
     if element.is_mixed or element.is_quadrature or V.component() or len(V.value_shape) > 1:

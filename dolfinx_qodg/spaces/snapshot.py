@@ -1,28 +1,26 @@
 """Noticing a change in what was read once: the coordinates, points, facets and numbers."""
 
-from collections.abc import Sequence
-
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx import fem
 from ufl.core.expr import Expr
 
-from .boundary import Dirichlet
+from .setting import Choices
 
 
 class Snapshot:
     """Copies of a mesh's coordinates, of Dirichlet conditions and of other plain values."""
 
-    def __init__(self, mesh: Mesh, dirichlet: Sequence[Dirichlet] | None, *others: object) -> None:
-        values = [mesh.geometry.x, *others]
-        values += [part for c in dirichlet or [] for part in (c.value, c.facets)]
-        self._comm = mesh.comm
-        self._values = [_record(value) for value in values]
+    def __init__(self, V: fem.FunctionSpace, choices: Choices, *others: object) -> None:
+        values = [V.mesh.geometry.x, choices.singular_points, *others]
+        values += [part for c in choices.dirichlet or [] for part in (c.value, c.facets)]
+        self._comm = V.mesh.comm
+        self.values = [_record(value) for value in values]
 
     def differs(self, other: "Snapshot | None") -> bool:
         """Tell whether anything differs on any rank."""
-        same = other is not None and self._values == other._values
+        same = other is not None and self.values == other.values
         return not self._comm.allreduce(same, op=MPI.LAND)
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from importlib import resources
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,9 +13,11 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from ..accuracy.errors import Errors, errors
+from ..backend.compiler import Compiler
 from ..laws.constitutive import CarreauLaw, InversePowerLaw, PowerLaw, power
 from ..meshes.reading import read_mesh
 from ..problems.problem import MixedProblem, PrimalProblem, Problem
+from ..spaces.quadrature import CellQuadrature
 
 DELTA = 0.01
 ORIGIN = [[0.0, 0.0]]
@@ -33,6 +36,16 @@ def singular_solution(mesh: Mesh, p: float, rho: float) -> Expr:
     x = ufl.SpatialCoordinate(mesh)
     half_b = fem.Constant(mesh, (1.01 - 2 * (1 - rho) / p) / 2)
     return (1 - x[0] ** 2) * (1 - x[1] ** 2) * power(ufl.inner(x, x), half_b)
+
+
+def graded_integral(integrand: Expr, mesh: Mesh, degree: int) -> ufl.Form:
+    """Return an integral over the cells that resolves a singularity at the origin."""
+    return CellQuadrature(mesh, ORIGIN).integral(integrand, degree)
+
+
+def compiler_options() -> dict[str, Any]:
+    """Return the package's keyword arguments for `fem.form`, which a graded integral needs."""
+    return Compiler(MPI.COMM_SELF).options()
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..output.files import check_writable
 from ..output.picture import plot
 from ..output.vtk import write_vtk
 from ..problems.problem import Problem
-from ..schemes.path import ConvergenceError
+from ..solvers.continuation import ConvergenceError
 
 _PICTURES = ".png", ".pdf", ".svg"
 
@@ -62,13 +62,11 @@ def picture_file(text: str) -> Path:
 
 def parser(description: str | None, levels: int) -> argparse.ArgumentParser:
     """Return a parser with --levels and --verbose."""
-    result = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    result.add_argument(
-        "--levels", type=count, default=levels, metavar="N", help=f"refine N times ({levels})"
-    )
-    result.add_argument("--verbose", action="store_true", help="report the solver's progress")
+    layout = argparse.RawDescriptionHelpFormatter
+    result = argparse.ArgumentParser(description=description, formatter_class=layout)
+    add = result.add_argument
+    add("--levels", type=count, default=levels, metavar="N", help=f"refine N times ({levels})")
+    add("--verbose", action="store_true", help="report the solver's progress")
     return result
 
 
@@ -78,12 +76,7 @@ def study_parser(description: str | None, schemes: Sequence[str]) -> argparse.Ar
     add = result.add_argument
     add("--scheme", choices=schemes, default="ldg", help="the scheme (ldg)")
     add("--p", type=float, default=3.0, help="the exponent (3)")
-    add(
-        "--rho",
-        type=float,
-        default=0.5,
-        help="the rate that the solution's smoothness allows (0.5)",
-    )
+    add("--rho", type=float, default=0.5, help="the rate that the smoothness allows (0.5)")
     add("--degree", type=positive, default=1, help="the polynomial degree k (1)")
     add("--alpha", type=float, help="the weight of the penalty (10 k^2, and 0 for cr)")
     add("--averaging", choices=["mean", "single"], default="mean", help="the nodal average (mean)")
@@ -95,10 +88,9 @@ def study_parser(description: str | None, schemes: Sequence[str]) -> argparse.Ar
 def example_parser(description: str | None, levels: int, p: float) -> argparse.ArgumentParser:
     """Return the parser of a demo that solves one problem and writes it to a folder."""
     result = parser(description, levels)
-    result.add_argument("--p", type=float, default=p, help=f"the exponent ({p:g})")
-    result.add_argument(
-        "--output", type=output_folder, default="results", help="the folder (results)"
-    )
+    add = result.add_argument
+    add("--p", type=float, default=p, help=f"the exponent ({p:g})")
+    add("--output", type=output_folder, default="results", help="the folder (results)")
     return result
 
 
@@ -125,9 +117,7 @@ def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentPa
                 stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
             arguments = options.parse_args()
         if getattr(arguments, "scheme", None) == "cr" and arguments.degree != 1:
-            raise ValueError(
-                "Crouzeix-Raviart has degree 1 only: drop --degree, or take a DG scheme."
-            )
+            raise ValueError("Crouzeix-Raviart has degree 1 only: drop --degree, or take ldg.")
         if arguments.verbose:
             logging.basicConfig(format="%(message)s")
             logging.getLogger("dolfinx_qodg").setLevel(logging.INFO)

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from mpi4py import MPI
 
@@ -101,9 +101,14 @@ def _row(r: Level, expected_rate: float | None) -> str:
     )
 
 
+def write_text(path: PathLike, text: str, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+    """Write text, whole or not at all. Collective."""
+    write_on_root(comm, path, lambda draft: draft.write_text(text, encoding="utf-8"))
+
+
 def write_json(path: PathLike, data: object, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
     """Write records as JSON, whole or not at all. Collective."""
-    write_on_root(comm, path, lambda draft: draft.write_text(json.dumps(data, indent=1) + "\n"))
+    write_text(path, json.dumps(data, indent=1) + "\n", comm)
 
 
 def plot_convergence(
@@ -136,10 +141,6 @@ def plot_convergence(
 
 def plot_study(path: PathLike, records: Sequence[Level], rate: float, title: str) -> None:
     """Draw the total error of a study, and its parts. Collective on all ranks."""
-    curves = {
-        "total": [record["total"] for record in records],
-        "natural": [record["natural"] for record in records],
-        "jumps": [record["jumps"] for record in records],
-        "flux": [record["flux"] for record in records],
-    }
+    parts = "total", "natural", "jumps", "flux"
+    curves: dict[str, Any] = {part: [dict(record)[part] for record in records] for part in parts}
     plot_convergence(path, [record["h"] for record in records], curves, rate, title)

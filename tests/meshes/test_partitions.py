@@ -12,7 +12,7 @@ import ufl
 from dolfinx import mesh
 from helpers import (
     COMM,
-    assert_same,
+    assert_small,
     integral,
     make_mesh,
     mean,
@@ -45,7 +45,7 @@ def results(dim, seed, comm, path):
     tags = mesh.meshtags(msh, dim - 1, facets, 1)
     expected = integral(1 * ufl.dS(1, domain=msh, subdomain_data=tags))
     domain = qodg.refine(qodg.TaggedMesh(msh, facet_tags=tags), 4 - dim)
-    assert_same(integral(1 * domain.dS(1)), expected, 1e-11)
+    assert_small(abs(integral(1 * domain.dS(1)) - expected), expected, 1e-11)
     V = space(domain.mesh)
     problem = pose(V, "ldg", 3.0, 0.0, unit_load(V))
     total = mean(problem.solve())

@@ -22,7 +22,7 @@ from helpers import (
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.operators.loads import _forms
-from dolfinx_qodg.spaces.setting import Setting
+from dolfinx_qodg.spaces.setting import Choices, Setting
 
 
 @pytest.mark.parametrize(("dim", "shape"), [(2, ()), (3, ()), (2, (3,))])
@@ -88,5 +88,7 @@ def test_nested_powers_get_the_default_degree_and_a_stated_one_stays():
         rough * v * ufl.dx(degree=9),
         x[0] ** 5 * v * ufl.dx,
     ]
-    forms = [form for load in L for form in _forms(Setting(V), qodg.Smoother(V).space, load)]
+    forms = [
+        form for load in L for form in _forms(Setting(V, Choices()), qodg.Smoother(V).space, load)
+    ]
     assert [form.integrals()[0].metadata()["quadrature_degree"] for form in forms] == [4, 4, 9, 7]

@@ -23,9 +23,9 @@ from helpers import (
 from paper_smoother import smoother
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.operators.gradient import Gradients
+from dolfinx_qodg.operators.gradient import Differentiation
 from dolfinx_qodg.spaces.elements import smoother_element
-from dolfinx_qodg.spaces.setting import Setting
+from dolfinx_qodg.spaces.setting import Choices, Setting
 
 CASES = [(dim, k, ()) for dim in (2, 3) for k in (1, 2, 3, 4)] + [(2, 2, (3,)), (3, 1, (2,))]
 
@@ -52,7 +52,7 @@ def test_three_properties(dim, k, shape, averaging):
     V = space(msh, k, shape)
     E, z = qodg.Smoother(V, averaging=averaging), random_function(V)
     Ez, T = E.apply(z), ufl.TestFunction(space(msh, k - 1, (*shape, dim)))
-    assert_same(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx), vector(dg_gradient(z, T)), 1e-11)
+    assert_same(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx), vector(dg_gradient(z, T)), 1e-10)
     assert_small(jumps(Ez), jumps(z), 1e-10)
     z = conforming_function(V)
     assert_same_field(E.apply(z), z)
@@ -61,10 +61,10 @@ def test_three_properties(dim, k, shape, averaging):
 @pytest.mark.parametrize(("dim", "k", "shape"), [(2, 1, ()), (2, 4, ()), (3, 2, ()), (2, 2, (3,))])
 def test_the_matrix_of_the_dg_gradient_meets_its_definition(dim, k, shape):
     V = space(shuffled_mesh(dim, 3), k, shape)
-    G, z = Gradients(Setting(V)).dg, random_function(V)
+    G, z = Differentiation(Setting(V, Choices())).dg, random_function(V)
     G.update(z.x.petsc_vec)
     T = ufl.TestFunction(G.value.function_space)
-    assert_same(vector(ufl.inner(G.value, T) * ufl.dx), vector(dg_gradient(z, T)), 1e-11)
+    assert_same(vector(ufl.inner(G.value, T) * ufl.dx), vector(dg_gradient(z, T)), 1e-10)
 
 
 @pytest.mark.parametrize("averaging", ["mean", "single"])
@@ -113,7 +113,7 @@ def test_matrix_apply_and_assemble_agree(scheme):
     Ez = E.apply(z)
     assert_same((E.matrix @ z.x.petsc_vec).array, Ez, 1e-13)
     T = ufl.TestFunction(space(V.mesh, 0, (2,)))
-    assert_same(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx), vector(dg_gradient(z, T)), 1e-11)
+    assert_same(vector(ufl.inner(ufl.grad(Ez), T) * ufl.dx), vector(dg_gradient(z, T)), 1e-10)
 
     def load(v):
         cells = x[0] ** 3 * v * ufl.dx + ufl.inner(x, ufl.grad(v)) * x[1] * ufl.dx

@@ -47,7 +47,7 @@ def test_a_conforming_solution_is_reproduced(scheme, dim, k, shape, p):
 @pytest.mark.parametrize(("scheme", "dim", "k", "shape"), CASES)
 def test_the_jacobian_passes_a_taylor_test(scheme, dim, k, shape, p, delta):
     V = space(shuffled_mesh(dim, 3), k, shape, scheme)
-    system = pose(V, scheme, p, delta, unit_load(V))._system
+    system = pose(V, scheme, p, delta, unit_load(V)).system
     system.relaxation.select(Stage(1.0, 1.0, 1e-9))
     x, step, F, moved = (system.unknowns.create_vector() for _ in range(4))
     x.array[:], step.array[:] = np.random.default_rng(V.mesh.comm.rank).normal(
@@ -58,7 +58,7 @@ def test_the_jacobian_passes_a_taylor_test(scheme, dim, k, shape, p, delta):
     system.linearize()
     slope, remainders = system.jacobian @ step, []
     for length in 1e-5, 1e-6:
-        system.assign(x + length * step, move_shift=False)
+        system.assign(x + length * step, move_lagged=False)
         system.residual(moved)
         remainders.append((moved - F - length * slope).norm() / (length * slope.norm()))
     assert remainders[1] < (1e-7 if p == 2 else 0.12 * remainders[0])

@@ -211,7 +211,7 @@ def test_a_dropped_problem_is_freed_without_the_cycle_collector():
     try:
         problem = constant_load(mesh.create_unit_square(COMM, 24, 24))
         problem.solve()
-        system = weakref.ref(problem._system)
+        system = weakref.ref(problem.system)
         del problem
         assert system() is None
     finally:

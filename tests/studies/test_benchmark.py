@@ -11,7 +11,7 @@ from helpers import COMM, ROOT, space
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.accuracy.errors import natural_distance
-from dolfinx_qodg.spaces.setting import Setting
+from dolfinx_qodg.spaces.setting import Choices, Setting
 from dolfinx_qodg.studies import Benchmark, convergence_study, square_mesh, tables
 
 with open(ROOT / "tests/data/reference_errors.csv") as file:
@@ -70,7 +70,7 @@ def test_the_error_stays_a_bounded_multiple_of_the_conforming_one(p, rho, monkey
     case, meshes, ratios = Benchmark("ldg", p, rho), [square_mesh()], []
     for record in study(case, 3):
         u, mesh = conforming(meshes, p, rho).u, meshes[-1]
-        setting = Setting(space(mesh), singular_points=[[0, 0]])
+        setting = Setting(space(mesh), Choices(singular_points=[[0, 0]]))
         best = natural_distance(setting, ufl.grad(u), case.exact(mesh)[0], p, 0.01)
         ratios.append(record["total"] / best)
         meshes.append(qodg.refine(mesh))

@@ -1,10 +1,14 @@
-"""From a flat mesh with three coordinates to one with two."""
+"""New meshes with ghost cells: from cells and points, and from a flat mesh in space."""
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 from dolfinx.mesh import CellType, GhostMode, Mesh, create_cell_partitioner, create_mesh
 
-from .geometry import is_flat, num_cells
+from ..backend.parallel import num_cells
+from ..backend.reference import SIMPLEX
+from .geometry import is_flat
 
 
 def flatten(mesh: Mesh) -> Mesh:
@@ -15,7 +19,12 @@ def flatten(mesh: Mesh) -> Mesh:
         raise ValueError("The mesh does not lie in a plane z = constant.")
     nodes, owned = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][: num_cells(mesh)]
     cells = nodes.local_to_global(owned.ravel()).reshape(-1, 3)
-    points = np.array(mesh.geometry.x[: nodes.size_local, :2])
-    element = basix.ufl.element("P", "triangle", 1, shape=(2,))
+    return distributed(mesh.comm, cells, np.array(mesh.geometry.x[: nodes.size_local, :2]))
+
+
+def distributed(comm: MPI.Comm, cells: np.ndarray, points: np.ndarray) -> Mesh:
+    """Partition simplices, of which each rank holds some. The points count on from rank to rank."""
+    dim = points.shape[1]
+    element = basix.ufl.element("P", SIMPLEX[dim], 1, shape=(dim,))
     partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
-    return create_mesh(mesh.comm, cells, element, points, partitioner)
+    return create_mesh(comm, cells, element, points, partitioner)

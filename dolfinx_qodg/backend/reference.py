@@ -1,0 +1,50 @@
+"""Tables on the reference simplex."""
+
+import functools
+
+import basix
+import numpy as np
+from basix import CellType
+from basix.finite_element import FiniteElement
+
+SIMPLEX = {1: CellType.interval, 2: CellType.triangle, 3: CellType.tetrahedron}
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """Return the barycentric coordinates of points of the reference simplex."""
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+@functools.cache
+def lagrange(dim: int, degree: int) -> FiniteElement:
+    """Return the Lagrange element with equispaced nodes, which are the paper's."""
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(
+        basix.ElementFamily.P, SIMPLEX[dim], degree, variant, discontinuous=degree == 0
+    )
+
+
+def tabulate(element: FiniteElement, points: np.ndarray) -> np.ndarray:
+    """Return the value of each basis function (columns) at each point (rows)."""
+    return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+
+def interpolation(target: FiniteElement, source: FiniteElement) -> np.ndarray:
+    """Return the functionals of `target` (rows) applied to the basis of `source` (columns)."""
+    matrix = target.interpolation_matrix @ tabulate(source, target.points)
+    return np.where(np.abs(matrix) < 1e-13, 0.0, matrix)
+
+
+def facet_support(element: FiniteElement) -> np.ndarray:
+    """Mark, for each facet, the basis functions that do not vanish on it."""
+    kind, order = basix.LatticeType.equispaced, element.embedded_superdegree + 1
+    points = basix.create_lattice(element.cell_type, order, kind, True)
+    values = np.abs(tabulate(element, points))
+    return np.array([values[lam < 1e-12].max(axis=0) > 1e-10 for lam in barycentric(points).T])
+
+
+def mass(element: FiniteElement) -> np.ndarray:
+    """Return the mass matrix on a cell of unit volume."""
+    points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)
+    basis = tabulate(element, points)
+    return basis.T * (weights / weights.sum()) @ basis

@@ -1,0 +1,86 @@
+"""The paper's primal benchmark: the p-Laplacian with a singular solution and a rough load.
+
+    mpirun -n 8 python demos/primal.py
+    python demos/primal.py --scheme iidg --p 1.5 --rho 0.2 --levels 4 --plot errors.png
+
+On the square (-1, 1)^2 we solve
+
+    -div S(grad u) = f,    S(A) = (delta + |A|)^(p-2) A,    u = 0 on the boundary,
+
+for an exact solution that is singular at the origin. Its smoothness allows the rate rho and
+hardly more. The load f is no function, only a functional: <f, v> = (S(grad u), grad v). An
+ordinary DG method cannot apply that to its discontinuous test functions. Here it acts on their
+smoothed versions E v, and the error then falls at the best rate there is.
+"""
+
+import argparse
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+import dolfinx_qodg as qodg
+from dolfinx_qodg import studies
+from dolfinx_qodg.studies import command_line
+from dolfinx_qodg.studies.memory import check_memory
+
+
+def main(args: argparse.Namespace) -> None:
+    """Run the convergence study."""
+    # The law holds p and delta in Constants, so other values compile nothing new.
+    law = qodg.PowerLaw(args.p, delta=0.01)
+
+    def exact_gradient(mesh: Mesh) -> ufl.core.expr.Expr:
+        # u = (1 - x^2)(1 - y^2) |x|^b, where b = 1.01 - 2 (1 - rho) / p.
+        return ufl.grad(studies.singular_solution(mesh, args.p, args.rho))
+
+    def pose(mesh: Mesh) -> qodg.PrimalProblem:
+        # Step 1: the space. The paper's Crouzeix-Raviart scheme has no penalty.
+        if args.scheme == "cr":
+            V, alpha = fem.functionspace(mesh, ("CR", 1)), args.alpha or 0.0
+        else:
+            V, alpha = fem.functionspace(mesh, ("DG", args.degree)), args.alpha
+
+        # Step 2: the load, written as for a conforming method. The problem puts E v for v.
+        v = ufl.TestFunction(V)
+        L = ufl.inner(law(exact_gradient(mesh)), ufl.grad(v)) * ufl.dx
+
+        # Step 3: the problem. Naming the singular point grades the quadrature towards it; a
+        # fixed rule would miss the same share of the load and of the error on every level.
+        return qodg.PrimalProblem(
+            V,
+            law,
+            L,
+            scheme=args.scheme,
+            alpha=alpha,
+            averaging=args.averaging,
+            singular_points=[[0.0, 0.0]],
+        )
+
+    def measure(problem: qodg.PrimalProblem) -> qodg.Errors:
+        # Step 4: the error. It adds |F(g) - F(grad u)| in L2 and the size of the jumps.
+        return qodg.errors(problem, exact_gradient(problem.u.function_space.mesh))
+
+    # The paper's coarse mesh comes with the package, distributed over the ranks.
+    mesh = studies.square_mesh(MPI.COMM_WORLD)
+    check_memory(mesh, args.levels, args.degree)
+
+    # Step 5: solve. On one mesh that would be `pose(mesh).solve()`. The study refines the mesh,
+    # starts each level from the one before, and prints each as it finishes.
+    title = f"{args.scheme}, k = {args.degree}, p = {args.p:g}, rho = {args.rho:g}"
+    command_line.say(title)
+    rate = min(args.rho, args.degree)
+    records = studies.convergence_study(pose, measure, mesh, args.levels, expected_rate=rate)
+
+    if args.json:
+        studies.write_json(args.json, records)
+    if args.plot:
+        studies.plot_study(args.plot, records, rate, title)
+
+
+if __name__ == "__main__":
+    # The options are --scheme, --p, --rho, --levels, --degree, --alpha, --averaging, --json
+    # and --plot: see --help. Bad input ends the run with one line, from one rank.
+    command_line.run(main, command_line.study_parser(__doc__, ["ldg", "iidg", "sip", "cr"]))

@@ -1,0 +1,56 @@
+"""The solvers on a system that knows no mesh: x + weight · x³ = b."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from helpers import COMM, assert_same
+
+from dolfinx_qodg.solvers.continuation import follow
+from dolfinx_qodg.solvers.newton import Newton
+
+
+class Cubic:
+    def __init__(self, b):
+        self.b, self.weight = b, 1.0
+        self.jacobian = self.compact = PETSc.Mat().createAIJ([(len(b), None)] * 2, nnz=1, comm=COMM)
+        self.assign(self.compact.createVecLeft())
+        self.linearize()
+
+    def assign(self, x, move_lagged=True):
+        self.x = x.copy()
+
+    def lagged(self):
+        return []
+
+    def residual(self, out):
+        out.array[:] = self.x.array + self.weight * self.x.array**3 - self.b
+
+    def linearize(self, is_first=True):
+        self.compact.setDiagonal(1 + 3 * self.weight * self.x * self.x)
+
+    def energy(self):
+        return self.x.dot(self.compact @ self.x)
+
+
+def test_newton_finds_the_roots():
+    roots, newton = np.array([-30.0, 0.1, 2.0]), Newton(COMM, "toy_", {})
+    newton.attach(system := Cubic(roots + roots**3))
+    x = system.compact.createVecLeft()
+    assert newton.solve(x) is None
+    assert_same(x.array, roots)
+
+
+def test_continuation_gets_there_in_stages_that_newton_can_manage():
+    newton = Newton(COMM, "toy_", {"snes_max_it": 4, "snes_rtol": 1e-3})
+    newton.attach(system := Cubic(np.array([1.0, 30.0, 1010.0])))
+    x, failures = system.compact.createVecLeft(), []
+
+    def visit(exponent):
+        system.weight = 10.0**exponent
+        failures.append(newton.solve(x))
+        return failures[-1]
+
+    assert visit(-9) is None
+    assert follow(x, [-9, 0], visit, lambda a, b: (a + b) / 2) is None
+    assert any(failures)
+    assert_same(x.array + x.array**3, system.b, 1e-2)
