@@ -13,7 +13,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	@touch "$@"
 
 demo: install
-	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" demos/primal.py $(ARGS)
+	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" demos/primal.py --plot results/demo.png $(ARGS)
 
 test: install
 	PATH="$(BIN):$$PATH" sh scripts/test.sh

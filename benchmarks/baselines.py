@@ -19,8 +19,7 @@ import dolfinx_qodg as qodg
 from dolfinx_qodg.backend.compiler import Compiler
 from dolfinx_qodg.backend.parallel import num_cells
 from dolfinx_qodg.meshes.refinement import child_corners
-from dolfinx_qodg.spaces.quadrature import CellQuadrature
-from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, singular_solution
+from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, graded_integral, singular_solution
 
 ALPHA = 10.0
 OPTIONS = Compiler(MPI.COMM_WORLD).options()
@@ -103,7 +102,7 @@ def conforming(meshes: list[Mesh], p: float, rho: float) -> Result:
         V = fem.functionspace(mesh, ("Lagrange", 1))
         u, v, exponent = fem.Function(V), ufl.TestFunction(V), fem.Constant(mesh, p)
         exact = qodg.PowerLaw(p, DELTA)(ufl.grad(singular_solution(mesh, p, rho)))
-        L = CellQuadrature(mesh, ORIGIN).integral(ufl.inner(exact, ufl.grad(v)), 4)
+        L = graded_integral(ufl.inner(exact, ufl.grad(v)), mesh, 4)
         load = fem.Function(V)
         fem.assemble_vector(load.x.array, fem.form(L, **OPTIONS))
         load.x.scatter_reverse(la.InsertMode.add)

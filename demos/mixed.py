@@ -20,7 +20,6 @@ from dolfinx.mesh import Mesh
 import dolfinx_qodg as qodg
 from dolfinx_qodg import studies
 from dolfinx_qodg.studies import command_line
-from dolfinx_qodg.studies.memory import check_memory
 
 
 def main(args: argparse.Namespace) -> None:
@@ -42,16 +41,10 @@ def main(args: argparse.Namespace) -> None:
         sigma = exact_flux(problem.u.function_space.mesh)
         return qodg.errors(problem, inverse_law(sigma), flux=sigma)
 
-    mesh, rate = studies.square_mesh(MPI.COMM_WORLD), min(args.rho, args.degree)
-    check_memory(mesh, args.levels, args.degree)
     title = f"mixed {args.scheme}, k = {args.degree}, p = {args.p:g}, rho = {args.rho:g}"
-    command_line.say(title)
-    records = studies.convergence_study(pose, measure, mesh, args.levels, expected_rate=rate)
-    if args.json:
-        studies.write_json(args.json, records)
-    if args.plot:
-        studies.plot_study(args.plot, records, rate, title)
+    command_line.run_study(args, pose, measure, studies.square_mesh(MPI.COMM_WORLD), title)
 
 
 if __name__ == "__main__":
-    command_line.run(main, command_line.study_parser(__doc__, ["ldg", "iidg"]))
+    parser = command_line.study_parser(__doc__, ["ldg", "iidg"])
+    command_line.run(main, command_line.with_adaptive(parser))

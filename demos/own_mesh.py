@@ -16,8 +16,9 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg import studies
 from dolfinx_qodg.studies import command_line
-from dolfinx_qodg.studies.memory import check_memory
+from dolfinx_qodg.studies.memory import check_memory, most_unknowns
 
 
 def assignment(text: str) -> tuple[str, float]:
@@ -64,8 +65,24 @@ def main(args: argparse.Namespace) -> None:
         kind = qodg.MixedProblem if args.mixed else qodg.PrimalProblem
         return kind(V, law, L, scheme=args.scheme, alpha=args.alpha, dirichlet=fixed or None)
 
-    problem = qodg.solve_nested(pose, coarse, args.levels)
-    command_line.report(problem, args.output, args.mesh.stem)
+    records, estimate = [], None
+
+    def record(problem: qodg.PrimalProblem | qodg.MixedProblem, eta: qodg.Estimate) -> None:
+        dofs = problem.u.function_space.dofmap.index_map.size_global
+        records.append({"level": len(records), "dofs": dofs, "estimate": eta.total})
+
+    if args.adaptive is None:
+        problem = qodg.solve_nested(pose, coarse, args.levels)
+        if args.json:
+            record(problem, qodg.estimate(problem))
+    else:
+        most = args.max_dofs or most_unknowns(coarse.mesh, args.degree)
+        first = qodg.refine(coarse, args.levels)
+        problem = qodg.solve_adaptive(pose, first, args.adaptive, most, record)
+        estimate = qodg.estimate(problem)
+    command_line.report(problem, args.output, args.mesh.stem, estimate)
+    if args.json:
+        studies.write_json(args.json, records)
 
 
 if __name__ == "__main__":
@@ -103,4 +120,5 @@ if __name__ == "__main__":
     add("--mixed", action="store_true", help="use the mixed formulation")
     add("--degree", type=command_line.positive, default=1, help="the polynomial degree (1)")
     add("--alpha", type=float, help="the weight of the penalty (10 k^2)")
-    command_line.run(main, parser)
+    add("--json", type=command_line.output_file, metavar="FILE", help="write the estimates")
+    command_line.run(main, command_line.with_adaptive(parser))

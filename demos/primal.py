@@ -2,6 +2,7 @@
 
     mpirun -n 8 python demos/primal.py
     python demos/primal.py --scheme iidg --p 1.5 --rho 0.2 --levels 4 --plot errors.png
+    python demos/primal.py --degree 2 --adaptive 1e-2 --plot adaptive.png
 
 On the square (-1, 1)^2 we solve
 
@@ -24,7 +25,6 @@ from dolfinx.mesh import Mesh
 import dolfinx_qodg as qodg
 from dolfinx_qodg import studies
 from dolfinx_qodg.studies import command_line
-from dolfinx_qodg.studies.memory import check_memory
 
 
 def main(args: argparse.Namespace) -> None:
@@ -63,24 +63,14 @@ def main(args: argparse.Namespace) -> None:
         # Step 4: the error. It adds |F(g) - F(grad u)| in L2 and the size of the jumps.
         return qodg.errors(problem, exact_gradient(problem.u.function_space.mesh))
 
-    # The paper's coarse mesh comes with the package, distributed over the ranks.
-    mesh = studies.square_mesh(MPI.COMM_WORLD)
-    check_memory(mesh, args.levels, args.degree)
-
-    # Step 5: solve. On one mesh that would be `pose(mesh).solve()`. The study refines the mesh,
-    # starts each level from the one before, and prints each as it finishes.
+    # Step 5: solve. On one mesh that would be `pose(mesh).solve()`. The study refines the paper's
+    # coarse mesh, everywhere or with --adaptive where the estimated error is. It starts each mesh
+    # from the one before, and prints each as it finishes.
     title = f"{args.scheme}, k = {args.degree}, p = {args.p:g}, rho = {args.rho:g}"
-    command_line.say(title)
-    rate = min(args.rho, args.degree)
-    records = studies.convergence_study(pose, measure, mesh, args.levels, expected_rate=rate)
-
-    if args.json:
-        studies.write_json(args.json, records)
-    if args.plot:
-        studies.plot_study(args.plot, records, rate, title)
+    command_line.run_study(args, pose, measure, studies.square_mesh(MPI.COMM_WORLD), title)
 
 
 if __name__ == "__main__":
-    # The options are --scheme, --p, --rho, --levels, --degree, --alpha, --averaging, --json
-    # and --plot: see --help. Bad input ends the run with one line, from one rank.
-    command_line.run(main, command_line.study_parser(__doc__, ["ldg", "iidg", "sip", "cr"]))
+    # See --help for the options. Bad input ends the run with one line, from one rank.
+    parser = command_line.study_parser(__doc__, ["ldg", "iidg", "sip", "cr"])
+    command_line.run(main, command_line.with_adaptive(parser))

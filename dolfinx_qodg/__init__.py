@@ -4,6 +4,7 @@ from .backend import requirements  # noqa: F401  (It must run ahead of the other
 
 # isort: split
 from .accuracy.errors import Errors, errors
+from .accuracy.estimator import Estimate, estimate
 from .laws.constitutive import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
 from .meshes.creation import flatten
 from .meshes.reading import read_mesh
@@ -12,13 +13,15 @@ from .operators.loads import PointLoad
 from .operators.smoother import Smoother
 from .output.picture import plot
 from .output.vtk import write_vtk
+from .problems.adaptive import solve_adaptive
 from .problems.nested import solve_nested
 from .problems.problem import MixedProblem, PrimalProblem
 from .solvers.continuation import ConvergenceError
 from .spaces.boundary import Dirichlet
 
 __all__ = [
-    "CarreauLaw", "ConvergenceError", "Dirichlet", "Errors", "InverseLaw", "InversePowerLaw", "Law",
-    "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Smoother", "TaggedMesh", "errors",
-    "flatten", "plot", "read_mesh", "refine", "solve_nested", "write_vtk",
+    "CarreauLaw", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",
+    "InversePowerLaw", "Law", "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Smoother",
+    "TaggedMesh", "errors", "estimate", "flatten", "plot", "read_mesh", "refine", "solve_adaptive",
+    "solve_nested", "write_vtk",
 ]  # fmt: skip

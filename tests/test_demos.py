@@ -96,6 +96,18 @@ def test_own_mesh_with_named_boundaries(tmp_path):
     assert is_png(tmp_path / "results/plate.png")
 
 
+@pytest.mark.parametrize("arguments", [["primal.py"], ["mixed.py"], ["own_mesh.py", PLATE]])
+def test_adaptive_demos(arguments, tmp_path):
+    tolerance = 0.04 if PLATE in arguments else 0.3
+    output = demo(*arguments, "--adaptive", tolerance, "--json", "a.json", folder=tmp_path).stdout
+    *earlier, last = (
+        record["estimate"] for record in json.loads((tmp_path / "a.json").read_text())
+    )
+    assert last <= tolerance < min(earlier)
+    assert "estimate" in output
+    assert ("flux" in output) == ("mixed.py" in arguments)
+
+
 def test_sources(tmp_path):
     demo("sources.py", "--levels", 1, folder=tmp_path)
     result = meshio.read(tmp_path / "results/sources.vtu")
@@ -114,7 +126,7 @@ def test_a_slow_flow_in_the_duct_is_newtonian(tmp_path):
 
 def test_cube(tmp_path):
     rows = demo("cube.py", "--levels", 1, folder=tmp_path).stdout.splitlines()
-    assert float(rows[2].split()[7]) == pytest.approx(1, abs=0.1)
+    assert float(rows[2].split()[6]) == pytest.approx(1, abs=0.1)
     assert len(meshio.read(tmp_path / "results/cube.vtu").cells[0]) == 6 * 8**3
 
 

@@ -19,6 +19,7 @@ class Solved(Protocol):
     """A problem, as the measures of accuracy see it."""
 
     system: System
+    is_solved: bool
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
             then the one with D(σ) = ∇u.
     """
     system = problem.system
-    setting, law, law_size = system.setting, system.law, system.law_size
+    setting, law = system.setting, system.law
     for name, exact in ("gradient", gradient), ("flux", gradient if flux is None else flux):
         if getattr(exact, "ufl_shape", None) != system.g.ufl_shape:
             wanted = f"a UFL expression of shape {system.g.ufl_shape}, such as ufl.grad(u_exact)"
@@ -66,7 +67,8 @@ def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
                 raise ValueError("A mixed problem with its own law needs errors(..., flux=exact).")
             flux = law.flux(gradient)
         discrete = ufl.grad(system.broken)
-        c = law_size.local()
+        c = fem.Function(setting.constants)
+        c.x.array[: setting.num_cells] = system.local_sizes()
         flux_error = natural_distance(setting, system.flux() / c, flux / c, *conjugate(p, delta))
     modular = setting.compiler.integral(jump_modular(setting, system.broken, p, offset))
     jumps = math.sqrt((system.alpha or default_alpha(setting.degree)) * modular)
@@ -80,5 +82,5 @@ def natural_distance(setting: Setting, A: Expr, B: Expr, p: Scalar, delta: Scala
     """Return ‖F(A) - F(B)‖₂."""
     difference = natural(A, p, delta) - natural(B, p, delta)
     square = ufl.inner(difference, difference)
-    form = setting.quadrature.integral(square, setting.quadrature_degree + 2)
-    return math.sqrt(setting.compiler.integral(form))
+    forms = setting.quadrature.integrals(square, setting.quadrature_degree + 2)
+    return math.sqrt(sum(map(setting.compiler.integral, forms)))

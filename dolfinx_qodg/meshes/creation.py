@@ -17,9 +17,15 @@ def flatten(mesh: Mesh) -> Mesh:
         raise ValueError("flatten takes a mesh of straight triangles.")
     if mesh.geometry.dim == 3 and not is_flat(mesh):
         raise ValueError("The mesh does not lie in a plane z = constant.")
+    return redistributed(mesh)
+
+
+def redistributed(mesh: Mesh) -> Mesh:
+    """Partition a mesh anew, with as many coordinates as its cells have dimensions."""
+    dim = mesh.topology.dim
     nodes, owned = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][: num_cells(mesh)]
-    cells = nodes.local_to_global(owned.ravel()).reshape(-1, 3)
-    return distributed(mesh.comm, cells, np.array(mesh.geometry.x[: nodes.size_local, :2]))
+    cells = nodes.local_to_global(owned.ravel()).reshape(-1, dim + 1)
+    return distributed(mesh.comm, cells, np.array(mesh.geometry.x[: nodes.size_local, :dim]))
 
 
 def distributed(comm: MPI.Comm, cells: np.ndarray, points: np.ndarray) -> Mesh:

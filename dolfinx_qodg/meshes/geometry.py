@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx.mesh import CellType, Mesh, MeshTags, Topology
+from dolfinx.mesh import CellType, Mesh, MeshTags, Topology, meshtags
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
@@ -71,6 +71,12 @@ def dense_tags(mesh: Mesh, tags: MeshTags) -> np.ndarray:
     values = np.full(local_size(index_map), -np.inf)
     values[tags.indices] = tags.values
     return largest(index_map, values)
+
+
+def sparse_tags(mesh: Mesh, like: MeshTags, values: np.ndarray) -> MeshTags:
+    """Return the tags that have these values by entity, and the dimension and type of others."""
+    entities = np.flatnonzero(values > -np.inf).astype(np.int32)
+    return meshtags(mesh, like.dim, entities, values[entities].astype(like.values.dtype))
 
 
 def check_tags(mesh: Mesh, tags: MeshTags, name: str) -> None:

@@ -11,11 +11,11 @@ import basix
 import numpy as np
 import ufl
 from dolfinx.common import IndexMap
-from dolfinx.mesh import Mesh, MeshTags, create_geometry, meshtags
+from dolfinx.mesh import Mesh, MeshTags, create_geometry
 
 from ..backend.parallel import local_size, num_cells
 from ..backend.private import mesh_as_given
-from .geometry import cell_entities, check_mesh, dense_tags
+from .geometry import cell_entities, check_mesh, dense_tags, sparse_tags
 
 # The vertices of each child: i is the parent's vertex i, and ij the midpoint of an edge. The
 # order in 3D is Bey's, with which the cells fall into three shapes however often they are split.
@@ -101,9 +101,7 @@ class RefinedMesh(Mesh):
             source = np.empty(local_size(self.topology.index_map(dim - 1)), dtype=np.int32)
             source[facets] = np.where(local < 0, -1, holders)
         # One slot more than there are entities: the last one answers for -1.
-        values = np.append(dense_tags(self.parent, tags), -np.inf)[source]
-        entities = np.flatnonzero(values > -np.inf).astype(np.int32)
-        return meshtags(self, tags.dim, entities, values[entities].astype(tags.values.dtype))
+        return sparse_tags(self, tags, np.append(dense_tags(self.parent, tags), -np.inf)[source])
 
 
 def _local_children(parent: Mesh) -> np.ndarray:

@@ -8,10 +8,11 @@ from typing import overload
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags, meshtags
+from numpy.typing import ArrayLike
 
 from .contents import Group
-from .geometry import check_tags, dense_tags
-from .refinement import RefinedMesh
+from .descent import split_all, split_some
+from .geometry import check_tags, dense_tags, sparse_tags
 
 type Names = Mapping[str, tuple[int, int]] | Iterable[tuple[str, tuple[int, int]]]
 
@@ -110,11 +111,8 @@ def _complete(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshTag
     check_tags(mesh, tags, f"The {name}")
     if tags.dim != dim:
         raise ValueError(f"The {name} must have the dimension {dim}, not {tags.dim}.")
-    values = dense_tags(mesh, tags)
-    entities = np.flatnonzero(values > -np.inf).astype(np.int32)
-    if not mesh.comm.allreduce(len(entities) != len(tags.indices)):
-        return tags
-    return meshtags(mesh, dim, entities, values[entities].astype(tags.values.dtype))
+    whole = sparse_tags(mesh, tags, dense_tags(mesh, tags))
+    return whole if mesh.comm.allreduce(len(whole.indices) != len(tags.indices)) else tags
 
 
 def _canonical(name: str) -> str:
@@ -123,20 +121,34 @@ def _canonical(name: str) -> str:
 
 
 @overload
-def refine(mesh: TaggedMesh, times: int = 1) -> TaggedMesh: ...
+def refine(mesh: TaggedMesh, times: int = 1, *, cells: ArrayLike | None = None) -> TaggedMesh: ...
 @overload
-def refine(mesh: Mesh, times: int = 1) -> Mesh: ...
-def refine(mesh: Mesh | TaggedMesh, times: int = 1) -> Mesh | TaggedMesh:
-    """Split each cell into 2^d, `times` over, keeping ghost cells and tags. Collective.
+def refine(mesh: Mesh, times: int = 1, *, cells: ArrayLike | None = None) -> Mesh: ...
+def refine(
+    mesh: Mesh | TaggedMesh, times: int = 1, *, cells: ArrayLike | None = None
+) -> Mesh | TaggedMesh:
+    """Split each cell into 2^d, `times` over, or split some cells. Collective.
 
-    The result remembers its ancestors, and a problem on it uses them for geometric multigrid.
-    Cells stay on the rank of their parent.
+    Ghost cells and tags are kept, and the ranks are rebalanced if one has over 1.25 times the
+    mean. A problem on a uniform refinement uses its ancestors for geometric multigrid.
+
+    Args:
+        mesh: A mesh with or without tags. The result is of the same kind.
+        times: The number of uniform refinements.
+        cells: This rank's indices of the cells to split. Others follow, to leave no hanging node.
     """
     if not isinstance(mesh, Mesh | TaggedMesh):
         raise TypeError(f"refine takes a Mesh or a qodg.TaggedMesh, not a {type(mesh).__name__}.")
     if not isinstance(times, numbers.Integral) or times < 0:
         raise ValueError(f"The number of refinements must be 0, 1, 2, ..., not {times!r}.")
+    is_local = bare(mesh).comm.allreduce(cells is not None)
+    if is_local and times != 1:
+        raise ValueError("refine splits the given cells once: leave out times.")
     for _ in range(times):
-        finer = RefinedMesh(bare(mesh))
+        finer = (
+            split_some(bare(mesh), [] if cells is None else cells)
+            if is_local
+            else split_all(bare(mesh))
+        )
         mesh = mesh.carried(finer, finer.inherit) if isinstance(mesh, TaggedMesh) else finer
     return mesh

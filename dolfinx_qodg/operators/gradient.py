@@ -69,11 +69,15 @@ class Gradient:
         squares = [np.einsum("cij,cij->ci", part, part).max(initial=0.0) for part in samples]
         return float(np.sqrt(maximum(comm, np.array(squares))))
 
-    def mean_norm(self) -> float:
-        """Return the root of the mean of |value|² over the domain."""
+    def cell_norms(self) -> np.ndarray:
+        """Return the root of the mean of |value|² on each owned cell."""
         setting, values = self._setting, self.by_cell()
         squares = np.einsum("cia,cia->c", values, setting.mass_times(values))
-        return setting.mean(squares / setting.volumes) ** 0.5
+        return np.asarray(np.sqrt(squares / setting.volumes))
+
+    def mean_norm(self) -> float:
+        """Return the root of the mean of |value|² over the domain."""
+        return self._setting.mean(self.cell_norms() ** 2) ** 0.5
 
 
 class Differentiation:

@@ -68,14 +68,19 @@ class RightSide:
                     self._forms.append(setting.compiler.form(form))
                     self.has_points |= bool(form.integrals_by_type("vertex"))
 
-    def apply(self, matrix: PETSc.Mat, result: PETSc.Vec) -> None:
-        """Assemble the load with the current coefficients, and multiply it by a matrix."""
+    def assemble(self) -> fem.Function:
+        """Return the vector for the current coefficients, in the owned values of a new Function."""
         values = fem.Function(self._W)
         for form in self._forms:
             fem.assemble_vector(values.x.array, form)
         for add in self._sources:
             add(values.x.array)
         values.x.scatter_reverse(la.InsertMode.add)
+        return values
+
+    def apply(self, matrix: PETSc.Mat, result: PETSc.Vec) -> None:
+        """Assemble the vector, and multiply it by a matrix."""
+        values = self.assemble()
         matrix.mult(owned_vector(values), result)
 
 
@@ -111,7 +116,7 @@ def _forms(setting: Setting, W: fem.FunctionSpace, load: ufl.Form) -> Iterator[u
             c.ufl_element().is_quadrature for c in ufl.algorithms.extract_coefficients(integrand)
         )
         if integral.integral_type() == "cell" and not has_own_rule:
-            yield setting.quadrature.integral(integrand, degree, entities)
+            yield from setting.quadrature.integrals(integrand, degree, entities)
         else:
             metadata = {**metadata, "quadrature_degree": degree}
             yield ufl.Form([integral.reconstruct(integrand=integrand, metadata=metadata)])

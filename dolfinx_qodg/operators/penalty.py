@@ -38,24 +38,17 @@ class Penalty:
     ) -> None:
         self._setting, self._relaxation, self._u = setting, relaxation, u
         self._alpha = fem.Constant(setting.mesh, alpha or default_alpha(setting.degree))
-        self._jacobians: dict[bool, fem.Form] = {}
         self.size = None
         if alpha is None and not relaxation.law.is_built_in:
             self.size = fem.Function(fem.functionspace(setting.mesh, ("Lagrange", 1)))
             self.size.x.array[:] = 1
         self.residual = self._tested(lambda jump, c: relaxation.shifted_flux(jump(u), c))
-
-    def jacobian(self, before: fem.Function | None) -> fem.Form:
-        """Return J', or given the iterate before u a form that does not overshoot for p < 2."""
-        if (before is None) not in self._jacobians:
-            u, du = self._u, ufl.TrialFunction(self._setting.broken)
-
-            def slope(jump: Callable[[Expr], Expr], c: Expr | None) -> Expr:
-                share = 1.0 if before is None else trust(jump(u), jump(before))
-                return self._relaxation.shifted_slope(jump(u), c, jump(du), share)
-
-            self._jacobians[before is None] = self._tested(slope)
-        return self._jacobians[before is None]
+        self.before, du = fem.Function(setting.broken), ufl.TrialFunction(setting.broken)
+        self.jacobian = self._tested(
+            lambda jump, c: relaxation.shifted_slope(
+                jump(u), c, jump(du), trust(jump(u), jump(self.before))
+            )
+        )
 
     def _tested(self, flux: Callable[[Callable[[Expr], Expr], Expr | None], Expr]) -> fem.Form:
         """Compile α ⟨flux, [[z]]⟩, for a flux in terms of w ↦ [[w]] / h_F and of c."""

@@ -7,12 +7,15 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from ..meshes.geometry import bounding_box
+from ..meshes.geometry import bounding_box, cell_corners, simplex_volumes
 from ..meshes.location import locate
+from ..meshes.tagged import TaggedMesh, bare
 from .files import PathLike, write_on_root
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PIXELS = 600
@@ -25,37 +28,66 @@ def new_figure(width: float = 6.0, height: float = 4.8) -> "Figure":
     return Figure(figsize=(width, height), dpi=130, layout="constrained")
 
 
-def plot(path: PathLike, function: fem.Function, title: str = "") -> None:
-    """Draw a function on a 2D mesh, or the norm of a vector-valued one, to a PNG. Collective.
+def plot(
+    path: PathLike,
+    function: fem.Function | Mesh | TaggedMesh,
+    title: str = "",
+    *,
+    mesh: bool = False,
+) -> None:
+    """Draw a function in 2D, the norm of a vector-valued one, or a mesh, to a PNG. Collective.
 
-    If writing fails, an earlier file stays as it was.
+    With `mesh`, the cells are drawn over the function. If writing fails, an earlier file stays.
     """
-    if not isinstance(function, fem.Function):
-        raise TypeError("plot draws a Function, such as problem.u or problem.flux.")
-    mesh = function.function_space.mesh
-    if mesh.geometry.dim != 2:
-        raise ValueError("plot draws 2D functions only: use write_vtk and ParaView in 3D.")
-    low, high = bounding_box(mesh)
-    counts = np.maximum(50, _PIXELS * (high - low) / (high - low).max()).astype(int)
-    axes = [
-        a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True)
-    ]
-    pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    found, cells, _ = locate(mesh, pixels)
-    image = np.full(len(pixels), -np.inf)
-    if len(found):
-        values = function.eval(np.pad(pixels[found], ((0, 0), (0, 1))), cells).reshape(
-            len(found), -1
-        )
-        image[found] = np.linalg.norm(values, axis=1) if function.ufl_shape else values[:, 0]
-    mesh.comm.Allreduce(MPI.IN_PLACE, image, op=MPI.MAX)
+    picture = Picture(function, mesh)
 
     def draw(draft: Path) -> None:
-        figure = new_figure(height=float(np.clip(0.8 + 4.2 * counts[1] / counts[0], 2.2, 6.0)))
-        canvas = figure.add_subplot(title=title, xlabel="x", ylabel="y")
-        extent = low[0], high[0], low[1], high[1]
-        shown = canvas.imshow(image.reshape(counts[::-1]), origin="lower", extent=extent)
-        figure.colorbar(shown, label=f"|{function.name}|" if function.ufl_shape else function.name)
+        figure = new_figure(height=float(np.clip(0.8 + 4.2 * picture.aspect, 2.2, 6.0)))
+        picture.draw(figure, figure.add_subplot(title=title))
         figure.savefig(draft, format=draft.suffix[1:] or "png")
 
-    write_on_root(mesh.comm, path, draw)
+    write_on_root(picture.comm, path, draw)
+
+
+class Picture:
+    """The pixels of a function and of the edges of its mesh, the same on all ranks. Collective."""
+
+    def __init__(self, subject: fem.Function | Mesh | TaggedMesh, has_edges: bool) -> None:
+        if not isinstance(subject, fem.Function | Mesh | TaggedMesh):
+            raise TypeError("plot draws a mesh or a Function, such as problem.u or problem.flux.")
+        self._function = function = subject if isinstance(subject, fem.Function) else None
+        mesh = bare(subject) if function is None else function.function_space.mesh
+        if mesh.geometry.dim != 2:
+            raise ValueError("plot draws 2D functions only: use write_vtk and ParaView in 3D.")
+        low, high = bounding_box(mesh)
+        counts = np.maximum(50, _PIXELS * (high - low) / (high - low).max()).astype(int)
+        self.comm, self.aspect = mesh.comm, counts[1] / counts[0]
+        self._extent, steps = (low[0], high[0], low[1], high[1]), (high - low) / counts
+        axes = [a + h * (np.arange(n) + 0.5) for a, h, n in zip(low, steps, counts, strict=True)]
+        pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+        found, cells, coordinates = locate(mesh, pixels)
+        layers = np.array([[-np.inf], [0.0]]).repeat(len(pixels), axis=1)
+        if function is not None and len(found):
+            values = function.eval(np.pad(pixels[found], ((0, 0), (0, 1))), cells)
+            values = values.reshape(len(found), -1)
+            layers[0, found] = (
+                np.linalg.norm(values, axis=1) if function.ufl_shape else values[:, 0]
+            )
+        if has_edges or function is None:  # The ink fades with the distance from an edge.
+            x = cell_corners(mesh, cells) / steps
+            lengths = np.linalg.norm(np.roll(x, 1, axis=1) - np.roll(x, 2, axis=1), axis=2)
+            distances = 2 * simplex_volumes(x) * (coordinates / lengths).min(axis=1)
+            layers[1, found] = np.clip(0.8 - distances, 0, 1)
+        mesh.comm.Allreduce(MPI.IN_PLACE, layers, op=MPI.MAX)
+        self._values, self._ink = layers.reshape(2, *counts[::-1])
+
+    def draw(self, figure: "Figure", axes: "Axes") -> None:
+        """Draw into some axes."""
+        axes.set(xlabel="x", ylabel="y")
+        if (function := self._function) is not None:
+            shown = axes.imshow(self._values, origin="lower", extent=self._extent)
+            figure.colorbar(
+                shown, label=f"|{function.name}|" if function.ufl_shape else function.name
+            )
+        black = np.zeros((*self._ink.shape, 3))
+        axes.imshow(np.dstack([black, self._ink]), origin="lower", extent=self._extent)

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
+from ..accuracy.estimator import Estimate
 from ..backend.cellwise import apply_to_cells
 from ..backend.failures import together
 from ..backend.parallel import lasting_comm, num_cells
@@ -31,11 +32,12 @@ _HEAD = (
 _TAIL = "</UnstructuredGrid>\n</VTKFile>\n"
 
 
-def write_vtk(path: PathLike, problem: Problem) -> None:
+def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None) -> None:
     """Write `u`, `smoothed` and `flux` to a .vtu file for ParaView. Collective.
 
     Each cell has points of its own, enough for the degree of the smoothed function, so the file
     holds all three exactly, jumps included. If writing fails, an earlier file stays as it was.
+    With an estimate, the cells also hold their η_K² as `indicator`.
     """
     if Path(path).suffix != ".vtu":
         raise ValueError(f"write_vtk writes VTU files: end the name {path} with .vtu.")
@@ -64,6 +66,10 @@ def write_vtk(path: PathLike, problem: Problem) -> None:
             "types": np.full((cells, 1), _LAGRANGE_CELL[dim], dtype=np.uint8),
         },
     }
+    if estimate is not None:
+        if estimate.cells.function_space.mesh is not mesh:
+            raise ValueError("The estimate belongs to another mesh than the problem.")
+        sections = {"CellData": {"indicator": estimate.cells.x.array[:cells, None]}, **sections}
     parts = list(_parts(comm, sections))
     # The file holds the first part of each rank in turn, then the second, and so on.
     sizes = np.array(comm.allgather([len(part) for part in parts])).T

@@ -32,6 +32,7 @@ class Problem:
 
     Attributes:
         system: The discrete equations, for the package's own measures. They are not public.
+        is_solved: Whether a solve has succeeded.
     """
 
     _law_type: ClassVar[type]
@@ -85,7 +86,7 @@ class Problem:
         self._choices = Choices(as_conditions(dirichlet), *options)
         check_space(V)
         self._snapshot: Snapshot | None = None
-        self._u, self._solved, self._comm = (
+        self._u, self.is_solved, self._comm = (
             fem.Function(V, name="u"),
             False,
             lasting_comm(V.mesh.comm),
@@ -154,7 +155,7 @@ class Problem:
             # PETSc may have been left anywhere, so the next solve builds everything anew.
             self._snapshot, (self.system, self._path) = None, last
             raise
-        self._solved = True
+        self.is_solved = True
         for name in self._results:
             self._copy_result(name)
         collect_garbage(self._comm)
@@ -165,7 +166,7 @@ class Problem:
         with self._newton.solving(), np.errstate(all="ignore"):
             _ = self._law.p, self._law.delta
             self._refresh()
-            self._path.solve(start, self._solved, tolerance)
+            self._path.solve(start, self.is_solved, tolerance)
 
     def _result(self, name: str) -> fem.Function:
         return self._results[name] if name in self._results else self._copy_result(name)

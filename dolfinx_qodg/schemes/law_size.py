@@ -10,7 +10,6 @@ import math
 import warnings
 
 import numpy as np
-from dolfinx import fem
 
 from ..backend.parallel import maximum
 from ..laws.relaxation import Relaxation
@@ -73,14 +72,12 @@ class LawSize:
         self.moves += 1
         self._set(np.fmax(sizes, self._sizes) if self.moves > _FREE_MOVES else sizes)
 
-    def local(self) -> fem.Function | float:
-        """Return c at each cell's own gradient."""
+    def local(self) -> np.ndarray:
+        """Return c at each owned cell's own gradient."""
         if self._law.is_built_in:
-            return 1.0
-        size = self._relaxation.size.copy()
-        size.x.array[: len(self._sizes)] = self._near(self._gradient.max_norm() or 1.0)[0]
-        size.x.scatter_forward()
-        return size
+            return np.ones(self._setting.num_cells)
+        with np.errstate(all="ignore"):
+            return self._near(self._gradient.max_norm() or 1.0)[0]
 
     def is_power_like(self, slope: float) -> bool:
         """Tell whether the law grows hardly faster than its p says, around a slope."""

@@ -41,7 +41,7 @@ class EliminatedFlux:
     def __init__(self, setting: Setting, relaxation: Relaxation, gradient: Gradient) -> None:
         self._setting, self._relaxation, self.gradient = setting, relaxation, gradient
         space = setting.gradients
-        self.sigma = fem.Function(space, name="flux")
+        self.sigma = self.value = fem.Function(space, name="flux")
         D = relaxation.gradient(self.sigma)
         projection = ufl.inner(D, setting.projector) * setting.law_dx(D)
         self._at_zero = None

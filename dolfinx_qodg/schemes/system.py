@@ -7,17 +7,15 @@
 The shift β and the size c of the law lag: they are held fixed in the Jacobian.
 """
 
-from functools import cached_property
-
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from ..backend.block_matrix import BlockMatrix
 from ..backend.cellwise import BlockDiagonal
-from ..backend.kernels import add_form
+from ..backend.kernels import add_form, assemble_into
 from ..backend.numbering import owned_vector
 from ..backend.products import Product, SumOfProducts, transposed
 from ..laws.constitutive import InverseLaw, Law
@@ -75,6 +73,7 @@ class System:
         if alpha != 0:
             self._penalty = Penalty(setting, self.relaxation, self.broken, alpha)
         self.law_size = LawSize(setting, self.relaxation, scheme, self._penalty)
+        self.local_sizes = self.law_size.local
         self._compact = BlockMatrix.between(V, V, setting.facets if self._penalty else None)
         self.compact = self._compact.matrix
 
@@ -89,10 +88,6 @@ class System:
             self._sums.append(SumOfProducts([(1.0, [transposed(Z), self._sums[0].matrix, Z])]))
             self.compact = self._compact.matrix.ptap(Z)
         self.jacobian = self._sums[-1].matrix
-
-    @cached_property
-    def _before(self) -> fem.Function:
-        return fem.Function(self.setting.broken)
 
     @property
     def shift(self) -> float:
@@ -118,6 +113,17 @@ class System:
     def smoothed(self) -> fem.Function:
         """Return E u, with the Dirichlet data on Γ_D."""
         return self._E.apply_with_data(self.broken)
+
+    def defect(self) -> fem.Function:
+        """Return ⟨f, w⟩ - (S(g), ∇w) for the basis w of W_k, with the values of ghosts too."""
+        W, flux = self._E.space, self._stiffness.value
+        result, tested = self._load.assemble(), fem.Function(W)
+        form = ufl.inner(flux, ufl.grad(ufl.TestFunction(W))) * self.setting.operator_dx
+        assemble_into(tested, self.setting.compiler.form(form))
+        tested.x.scatter_reverse(la.InsertMode.add)
+        result.x.array[:] -= tested.x.array
+        result.x.scatter_forward()
+        return result
 
     def hierarchy(self, enough: int) -> CoarseSpaces:
         """Return the coarse spaces of the multigrid method."""
@@ -179,11 +185,10 @@ class System:
         self._cell_part.set_congruence(self._broken_gradient, self._tangent)
         self._cell_part.copy_to(self._compact)
         if self._penalty:
-            is_careful = self.relaxation["exponent"] < 2
-            before = self._before if is_careful and not is_first else None
-            add_form(self._compact, self._penalty.jacobian(before))
-            if is_careful:
-                self._before.x.array[:] = self.broken.x.array
+            if is_first or self.relaxation["exponent"] >= 2:
+                self._penalty.before.x.array[:] = self.broken.x.array
+            add_form(self._compact, self._penalty.jacobian)
+            self._penalty.before.x.array[:] = self.broken.x.array
         self._compact.changed()
         if self.unknowns.embedding is not None:
             self._compact.matrix.ptap(self.unknowns.embedding, result=self.compact)

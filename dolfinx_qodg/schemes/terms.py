@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from petsc4py import PETSc
 
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from ..backend.cellwise import BlockDiagonal
 from ..laws.relaxation import Relaxation
@@ -31,6 +32,7 @@ class Stiffness(Response, Protocol):
     """A response that is tested with Σ_h, so that its tangent K has one block for each cell."""
 
     blocks: BlockDiagonal
+    value: Expr  # The flux itself.
 
 
 class Term(NamedTuple):

@@ -7,7 +7,9 @@ from dolfinx import fem
 
 from ..backend.cellwise import apply_to_cells
 from ..backend.numbering import Numbering, owned_vector
+from ..backend.parallel import num_cells
 from ..backend.reference import barycentric, interpolation, tabulate
+from ..meshes.descent import Descendant
 from ..meshes.refinement import RefinedMesh, child_corners
 from ..spaces.elements import smoother_element
 from ..spaces.setting import Setting
@@ -71,7 +73,7 @@ class Unknowns:
     def interpolate(self, start: fem.Function) -> None:
         """Set the owned values of `u` from a function on the same mesh or on its parent."""
         V, mesh, cells = self._setting.V, self._setting.mesh, self._setting.num_cells
-        parent = mesh.parent if isinstance(mesh, RefinedMesh) else mesh
+        parent = mesh.parent if isinstance(mesh, RefinedMesh | Descendant) else mesh
         if not (
             isinstance(start, fem.Function)
             and start.function_space.mesh in (mesh, parent)
@@ -82,14 +84,21 @@ class Unknowns:
                 "qodg.refine split once into it."
             )
         element, dim = V.ufl_element().basix_element, self._setting.dim
-        parts = np.eye(dim + 1)[None] if start.function_space.mesh is mesh else child_corners(dim)
-        points = barycentric(element.points) @ parts
-        matrix = np.vstack(
-            [element.interpolation_matrix @ tabulate(element, x[:, 1:]) for x in points]
-        )
-        given = self._by_node(start)[start.function_space.dofmap.list[: cells // len(parts)]]
-        values = apply_to_cells(self._setting.comm, matrix, given).reshape(-1, self.numbering.width)
-        self._by_node(self.u)[V.dofmap.list[:cells].ravel()] = values
+        source = start.function_space
+        given = self._by_node(start)[source.dofmap.list[: num_cells(source.mesh)]]
+        nodes = barycentric(element.points)
+        if source.mesh is mesh:
+            values = given
+        elif isinstance(mesh, Descendant):
+            basis = tabulate(element, (nodes @ mesh.corners()).reshape(-1, dim + 1)[:, 1:])
+            at_nodes = basis.reshape(cells, len(nodes), element.dim) @ mesh.from_parents(given)
+            values = apply_to_cells(self._setting.comm, element.interpolation_matrix, at_nodes)
+        else:
+            rows = [tabulate(element, x[:, 1:]) for x in nodes @ child_corners(dim)]
+            matrix = np.vstack([element.interpolation_matrix @ basis for basis in rows])
+            values = apply_to_cells(self._setting.comm, matrix, given)
+        by_node = values.reshape(-1, self.numbering.width)
+        self._by_node(self.u)[V.dofmap.list[:cells].ravel()] = by_node
 
     def _by_node(self, function: fem.Function) -> np.ndarray:
         return function.x.array.reshape(-1, self.numbering.width)

@@ -25,8 +25,9 @@ from ..meshes.geometry import cell_corners, cell_entities, simplex_volumes
 _REGULAR, _REGULAR_AROUND = 5.001, 3.2
 
 
-def facet_sizes(mesh: Mesh, is_delicate: bool) -> tuple[Expr, Expr]:
-    """Return h_F on the interior facets and on the boundary."""
+def facet_sizes(constants: fem.FunctionSpace, is_delicate: bool) -> tuple[Expr, Expr]:
+    """Return h_F on the interior facets and on the boundary, given the space DG0."""
+    mesh = constants.mesh
     dim, corners = mesh.topology.dim, cell_corners(mesh, slice(None))
     volumes = simplex_volumes(corners)
     stretch = largest = np.zeros(len(volumes))
@@ -40,7 +41,7 @@ def facet_sizes(mesh: Mesh, is_delicate: bool) -> tuple[Expr, Expr]:
     if is_delicate:
         is_stretched |= _mean_around(mesh, stretch) > _REGULAR_AROUND
 
-    bound = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    bound = fem.Function(constants)
     bound.x.array[:] = np.where(is_stretched, dim * volumes / largest**2, 1e100)
     bound.x.scatter_forward()
     area = ufl.FacetArea(mesh)

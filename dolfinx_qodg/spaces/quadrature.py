@@ -14,6 +14,8 @@ from ufl.core.expr import Expr
 
 from ..backend.parallel import num_cells
 from ..backend.reference import barycentric
+from ..meshes.descent import Descendant
+from ..meshes.geometry import cell_corners
 from ..meshes.location import as_points, locate_all
 
 type Rule = tuple[np.ndarray, np.ndarray]
@@ -138,30 +140,52 @@ class CellQuadrature:
         _, cells, coordinates, _ = locate_all(mesh, points, "singular point")
         coordinates = np.where(coordinates < 1e-9, 0.0, coordinates)
         coordinates = np.round(coordinates / coordinates.sum(axis=1, keepdims=True), 14)
+        # Far from the origin a small cell has no room for the rule: its points would round onto
+        # the singularity. On a locally refined mesh the cells themselves resolve a point that is
+        # no vertex, whose rule would have to be compiled for each mesh.
+        x = cell_corners(mesh, cells)
+        is_graded = np.ptp(x, axis=1).max(axis=1) > 2e-5 * np.abs(x).max(axis=(1, 2))
+        if isinstance(mesh, Descendant) and mesh.is_local:
+            is_graded &= (coordinates.max(axis=1) == 1) & (np.bincount(cells)[cells] == 1)
         groups: dict[tuple[tuple[float, ...], ...], list[int]] = {}
-        for cell in np.unique(cells):
+        for cell in np.unique(cells[is_graded]):
             key = tuple(sorted(map(tuple, coordinates[cells == cell].tolist())))
             groups.setdefault(key, []).append(cell)
         # The rules for all vertices are always there, so that every level has the same form.
-        keys = {(tuple(vertex),) for vertex in np.eye(dim + 1).tolist()}
-        for key in sorted(keys.union(*mesh.comm.allgather(set(groups)))):
-            members = np.array(groups.get(key, []), dtype=np.int32)
-            self._graded.append((_metadata(graded_rule(np.array(key))), members))
+        vertices = sorted((tuple(vertex),) for vertex in np.eye(dim + 1).tolist())
+        others = sorted(set().union(*mesh.comm.allgather(set(groups))).difference(vertices))
+        for key in vertices + others:
+            self._graded.append((_graded_metadata(key), np.array(groups.get(key, []), np.int32)))
 
-    def integral(self, integrand: Expr, degree: int, cells: np.ndarray | None = None) -> ufl.Form:
-        """Return the integral over `cells`, by default all, with a rule of `degree` elsewhere."""
-        mesh = self._mesh
-        if cells is None:
-            cells = np.arange(num_cells(mesh))
+    def integrals(
+        self, integrand: Expr, degree: int, cells: np.ndarray | None = None
+    ) -> list[ufl.Form]:
+        """Return forms that add up to the integral over `cells`, by default all.
+
+        The first, with a rule of `degree` away from the points, is the same on every mesh.
+        """
+        mesh, dim = self._mesh, self._mesh.topology.dim
+        cells = np.arange(num_cells(mesh)) if cells is None else cells
         regular = np.ones(len(cells), dtype=bool)
         parts = []
         for metadata, members in self._graded:
             touching = np.isin(cells, members)
             regular &= ~touching
             parts.append((metadata, cells[touching]))
-        parts.append((cell_rule(mesh.topology.dim, degree), cells[regular]))
-        data = [(i, part.astype(np.int32)) for i, (_, part) in enumerate(parts)]
-        (whole,) = (integrand * ufl.Measure("dx", domain=mesh, subdomain_data=data)).integrals()
-        return ufl.Form(
-            [whole.reconstruct(subdomain_id=i, metadata=rule) for i, (rule, _) in enumerate(parts)]
-        )
+        groups = [*parts[: dim + 1], (cell_rule(dim, degree), cells[regular])], parts[dim + 1 :]
+        return [_integral(integrand, mesh, group) for group in groups if group]
+
+
+@functools.lru_cache(maxsize=64)
+def _graded_metadata(singular: tuple[tuple[float, ...], ...]) -> dict[str, Any]:
+    return _metadata(graded_rule(np.array(singular)))
+
+
+def _integral(
+    integrand: Expr, mesh: Mesh, parts: list[tuple[dict[str, Any], np.ndarray]]
+) -> ufl.Form:
+    data = [(i, cells.astype(np.int32)) for i, (_, cells) in enumerate(parts)]
+    (whole,) = (integrand * ufl.Measure("dx", domain=mesh, subdomain_data=data)).integrals()
+    return ufl.Form(
+        [whole.reconstruct(subdomain_id=i, metadata=rule) for i, (rule, _) in enumerate(parts)]
+    )

@@ -110,9 +110,14 @@ class Setting:
         return {f.name: exactness(*f.ufl_element().custom_quadrature()) for f in held}
 
     @cached_property
+    def constants(self) -> fem.FunctionSpace:
+        """The functions that are constant on each cell."""
+        return fem.functionspace(self.mesh, ("DG", 0))
+
+    @cached_property
     def facet_sizes(self) -> tuple[Expr, Expr]:
         """h_F on the interior facets and on the boundary."""
-        return facet_sizes(self.mesh, self._scheme != "ldg" and not self.is_cr)
+        return facet_sizes(self.constants, self._scheme != "ldg" and not self.is_cr)
 
     @cached_property
     def diameter(self) -> float:
@@ -173,10 +178,14 @@ class Setting:
         data = [(0, self.facets.ravel())]
         return ufl.Measure("dS", self.mesh, 0, {"quadrature_degree": degree}, data)
 
+    @property
+    def operator_dx(self) -> ufl.Measure:
+        """The measure for a law's value against any test function."""
+        return ufl.dx(self.mesh, metadata=cell_rule(self.dim, self.operator_degree))
+
     def law_dx(self, law_value: Expr) -> ufl.Measure:
-        """Return the measure for a law's value against a test function."""
-        degree = 0 if is_cellwise_constant(law_value) else self.operator_degree
-        return ufl.dx(self.mesh, metadata=cell_rule(self.dim, degree))
+        """Return the measure for a law's value against Σ_h."""
+        return ufl.dx(self.mesh, degree=0) if is_cellwise_constant(law_value) else self.operator_dx
 
 
 def is_cellwise_constant(expression: Expr) -> bool:

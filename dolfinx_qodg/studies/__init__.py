@@ -2,10 +2,11 @@
 
 from . import command_line, memory, tables
 from .benchmark import Benchmark, compiler_options, graded_integral, singular_solution, square_mesh
-from .convergence import convergence_study, plot_convergence, plot_study, write_json, write_text
+from .convergence import adaptive_study, convergence_study, write_json, write_text
+from .plots import plot_adaptivity, plot_convergence, plot_study
 
 __all__ = [
-    "Benchmark", "command_line", "compiler_options", "convergence_study", "graded_integral",
-    "memory", "plot_convergence", "plot_study", "singular_solution", "square_mesh", "tables",
-    "write_json", "write_text",
+    "Benchmark", "adaptive_study", "command_line", "compiler_options", "convergence_study",
+    "graded_integral", "memory", "plot_adaptivity", "plot_convergence", "plot_study",
+    "singular_solution", "square_mesh", "tables", "write_json", "write_text",
 ]  # fmt: skip

@@ -40,7 +40,10 @@ def singular_solution(mesh: Mesh, p: float, rho: float) -> Expr:
 
 def graded_integral(integrand: Expr, mesh: Mesh, degree: int) -> ufl.Form:
     """Return an integral over the cells that resolves a singularity at the origin."""
-    return CellQuadrature(mesh, ORIGIN).integral(integrand, degree)
+    form, *others = CellQuadrature(mesh, ORIGIN).integrals(integrand, degree)
+    if others:
+        raise ValueError("graded_integral needs a mesh with a vertex at the origin.")
+    return form
 
 
 def compiler_options() -> dict[str, Any]:

@@ -6,17 +6,25 @@ import io
 import logging
 import math
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
+from dolfinx.mesh import Mesh
+
+from ..accuracy.errors import Errors
+from ..accuracy.estimator import Estimate
 from ..backend.failures import wait_for_all
 from ..output.files import check_writable
 from ..output.picture import plot
 from ..output.vtk import write_vtk
 from ..problems.problem import Problem
 from ..solvers.continuation import ConvergenceError
+from .convergence import adaptive_study, convergence_study, write_json
+from .memory import check_memory, most_unknowns
+from .plots import plot_adaptivity, plot_study
 
 _PICTURES = ".png", ".pdf", ".svg"
 
@@ -94,16 +102,55 @@ def example_parser(description: str | None, levels: int, p: float) -> argparse.A
     return result
 
 
-def report(problem: Problem, folder: Path, name: str) -> None:
-    """Print the range of a solution, write it for ParaView, and in 2D draw it."""
+def with_adaptive(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    """Add --adaptive and --max-dofs to a parser, and return it."""
+    add = options.add_argument
+    add("--adaptive", type=float, metavar="TOL", help="refine until the estimated error is TOL")
+    add("--max-dofs", type=positive, metavar="N", help="but to N unknowns at most (what fits)")
+    return options
+
+
+def run_study(
+    args: argparse.Namespace,
+    pose: Callable[[Mesh], Problem],
+    measure: Callable[[Problem], Errors],
+    mesh: Mesh,
+    title: str,
+) -> None:
+    """Run and save the study that the options of `with_adaptive(study_parser(...))` ask for."""
+    check_memory(mesh, args.levels, args.degree)
+    say(title)
+    if args.adaptive is None:
+        rate = min(args.rho, args.degree)
+        records = convergence_study(pose, measure, mesh, args.levels, expected_rate=rate)
+    else:
+        limits = args.adaptive, args.max_dofs or most_unknowns(mesh, args.degree)
+        records, problem = adaptive_study(pose, measure, mesh, *limits, expected_rate=args.degree)
+    if args.json:
+        write_json(args.json, records)
+        say(f"Wrote {args.json}.")
+    if args.plot:
+        if args.adaptive is None:
+            plot_study(args.plot, records, rate, title)
+        else:
+            uniform = convergence_study(pose, measure, mesh, args.levels)
+            plot_adaptivity(args.plot, problem.u, {"uniform": uniform, "adaptive": records}, title)
+        say(f"Wrote {args.plot}.")
+
+
+def report(problem: Problem, folder: Path, name: str, estimate: Estimate | None = None) -> None:
+    """Print the range of a solution, write it for ParaView, and in 2D draw it.
+
+    With an estimate, the file holds the indicators and the picture shows the mesh.
+    """
     mesh, values = problem.u.function_space.mesh, problem.u.x.array
     low = mesh.comm.allreduce(values.min(initial=math.inf), op=MPI.MIN)
     high = mesh.comm.allreduce(values.max(initial=-math.inf), op=MPI.MAX)
     say(f"u ranges from {low:.6g} to {high:.6g}, after {problem.newton_steps} Newton steps.")
-    write_vtk(folder / f"{name}.vtu", problem)
+    write_vtk(folder / f"{name}.vtu", problem, estimate)
     say(f"Wrote {folder / name}.vtu.")
     if mesh.geometry.dim == 2:
-        plot(folder / f"{name}.png", problem.u, name)
+        plot(folder / f"{name}.png", problem.u, name, mesh=estimate is not None)
         say(f"Wrote {folder / name}.png.")
 
 
@@ -118,6 +165,9 @@ def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentPa
             arguments = options.parse_args()
         if getattr(arguments, "scheme", None) == "cr" and arguments.degree != 1:
             raise ValueError("Crouzeix-Raviart has degree 1 only: drop --degree, or take ldg.")
+        if comm.rank:  # All ranks warn alike.
+            warnings.simplefilter("ignore", UserWarning)
+        warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
         if arguments.verbose:
             logging.basicConfig(format="%(message)s")
             logging.getLogger("dolfinx_qodg").setLevel(logging.INFO)

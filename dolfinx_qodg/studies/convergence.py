@@ -3,26 +3,29 @@
 import json
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import Any, TypedDict
+from collections.abc import Callable
+from typing import Any, NotRequired, TypedDict
 
 from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 
 from ..accuracy.errors import Errors
+from ..accuracy.estimator import Estimate
 from ..backend.numbering import owned_sizes
 from ..meshes.geometry import mesh_size
 from ..output.files import PathLike, write_on_root
-from ..output.picture import new_figure
+from ..problems.adaptive import solve_adaptive
 from ..problems.nested import nested_problems
 from ..problems.problem import Problem
 
-_HEADER = (
-    "level       h      dofs    natural      jumps       flux      total    eoc  expected"
-    "  Newton  Krylov  seconds"
-)
+_FORMATS = {
+    **{"level": "5", "h": "7.4f", "dofs": "9"},
+    **dict.fromkeys(["natural", "jumps", "flux", "total", "estimate"], "10.4e"),
+    **{"eoc": "6.3f", "expected": "9.3f", "newton_steps": "7", "linear_iterations": "7"},
+    "seconds": "8.2f",
+}
+_TITLES = {"newton_steps": "Newton", "linear_iterations": "Krylov"}
 
 
 class Level(TypedDict):
@@ -40,6 +43,7 @@ class Level(TypedDict):
     newton_steps: int
     linear_iterations: int
     seconds: float
+    estimate: NotRequired[float]
 
 
 def convergence_study(
@@ -61,44 +65,76 @@ def convergence_study(
         expected_rate: If it is given, rank 0 prints each level as it finishes, beside this rate.
         tolerance: Holds in place of `snes_rtol` if it is looser.
     """
-    show = expected_rate is not None and mesh.comm.rank == 0
-    if show:
-        print(_HEADER, flush=True)
-    records: list[Level] = []
-    started = time.perf_counter()
+    table = _Table(measure, expected_rate)
     for problem in nested_problems(pose, mesh, levels, lambda *_: tolerance):
-        seconds = mesh.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
-        error, V = measure(problem), problem.u.function_space
-        has_rate = records and records[-1]["total"] > 0 and error.total > 0
+        table.add(problem)
+        del problem  # Its matrices go before the next level's come.
+    return table.records
+
+
+def adaptive_study(
+    pose: Callable[[Mesh], Problem],
+    measure: Callable[[Problem], Errors],
+    mesh: Mesh,
+    tolerance: float | None = None,
+    max_dofs: int | None = None,
+    *,
+    expected_rate: float | None = None,
+) -> tuple[list[Level], Problem]:
+    """Run `solve_adaptive`, and return a record of each mesh and the last problem. Collective.
+
+    The records also hold the `estimate`, and their rate takes N^(-1/d) for the mesh size.
+    """
+    table = _Table(measure, expected_rate)
+    problem = solve_adaptive(pose, mesh, tolerance, max_dofs, table.add, progress=False)
+    return table.records, problem
+
+
+class _Table:
+    """Keeps records. Given a rate, it prints them too, without the columns that start at 0."""
+
+    def __init__(self, measure: Callable[[Problem], Errors], rate: float | None) -> None:
+        self._measure, self._rate, self._started = measure, rate, time.perf_counter()
+        self.records: list[Level] = []
+
+    def add(self, problem: Problem, estimate: Estimate | None = None) -> None:
+        V = problem.u.function_space
+        seconds = V.mesh.comm.allreduce(time.perf_counter() - self._started, op=MPI.MAX)
+        error, dofs, eoc = self._measure(problem), owned_sizes(V)[1], None
+        if self.records and (last := self.records[-1])["total"] > 0 and error.total > 0:
+            finer = 2 if estimate is None else (dofs / last["dofs"]) ** (1 / V.mesh.topology.dim)
+            eoc = math.log2(last["total"] / error.total) / math.log2(finer)
         record = Level(
-            level=len(records),
+            level=len(self.records),
             h=mesh_size(V.mesh),
-            dofs=owned_sizes(V)[1],
+            dofs=dofs,
             natural=error.natural,
             jumps=error.jumps,
             flux=error.flux,
             total=error.total,
-            eoc=math.log2(records[-1]["total"] / error.total) if has_rate else None,
+            eoc=eoc,
             shift=problem.shift,
             newton_steps=problem.newton_steps,
             linear_iterations=problem.linear_iterations,
             seconds=seconds,
         )
-        records.append(record)
-        if show:
-            print(_row(record, expected_rate), flush=True)
-        del problem  # Its matrices go before the next level's come.
-        started = time.perf_counter()
-    return records
+        if estimate is not None:
+            record["estimate"] = estimate.total
+        self.records.append(record)
+        if self._rate is not None and V.mesh.comm.rank == 0:
+            self._print({**record, "expected": self._rate})
+        self._started = time.perf_counter()
 
-
-def _row(r: Level, expected_rate: float | None) -> str:
-    eoc = "-" if r["eoc"] is None else f"{r['eoc']:.3f}"
-    return (
-        f"{r['level']:5} {r['h']:7.4f} {r['dofs']:9} {r['natural']:10.4e} {r['jumps']:10.4e} "
-        f"{r['flux']:10.4e} {r['total']:10.4e} {eoc:>6} {expected_rate:9.3f} "
-        f"{r['newton_steps']:7} {r['linear_iterations']:7} {r['seconds']:8.2f}"
-    )
+    def _print(self, row: dict[str, Any]) -> None:
+        first = dict(self.records[0])
+        unused = [name for name in ("jumps", "flux", "estimate") if not first.get(name)]
+        columns = [(n, f, len(format(0, f))) for n, f in _FORMATS.items() if n not in unused]
+        if len(self.records) == 1:
+            print(*(_TITLES.get(name, name).rjust(width) for name, _, width in columns))
+        print(
+            *("-".rjust(w) if row[n] is None else format(row[n], f) for n, f, w in columns),
+            flush=True,
+        )
 
 
 def write_text(path: PathLike, text: str, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
@@ -109,38 +145,3 @@ def write_text(path: PathLike, text: str, comm: MPI.Comm = MPI.COMM_WORLD) -> No
 def write_json(path: PathLike, data: object, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
     """Write records as JSON, whole or not at all. Collective."""
     write_text(path, json.dumps(data, indent=1) + "\n", comm)
-
-
-def plot_convergence(
-    path: PathLike,
-    sizes: Sequence[float],
-    curves: Mapping[str, Sequence[float]],
-    rate: float,
-    title: str,
-    comm: MPI.Comm = MPI.COMM_WORLD,
-) -> None:
-    """Draw errors against mesh sizes on log axes, with a line of slope `rate`. Collective."""
-
-    def draw(draft: Path) -> None:
-        figure = new_figure()
-        axes = figure.add_subplot(title=title, xlabel="mesh size h", ylabel="error")
-        for (label, errors), marker in zip(curves.items(), "os^vD" * len(curves), strict=False):
-            if any(errors):
-                axes.loglog(sizes, errors, marker=marker, label=label)
-        anchor = 1.3 * next(iter(curves.values()))[-1]
-        line = [anchor * (h / sizes[-1]) ** rate for h in sizes]
-        axes.loglog(sizes, line, "k--", linewidth=1, label=f"rate {rate:g}")
-        axes.set_xticks(sizes, [f"{h:.3g}" for h in sizes])
-        axes.set_xticks([], minor=True)
-        axes.grid(which="both", alpha=0.3)
-        axes.legend()
-        figure.savefig(draft, format=draft.suffix[1:] or "png")
-
-    write_on_root(comm, path, draw)
-
-
-def plot_study(path: PathLike, records: Sequence[Level], rate: float, title: str) -> None:
-    """Draw the total error of a study, and its parts. Collective on all ranks."""
-    parts = "total", "natural", "jumps", "flux"
-    curves: dict[str, Any] = {part: [dict(record)[part] for record in records] for part in parts}
-    plot_convergence(path, [record["h"] for record in records], curves, rate, title)

@@ -49,3 +49,10 @@ def check_memory(mesh: Mesh, levels: int, degree: int = 1, components: int = 1) 
             f"Level {levels} needs about {needed / 1e9:.3g} GB of memory, and "
             f"{available / 1e9:.3g} GB are free: {advice}, or use more machines."
         )
+
+
+def most_unknowns(mesh: Mesh, degree: int = 1) -> int:
+    """Return the unknowns that an adaptive solve has room for, beside the meshes that it holds."""
+    dim = mesh.topology.dim
+    cells = 0.6 * bytes_available(mesh.comm) / bytes_needed(1, dim, degree)
+    return int(cells * math.comb(degree + dim, dim))

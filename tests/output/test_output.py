@@ -82,3 +82,20 @@ def test_a_failed_write_leaves_the_earlier_file(folder, monkeypatch):
     with pytest.raises(OSError, match="Cannot write"):
         qodg.write_vtk(folder / "u.png/u.vtu", problem)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_indicators_and_meshes(folder):
+    problem = solved()
+    eta = qodg.estimate(problem)
+    qodg.write_vtk(folder / "u.vtu", problem, eta)
+    assert_small(
+        abs(meshio.read(folder / "u.vtu").cell_data["indicator"][0].sum() - eta.total**2),
+        eta.total**2,
+        1e-12,
+    )
+    inks = []
+    for msh in shuffled_mesh(2, 3), shuffled_mesh(2, 12):
+        qodg.plot(folder / "mesh.png", msh)
+        inks.append((1 - matplotlib.image.imread(folder / "mesh.png")[..., 0]).sum())
+        COMM.barrier()
+    assert 1.5 < inks[1] / inks[0] < 4

@@ -107,6 +107,7 @@ def divide(*_):
 def test_a_failure_on_one_rank_inside_the_krylov_solve(fault, error, n):
     V = space(mesh.create_unit_square(COMM, n, n))
     problem = pose(V, "ldg", 3.0, 0.0, unit_load(V))
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     problem.solver.getKSP().setMonitor(fault if COMM.rank == COMM.size - 1 else lambda *_: None)
     for _ in range(2):
         with pytest.raises(error):

@@ -53,4 +53,4 @@ def test_continuation_gets_there_in_stages_that_newton_can_manage():
     assert visit(-9) is None
     assert follow(x, [-9, 0], visit, lambda a, b: (a + b) / 2) is None
     assert any(failures)
-    assert_same(x.array + x.array**3, system.b, 1e-2)
+    assert np.allclose(x.array + x.array**3, system.b, rtol=1e-2)

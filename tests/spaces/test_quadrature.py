@@ -43,6 +43,6 @@ def test_graded_rules_integrate_polynomials(singular):
 def test_a_singular_integral_with_the_point_on_a_facet_and_on_a_vertex(n):
     msh = make_mesh(*grid(2, n, perturb=0))
     r = ufl.SpatialCoordinate(msh) - ufl.as_vector([0.5, 0.5])
-    form = CellQuadrature(msh, [[0.5, 0.5]]).integral(ufl.inner(r, r) ** -0.8, 20)
+    forms = CellQuadrature(msh, [[0.5, 0.5]]).integrals(ufl.inner(r, r) ** -0.8, 20)
     exact = 8 * quad(lambda angle: (0.5 / math.cos(angle)) ** 0.4 / 0.4, 0, math.pi / 4)[0]
-    assert Compiler(msh.comm).integral(form) == pytest.approx(exact, rel=1e-4)
+    assert sum(map(Compiler(msh.comm).integral, forms)) == pytest.approx(exact, rel=1e-4)

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import pytest
 import ufl
+from baselines import conforming
 from helpers import COMM, ROOT, space
 
 import dolfinx_qodg as qodg
@@ -63,10 +64,7 @@ def test_errors_do_not_depend_on_the_ranks(averaging):
 
 
 @pytest.mark.parametrize(("p", "rho"), [(1.5, 0.5), (3.0, 0.2)])
-def test_the_error_stays_a_bounded_multiple_of_the_conforming_one(p, rho, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    from baselines import conforming
-
+def test_the_error_stays_a_bounded_multiple_of_the_conforming_one(p, rho):
     case, meshes, ratios = Benchmark("ldg", p, rho), [square_mesh()], []
     for record in study(case, 3):
         u, mesh = conforming(meshes, p, rho).u, meshes[-1]

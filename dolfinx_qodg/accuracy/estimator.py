@@ -1,0 +1,131 @@
+"""An estimate of the error that needs no exact solution, and no load that is a function.
+
+The residual is tested with the basis w_i of W_k, less the functions on Γ_D. With ω_i the support
+of w_i, and |g| and the law's size c taken as means on it,
+
+    R_i = ⟨f, w_i⟩ - (S(g), ∇w_i)            t_i = |R_i| / (c ‖∇w_i‖₂ |ω_i|^(1/2))
+    η_i² = |ω_i| t_i² ((δ + |g|)^(p-1) + t_i)^(p'-2)
+
+The cells of ω_i share η_i², and add α times the jump modular with their own |g| as the shift.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+import ufl
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from ..backend.parallel import local_size, maximum, summed
+from ..laws.constitutive import Structure, n_function, norm
+from ..meshes.geometry import cell_corners
+from ..operators.penalty import default_alpha
+from ..schemes.system import System
+from ..spaces.setting import Setting
+from .errors import Solved
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The estimated error.
+
+    Attributes:
+        total: η, in the units of `Errors.total` and the same on all ranks.
+        cells: The η_K² of the cells as a DG0 Function. They add up to η².
+    """
+
+    total: float
+    cells: fem.Function
+
+
+def estimate(problem: Solved) -> Estimate:
+    """Estimate the error of a problem's current solution. Collective."""
+    system = problem.system
+    setting, gradient = system.setting, system.gradient
+    cells = fem.Function(setting.constants, name="indicator")
+    if not problem.is_solved:
+        raise ValueError("estimate needs a solution: call problem.solve() first.")
+    slopes = gradient.cell_norms()
+    squares = _residuals(system, slopes) + _jumps(system, slopes)
+    cells.x.array[: setting.num_cells] = squares
+    cells.x.scatter_forward()
+    total = math.sqrt(setting.comm.allreduce(squares.sum()))
+    if not math.isfinite(total):
+        raise ValueError("The estimate is NaN or infinite: check the load and the law.")
+    return Estimate(total, cells)
+
+
+def natural_size(problem: Solved) -> float:
+    """Return about ‖F(g)‖₂, kept above rounding where u is nearly constant."""
+    system = problem.system
+    setting, law, gradient, u = system.setting, system.law, system.gradient, system.broken
+    least = 1e-3 * maximum(setting.comm, np.abs(u.x.array)) / setting.diameter
+    t = np.maximum(gradient.cell_norms(), max(least, 1e-150))
+    squares = setting.volumes * (t / (law.delta + t)) ** 2 * (law.delta + t) ** law.p
+    return math.sqrt(setting.comm.allreduce(squares.sum()))
+
+
+def _residuals(system: System, slopes: np.ndarray) -> np.ndarray:
+    """Return each owned cell's share of the η_i²."""
+    setting, law, defect = system.setting, system.law, system.defect()
+    dofmap, element = defect.function_space.dofmap, defect.ufl_element().basix_element
+    nodes, volumes = dofmap.list[: setting.num_cells], setting.volumes[:, None]
+    sizes = system.local_sizes()[:, None]
+    energies = _energies(setting, element)
+
+    parts = volumes, energies, volumes * slopes[:, None], energies * sizes
+    size = local_size(dofmap.index_map)
+    sums = [
+        np.bincount(nodes.ravel(), np.broadcast_to(v, nodes.shape).ravel(), size) for v in parts
+    ]
+    support, energy, slope, weighted = summed(dofmap.index_map, np.column_stack(sums)).T
+
+    R = np.linalg.norm(defect.x.array.reshape(size, setting.width), axis=1)
+    R[setting.boundary.nodes(element, dofmap.list, dofmap.index_map)] = 0
+    t = R * np.sqrt(energy / support) / weighted
+    densities = _conjugate(law, t, slope / support)
+    return np.asarray(setting.volumes * densities[nodes].sum(axis=1))
+
+
+def _conjugate(law: Structure, t: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Return t² ((δ + shift)^(p-1) + t)^(p'-2), which is like the conjugate of φ_shift."""
+    flux = np.where(t > 0, (law.delta + shift) ** (law.p - 1) + t, 1.0)
+    return np.asarray((t / flux) ** 2 * flux ** (law.p / (law.p - 1)))
+
+
+def _energies(setting: Setting, element: FiniteElement) -> np.ndarray:
+    """Return ∫ |∇w|² by owned cell and basis function."""
+    x = cell_corners(setting.mesh, slice(setting.num_cells))
+    inverse = np.linalg.inv(x[:, 1:] - x[:, :1])
+    metric = np.einsum("cxa,cxb,c->cab", inverse, inverse, setting.volumes)
+    return np.asarray(np.einsum("cab,abi->ci", metric, _reference_energies(element)))
+
+
+@functools.cache
+def _reference_energies(element: FiniteElement) -> np.ndarray:
+    points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)
+    gradients = element.tabulate(1, points)[1:, :, :, 0]
+    return np.asarray(np.einsum("aqi,bqi,q->abi", gradients, gradients, weights / weights.sum()))
+
+
+def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
+    """Return each owned cell's share of α m(u)."""
+    setting, law, u = system.setting, system.law, system.broken
+    offset, q = fem.Function(setting.constants), ufl.TestFunction(setting.constants)
+    offset.x.array[: setting.num_cells] = law.delta + slopes
+    offset.x.scatter_forward()
+    p, (inner, outer) = fem.Constant(setting.mesh, law.p), setting.facet_sizes
+
+    def density(jump: Expr, h: Expr, offset: Expr) -> Expr:
+        return h * n_function(norm(jump) / h, p, offset)
+
+    degree = setting.operator_degree
+    form = density(ufl.jump(u), inner, ufl.avg(offset)) * ufl.avg(q) * setting.row_dS(degree)
+    form += setting.boundary.integral(lambda u_D: density(u - u_D, outer, offset) * q, degree)
+    shares = fem.assemble_vector(setting.compiler.form(form)).array[: setting.num_cells]
+    alpha = system.alpha if law.is_built_in else None  # Any other α holds the size of its law.
+    return np.asarray((alpha or default_alpha(setting.degree)) * shares)

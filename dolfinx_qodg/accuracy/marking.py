@@ -1,0 +1,28 @@
+"""Dörfler's marking, with no rank seeing more than its own cells."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..backend.parallel import maximum
+
+_BINS, _ROUNDS = 1024, 3
+_TIE = 1e-5  # Cells of a symmetric mesh differ by rounding, which must not decide between them.
+
+
+def dorfler(comm: MPI.Comm, squares: np.ndarray, share: float) -> np.ndarray:
+    """Return this rank's part of the fewest cells that hold a share of the sum over all ranks.
+
+    The threshold is found by a histogram of the logarithms, and then by finer ones.
+    """
+    top = maximum(comm, squares)
+    if top == 0:
+        return np.zeros(0, dtype=np.int32)
+    weights = squares / top
+    depths, start, width = -np.log(np.maximum(weights, 1e-30)), 0.0, 70.0
+    for _ in range(_ROUNDS):
+        width /= _BINS
+        bins = np.clip((depths - start) // width, 0, _BINS).astype(int)
+        sums = comm.allreduce(np.bincount(bins, weights, _BINS + 1)).cumsum()
+        start += width * np.searchsorted(sums, share * sums[-1])
+    return np.flatnonzero(depths <= start + width + _TIE).astype(np.int32)

@@ -1,0 +1,125 @@
+"""The adaptive loop: solve, estimate, mark, refine."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..accuracy.estimator import Estimate, estimate, natural_size
+from ..accuracy.marking import dorfler
+from ..backend.failures import guarded
+from ..backend.numbering import owned_sizes
+from ..backend.parallel import num_cells
+from ..meshes.geometry import bounding_box, cell_corners
+from ..meshes.tagged import TaggedMesh, bare, refine
+from .problem import Problem
+
+_ALGEBRAIC = 1e-3  # The solver's error on a mesh that is not the last, against the estimate.
+_NOISE = 1e-9  # An estimate this small against the solution is the solver's and rounding's.
+_NARROWEST = 1e-13  # A cell's width against its coordinates.
+_SMALLEST = 1e-40  # And against the domain, near the origin.
+
+
+def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
+    pose: Callable[[M], P],
+    mesh: M,
+    tolerance: float | None = None,
+    max_dofs: int | None = None,
+    callback: Callable[[P, Estimate], object] | None = None,
+    *,
+    share: float = 0.5,
+    progress: bool = True,
+) -> P:
+    """Refine where the estimated error is, and return the problem on the last mesh. Collective.
+
+    It warns if `max_dofs` ends it short of the tolerance, or if rounding ends it.
+
+    Args:
+        pose: Builds the problem on a mesh, which is of the same type as `mesh`.
+        mesh: The first `Mesh` or `TaggedMesh`.
+        tolerance: Stop when the estimate η is at most this.
+        max_dofs: Stop with the last mesh of at most this many unknowns.
+        callback: Sees each solved problem and its estimate.
+        share: The cells that are split hold this share of η².
+        progress: Whether rank 0 prints a line for each mesh.
+    """
+    _check(mesh, tolerance, max_dofs, share)
+    comm, start, accuracy, number = bare(mesh).comm, None, 0.0, 0
+    while True:
+        problem = guarded(comm, functools.partial(pose, mesh))
+        V = problem.u.function_space
+        if V.mesh is not bare(mesh):
+            raise ValueError("pose must build its problem on the mesh that it is given.")
+        dofs = owned_sizes(V)[1]
+        if max_dofs is not None and dofs > max_dofs:
+            raise ValueError(f"The first mesh has {dofs} unknowns, over max_dofs = {max_dofs}.")
+        problem.solve(start=start, tolerance=accuracy)
+        eta, work = estimate(problem), (problem.newton_steps, problem.linear_iterations)
+        finer, obstacle = _next_mesh(problem, mesh, eta, tolerance, max_dofs, share)
+        if finer is None and accuracy:  # The last mesh gets the solver's full accuracy.
+            problem.solve()
+            eta = estimate(problem)
+            if not obstacle:
+                finer, obstacle = _next_mesh(problem, mesh, eta, tolerance, max_dofs, share)
+        if progress and comm.rank == 0:
+            counts = f"{work[0]} Newton steps, {work[1]} Krylov iterations"
+            print(f"mesh {number}: {dofs} unknowns, estimate {eta.total:.3e}, {counts}", flush=True)
+        if callback is not None:
+            guarded(comm, functools.partial(callback, problem, eta))
+        if finer is None:
+            if obstacle and (tolerance is not None or "rounding" in obstacle):
+                missed = "" if tolerance is None else f", above the tolerance {tolerance:g}"
+                ending = f"The refinement ends at an estimate of {eta.total:.3g}{missed}"
+                warnings.warn(f"{ending}: {obstacle}.", stacklevel=2)
+            return problem
+        mesh, start, number = finer, problem.u, number + 1
+        accuracy = min(1e-4, _ALGEBRAIC * eta.total / natural_size(problem))
+        del problem  # Its matrices go before the next mesh's come.
+
+
+def _next_mesh[M: (Mesh, TaggedMesh)](
+    problem: Problem,
+    mesh: M,
+    eta: Estimate,
+    tolerance: float | None,
+    max_dofs: int | None,
+    share: float,
+) -> tuple[M | None, str]:
+    """Return the refined mesh, or None and what stands in its way, if anything does."""
+    if eta.total <= (tolerance or 0.0):
+        return None, ""
+    if eta.total <= _NOISE * natural_size(problem):
+        return None, "what is left is rounding, and the solver's own error"
+    cells, comm = bare(mesh), bare(mesh).comm
+    x = cell_corners(cells, slice(num_cells(cells)))
+    least = np.maximum(
+        _NARROWEST * np.abs(x).max(axis=(1, 2)), _SMALLEST * math.dist(*bounding_box(cells))
+    )
+    squares = eta.cells.x.array[: len(x)] * (np.ptp(x, axis=1).max(axis=1) > least)
+    if comm.allreduce(squares.sum()) < eta.total**2 / 2:
+        return (
+            None,
+            "most of it lies in cells that rounding in double precision keeps from splitting",
+        )
+    finer = refine(mesh, cells=dorfler(comm, squares, share))
+    if max_dofs is not None:
+        dofs = owned_sizes(fem.functionspace(bare(finer), problem.u.ufl_element()))[1]
+        if dofs > max_dofs:
+            return None, f"the next mesh has {dofs} unknowns, over max_dofs = {max_dofs}"
+    return finer, ""
+
+
+def _check(mesh: object, tolerance: float | None, max_dofs: int | None, share: float) -> None:
+    if not isinstance(mesh, Mesh | TaggedMesh):
+        raise TypeError(f"mesh must be a Mesh or a qodg.TaggedMesh, not a {type(mesh).__name__}.")
+    if tolerance is None and max_dofs is None:
+        raise ValueError("solve_adaptive needs a tolerance, max_dofs or both.")
+    for name, limit in ("tolerance", tolerance), ("max_dofs", max_dofs):
+        if limit is not None and not 0 < limit < math.inf:
+            raise ValueError(f"{name} must be positive and finite, not {limit}.")
+    if not 0 < share <= 1:
+        raise ValueError(f"share must lie above 0 and be at most 1, not {share}.")

@@ -1,0 +1,74 @@
+"""Pictures of convergence."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from ..output.files import PathLike, write_on_root
+from ..output.picture import Picture, new_figure
+from .convergence import Level
+
+
+def plot_convergence(
+    path: PathLike,
+    sizes: Sequence[float],
+    curves: Mapping[str, Sequence[float]],
+    rate: float,
+    title: str,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> None:
+    """Draw errors against mesh sizes on log axes, with a line of slope `rate`. Collective."""
+
+    def draw(draft: Path) -> None:
+        figure = new_figure()
+        axes = figure.add_subplot(title=title, xlabel="mesh size h", ylabel="error")
+        for (label, errors), marker in zip(curves.items(), "os^vD" * len(curves), strict=False):
+            if any(errors):
+                axes.loglog(sizes, errors, marker=marker, label=label)
+        anchor = 1.3 * next(iter(curves.values()))[-1]
+        line = [anchor * (h / sizes[-1]) ** rate for h in sizes]
+        axes.loglog(sizes, line, "k--", linewidth=1, label=f"rate {rate:g}")
+        axes.set_xticks(sizes, [f"{h:.3g}" for h in sizes])
+        axes.set_xticks([], minor=True)
+        axes.grid(which="both", alpha=0.3)
+        axes.legend()
+        figure.savefig(draft, format=draft.suffix[1:] or "png")
+
+    write_on_root(comm, path, draw)
+
+
+def plot_study(path: PathLike, records: Sequence[Level], rate: float, title: str) -> None:
+    """Draw the total error of a study, and its parts. Collective on all ranks."""
+    parts = "total", "natural", "jumps", "flux"
+    curves: dict[str, Any] = {part: [dict(record)[part] for record in records] for part in parts}
+    plot_convergence(path, [record["h"] for record in records], curves, rate, title)
+
+
+def plot_adaptivity(
+    path: PathLike, u: fem.Function, studies: Mapping[str, Sequence[Level]], title: str
+) -> None:
+    """Draw a solution with its mesh, beside the errors of studies against unknowns. Collective."""
+    picture, rate = Picture(u, has_edges=True), u.ufl_element().embedded_superdegree / 2
+
+    def draw(draft: Path) -> None:
+        figure = new_figure(11.0, 4.6)
+        left, right = figure.subplots(1, 2, width_ratios=[1, 1.05])
+        picture.draw(figure, left)
+        left.set_title(title)
+        for (label, records), marker in zip(studies.items(), "os^v", strict=False):
+            dofs = [record["dofs"] for record in records]
+            right.loglog(dofs, [r["total"] for r in records], marker=marker, label=label)
+            if "estimate" in records[0]:
+                right.loglog(dofs, [r["estimate"] for r in records], "k:", label="its estimate")
+                line = [0.6 * records[-1]["total"] * (n / dofs[-1]) ** -rate for n in dofs]
+                right.loglog(dofs, line, "k--", linewidth=1, label=f"slope −{rate:g}")
+        right.set(xlabel="unknowns", ylabel="error")
+        right.grid(which="both", alpha=0.3)
+        right.legend()
+        figure.savefig(draft, format=draft.suffix[1:] or "png")
+
+    write_on_root(picture.comm, path, draw)
