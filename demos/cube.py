@@ -42,8 +42,9 @@ def main(args: argparse.Namespace) -> None:
     coarse = create_box(MPI.COMM_WORLD, [[-0.5] * 3, [0.5] * 3], [4] * 3)
     check_memory(coarse, args.levels)
     finest = coarse.topology.index_map(3).size_global * 8**args.levels
-    studies.convergence_study(pose, measure, coarse, args.levels, expected_rate=1.0)
-    command_line.say(f"Wrote {args.output / 'cube.vtu'}.")
+    records = studies.convergence_study(pose, measure, coarse, args.levels, expected_rate=1.0)
+    studies.plot_study(args.output / "cube.png", records, 1.0, f"cube, p = {args.p:g}")
+    command_line.say(f"Wrote {args.output / 'cube'}.vtu and .png.")
 
 
 if __name__ == "__main__":

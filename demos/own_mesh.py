@@ -49,7 +49,7 @@ def main(args: argparse.Namespace) -> None:
 
     def pose(domain: qodg.TaggedMesh) -> qodg.PrimalProblem | qodg.MixedProblem:
         mesh = domain.mesh
-        V = fem.functionspace(mesh, ("CR" if args.scheme == "cr" else "DG", args.degree))
+        V = fem.functionspace(mesh, ("DG", args.degree))
         v = ufl.TestFunction(V)
         L = [fem.Constant(mesh, args.load) * v * ufl.dx]
         for terms, measure in (

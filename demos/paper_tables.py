@@ -55,6 +55,7 @@ def main(args: argparse.Namespace) -> None:
     text = "\n".join(lines)
     say(text)
     studies.write_text(report, text)
+    tables.plot(args.output / "paper_tables.png", results, args.levels, mesh)
 
 
 if __name__ == "__main__":

@@ -38,10 +38,9 @@ def main(args: argparse.Namespace) -> None:
 
     def pose(mesh: Mesh) -> qodg.PrimalProblem:
         # Step 1: the space. The paper's Crouzeix-Raviart scheme has no penalty.
-        if args.scheme == "cr":
-            V, alpha = fem.functionspace(mesh, ("CR", 1)), args.alpha or 0.0
-        else:
-            V, alpha = fem.functionspace(mesh, ("DG", args.degree)), args.alpha
+        is_cr = args.scheme == "cr"
+        V = fem.functionspace(mesh, ("CR" if is_cr and args.degree == 1 else "DG", args.degree))
+        alpha = 0.0 if is_cr and args.alpha is None else args.alpha
 
         # Step 2: the load, written as for a conforming method. The problem puts E v for v.
         v = ufl.TestFunction(V)

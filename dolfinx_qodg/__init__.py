@@ -12,6 +12,8 @@ from .meshes.tagged import TaggedMesh, refine
 from .operators.loads import PointLoad
 from .operators.smoother import Smoother
 from .output.picture import plot
+from .output.points import evaluate
+from .output.series import TimeSeries
 from .output.vtk import write_vtk
 from .problems.adaptive import solve_adaptive
 from .problems.nested import solve_nested
@@ -22,6 +24,6 @@ from .spaces.boundary import Dirichlet
 __all__ = [
     "CarreauLaw", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",
     "InversePowerLaw", "Law", "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Smoother",
-    "TaggedMesh", "errors", "estimate", "flatten", "plot", "read_mesh", "refine", "solve_adaptive",
-    "solve_nested", "write_vtk",
+    "TaggedMesh", "TimeSeries", "errors", "estimate", "evaluate", "flatten", "plot", "read_mesh",
+    "refine", "solve_adaptive", "solve_nested", "write_vtk",
 ]  # fmt: skip

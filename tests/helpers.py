@@ -52,7 +52,9 @@ def shuffled_mesh(dim, n, seed=1, comm=COMM, scale=1.0):
 
 
 def space(msh, k=1, shape=(), scheme="ldg"):
-    return fem.functionspace(msh, ("CR", 1, shape) if scheme == "cr" else ("DG", k, shape))
+    return fem.functionspace(
+        msh, ("CR", 1, shape) if (scheme, k) == ("cr", 1) else ("DG", k, shape)
+    )
 
 
 def pose(V, scheme, p, delta, L, **options):

@@ -1,6 +1,7 @@
 """Every demo and benchmark, run as a user would."""
 
 import json
+from xml.etree import ElementTree
 
 import meshio
 import pytest
@@ -106,6 +107,20 @@ def test_adaptive_demos(arguments, tmp_path):
     assert last <= tolerance < min(earlier)
     assert "estimate" in output
     assert ("flux" in output) == ("mixed.py" in arguments)
+
+
+def test_the_barenblatt_front(tmp_path):
+    output = demo("barenblatt.py", "--levels", 0, "--steps", 12, folder=tmp_path).stdout
+    _, masses, errors, _ = zip(
+        *(map(float, row.split()) for row in output.splitlines()[1:13]), strict=True
+    )
+    assert masses == pytest.approx([masses[0]] * 12, rel=1e-7)
+    assert max(errors) < 0.03
+    frames = ElementTree.parse(tmp_path / "results/barenblatt.pvd").findall(".//DataSet")
+    last = meshio.read(tmp_path / "results" / frames[-1].get("file"))
+    assert (len(frames), float(frames[-1].get("timestep"))) == (12, pytest.approx(1))
+    u, radius = last.point_data["u"], (last.points**2).sum(axis=1) ** 0.5
+    assert abs(u[radius > 2]).max() < 1e-3 * u.max()
 
 
 def test_sources(tmp_path):

@@ -21,12 +21,18 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend.parallel import local_size, maximum, summed
-from ..laws.constitutive import Structure, n_function, norm
+from ..backend.reference import mass
+from ..laws.constitutive import InverseLaw, Structure, n_function, norm
 from ..meshes.geometry import cell_corners
 from ..operators.penalty import default_alpha
+from ..schemes.fluxes import defect_of
 from ..schemes.system import System
+from ..spaces.boundary import Layout
 from ..spaces.setting import Setting
 from .errors import Solved
+
+# Weights of the η_i² that bring η near the error of smooth solutions. A mixed one has a flux part.
+_WEIGHT, _MIXED = {2: 1.2, 3: 3.0}, 1.7
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,8 @@ def estimate(problem: Solved) -> Estimate:
     if not problem.is_solved:
         raise ValueError("estimate needs a solution: call problem.solve() first.")
     slopes = gradient.cell_norms()
-    squares = _residuals(system, slopes) + _jumps(system, slopes)
+    weight = _WEIGHT[setting.dim] * (_MIXED if isinstance(system.law, InverseLaw) else 1.0)
+    squares = weight * _residuals(system, slopes) + _jumps(system, slopes)
     cells.x.array[: setting.num_cells] = squares
     cells.x.scatter_forward()
     total = math.sqrt(setting.comm.allreduce(squares.sum()))
@@ -71,23 +78,27 @@ def natural_size(problem: Solved) -> float:
 
 def _residuals(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of the η_i²."""
-    setting, law, defect = system.setting, system.law, system.defect()
+    setting, law, defect = system.setting, system.law, defect_of(system, system.stress)
     dofmap, element = defect.function_space.dofmap, defect.ufl_element().basix_element
     nodes, volumes = dofmap.list[: setting.num_cells], setting.volumes[:, None]
     sizes = system.local_sizes()[:, None]
     energies = _energies(setting, element)
 
-    parts = volumes, energies, volumes * slopes[:, None], energies * sizes
+    reactions = system.reactions()[:, None] * np.diag(mass(element))
+
+    parts = volumes, energies, volumes * slopes[:, None], energies * sizes, reactions
     size = local_size(dofmap.index_map)
     sums = [
         np.bincount(nodes.ravel(), np.broadcast_to(v, nodes.shape).ravel(), size) for v in parts
     ]
-    support, energy, slope, weighted = summed(dofmap.index_map, np.column_stack(sums)).T
+    support, energy, slope, weighted, reaction = summed(dofmap.index_map, np.column_stack(sums)).T
 
     R = np.linalg.norm(defect.x.array.reshape(size, setting.width), axis=1)
-    R[setting.boundary.nodes(element, dofmap.list, dofmap.index_map)] = 0
+    R[setting.boundary.nodes(Layout.of(defect.function_space)) > 0] = 0
     t = R * np.sqrt(energy / support) / weighted
     densities = _conjugate(law, t, slope / support)
+    # Terms in u take up their share of R_i: r ‖w‖² beside the viscosity times ‖∇w‖².
+    densities /= (1 + np.divide(reaction * densities, weighted * t**2, where=t > 0, out=0 * t)) ** 2
     return np.asarray(setting.volumes * densities[nodes].sum(axis=1))
 
 

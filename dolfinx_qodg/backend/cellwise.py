@@ -59,6 +59,10 @@ class BlockDiagonal:
         out.data[:] = 0
         _copy(self.comm, self.blocks, out.data, out.start)
 
+    def add(self, other: "BlockDiagonal") -> None:
+        """Add another matrix."""
+        self.blocks += other.blocks
+
     def set_congruence(self, B: "BlockDiagonal", K: "BlockDiagonal") -> None:
         """Become Bᵀ K B."""
         congruence(self.comm, B.blocks, K.blocks, self.blocks)

@@ -62,6 +62,12 @@ def assemble_into(result: fem.Function, form: fem.Form) -> None:
     fem.assemble_vector(result.x.array, form)
 
 
+def set_form(matrix: BlockMatrix | BlockDiagonal, form: fem.Form) -> None:
+    """Overwrite a matrix with a bilinear form."""
+    matrix.data[:] = 0
+    add_form(matrix, form)
+
+
 def add_form(matrix: BlockMatrix | BlockDiagonal, form: fem.Form) -> None:
     """Add a bilinear form to a matrix that was made for its spaces."""
     columns = form.function_spaces[1].element.space_dimension

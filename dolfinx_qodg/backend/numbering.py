@@ -1,5 +1,7 @@
 """Global numbers for the nodes of a space, leaving out those that a boundary condition fixes."""
 
+import copy
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -7,6 +9,8 @@ from dolfinx import fem
 from dolfinx.common import IndexMap
 
 from .parallel import lasting_comm, summed
+
+MPI_TAG = 1207  # For the messages by which an index map finds its neighbours.
 
 
 class Numbering:
@@ -42,10 +46,38 @@ class Numbering:
         """Number the nodes of a function space."""
         return cls(V.dofmap.index_map, V.dofmap.list, V.dofmap.index_map_bs, fixed)
 
+    def widened(self) -> "Numbering":
+        """Return the numbering with twice as many unknowns at each node."""
+        result = copy.copy(self)
+        result.width *= 2
+        return result
+
+    def doubled(self) -> "Numbering":
+        """Return the unknowns of `widened`, as two nodes of the old width for each node."""
+        result = copy.copy(self)
+        result.cells = np.hstack([2 * self.cells, 2 * self.cells + 1])
+        result.numbers, result.owned = (
+            np.column_stack([2 * a, np.where(a < 0, a, 2 * a + 1)]).ravel().clip(-1)
+            for a in (self.numbers, self.owned)
+        )
+        result.start, result.total = 2 * self.start, 2 * self.total
+        return result
+
     @property
     def sizes(self) -> tuple[int, int]:
         """The local and the global number of unknowns."""
         return len(self.owned) * self.width, self.total * self.width
+
+
+def joined(first: IndexMap, second: IndexMap) -> tuple[IndexMap, np.ndarray, np.ndarray]:
+    """Return the union of two index maps, and the place in it of the local indices of each."""
+    comm, sizes = lasting_comm(first.comm), (first.size_local, second.size_local)
+    offsets = np.array(comm.allgather([second.local_range[0], first.local_range[1]]))
+    ghosts = [m.ghosts + offsets[m.owners, i] for i, m in enumerate((first, second))]
+    owners = np.concatenate([first.owners, second.owners]).astype(np.int32)
+    union = IndexMap(first.comm, sum(sizes), np.concatenate(ghosts), owners, MPI_TAG)
+    blocks = np.split(np.arange(sum(sizes) + len(owners)), np.cumsum([*sizes, first.num_ghosts]))
+    return union, np.concatenate(blocks[::2]), np.concatenate(blocks[1::2])
 
 
 def owned_sizes(V: fem.FunctionSpace) -> tuple[int, int]:

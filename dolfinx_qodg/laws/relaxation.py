@@ -2,13 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from .constitutive import (
@@ -28,7 +29,7 @@ from .constitutive import (
 _STIFFENING = 1e-13
 _NAMES = ("theta", "pivot", "floor", "flux_pivot", "flux_floor", "stiffening", "give", "lift")
 _PENALTY_NAMES = ("exponent", "delta", "gain", "shift")
-_INDEX = {name: i for i, name in enumerate(_NAMES + _PENALTY_NAMES)}
+_INDEX = {name: i for i, name in enumerate((*_NAMES, *_PENALTY_NAMES, "symmetry"))}
 
 
 class Stage(NamedTuple):
@@ -54,8 +55,8 @@ class Relaxation:
         size: The law over the power law: 1 for a built-in one, and else a Function on the cells.
     """
 
-    def __init__(self, mesh: Mesh, law: Law | InverseLaw) -> None:
-        self.law = law
+    def __init__(self, mesh: Mesh, law: Law | InverseLaw, unknown: Mapping[Expr, Expr]) -> None:
+        self.law, self._unknown = law, unknown
         self.values = fem.Constant(mesh, np.zeros(len(_INDEX)))
         self.size: fem.Function = 1.0
         if not law.is_built_in:
@@ -72,18 +73,22 @@ class Relaxation:
         """Return the values of `size`, of which a built-in law has one for all cells."""
         return np.ones(1) if self.law.is_built_in else self.size.x.array
 
+    def arrays(self) -> list[np.ndarray]:
+        """Return the arrays that hold the current member."""
+        return [self.values.value, self.sizes()]
+
     def viscosity(self, gradient: float) -> float:
         """Return (δ + gradient)^(p-2), the size of flux over gradient."""
         return float(np.float64(self.law.delta + gradient) ** (self.law.p - 2))
 
-    def slope_for(self, flux: float) -> float:
-        """Return roughly the t with (δ + t)^(p-2) t = flux."""
-        p, delta = self.law.p, self.law.delta
+    def slope_for(self, flux: float, power: float = 1.0) -> float:
+        """Return roughly the t with ((δ + t)^(p-2))^power t = flux."""
+        growth, delta = power * (self.law.p - 2), self.law.delta
         if not flux > 0:
             return 0.0
-        logarithm = math.log(flux) / (p - 1)
+        logarithm = math.log(flux) / (1 + growth)
         if delta > 0 and logarithm < math.log(delta):
-            logarithm = math.log(flux) + (2 - p) * math.log(delta)
+            logarithm = math.log(flux) - growth * math.log(delta)
         return math.exp(min(700.0, max(-700.0, logarithm)))
 
     def select(self, stage: Stage) -> None:
@@ -119,6 +124,8 @@ class Relaxation:
 
     def flux(self, A: Expr) -> Expr:
         """Return the current S(A) - S(0)."""
+        if not self.law.is_built_in and A.ufl_shape == A.ufl_shape[-1:] * 2:
+            A = A - self._symbol("symmetry") * ufl.skew(A)
         return self._relax(A, self._symbol("pivot"), self._floor(self.size))
 
     def gradient(self, sigma: Expr) -> Expr:
@@ -132,7 +139,7 @@ class Relaxation:
 
     def at_zero(self, A: Expr) -> Expr:
         """Return the law's value at 0, which all members share."""
-        return ufl.zero(*A.ufl_shape) if self.law.is_built_in else at_zero(self.law, A)
+        return ufl.zero(*A.ufl_shape) if self.law.is_built_in else at_zero(self._apply, A)
 
     def shifted_flux(self, A: Expr, size: Expr | None) -> Expr:
         """Return the current c S_β(A) of the penalty, a power law of a given size or of size 1."""
@@ -154,6 +161,19 @@ class Relaxation:
         is_curved = ufl.gt(ufl.inner(A, A), floor * floor)
         return gain * power(delta + shift + t, exponent - 2), ufl.conditional(is_curved, bend, 0)
 
+    def unknown_in(self, value: Expr) -> fem.Function | None:
+        """Return u in V_h, if it is the unknown and a value of the law holds it."""
+        held = extract_coefficients(value) if self._unknown else []
+        return next((u for u in self._unknown.values() if u in held), None)
+
+    def set_symmetry(self, is_symmetric: bool) -> None:
+        """Say whether the law sees only sym A, whose size must then decide on stage and floor."""
+        self._set(symmetry=is_symmetric)
+
+    def _apply(self, A: Expr) -> Expr:
+        is_other = any(u is not broken for u, broken in self._unknown.items())
+        return ufl.replace(self.law(A), dict(self._unknown)) if is_other else self.law(A)
+
     def _floor(self, size: Expr) -> Expr:
         floor = self._symbol("floor")
         return floor if self.law.is_built_in else at_least(self._lifted(size), floor)
@@ -169,7 +189,7 @@ class Relaxation:
         square = ufl.inner(a, a)
         taken = power(at_least(square, (floor / pivot) ** 2), self._symbol("theta") / 2)
         stretch = taken / ufl.sqrt(square)
-        return (self.law(pivot * stretch * a) - self.at_zero(A)) * (1 / stretch)
+        return (self._apply(pivot * stretch * a) - self.at_zero(A)) * (1 / stretch)
 
     def _symbol(self, name: str) -> Expr:
         return self.values[_INDEX[name]]

@@ -27,6 +27,13 @@ def cell_corners(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
     return mesh.geometry.x[:, : mesh.geometry.dim].take(mesh.geometry.dofmaps[0][cells], axis=0)
 
 
+def vertex_points(mesh: Mesh) -> np.ndarray:
+    """Return the coordinates of the owned and ghost vertices."""
+    x = np.empty((local_size(mesh.topology.index_map(0)), mesh.geometry.dim))
+    x[cell_entities(mesh, 0)] = cell_corners(mesh, slice(None))
+    return x
+
+
 def simplex_volumes(corners: np.ndarray) -> np.ndarray:
     """Return the volumes of triangles in 2D or tetrahedra in 3D, with 0 for the flat ones."""
     a, b, *c = (corners[:, i] - corners[:, 0] for i in range(1, corners.shape[1]))

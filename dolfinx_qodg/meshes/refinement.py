@@ -13,9 +13,10 @@ import ufl
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags, create_geometry
 
+from ..backend.numbering import MPI_TAG
 from ..backend.parallel import local_size, num_cells
 from ..backend.private import mesh_as_given
-from .geometry import cell_entities, check_mesh, dense_tags, sparse_tags
+from .geometry import cell_entities, check_mesh, dense_tags, sparse_tags, vertex_points
 
 # The vertices of each child: i is the parent's vertex i, and ij the midpoint of an edge. The
 # order in 3D is Bey's, with which the cells fall into three shapes however often they are split.
@@ -26,7 +27,6 @@ _CHILDREN = {
         *["01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"],
     ],
 }
-_MPI_TAG = 1207
 
 
 @functools.cache
@@ -122,11 +122,10 @@ def _nodes(parent: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
     Returns:
         The nodes of each cell, and the coordinates, global number and owner of each node.
     """
-    dim, comm = parent.topology.dim, parent.comm
+    comm = parent.comm
     vertices, edges = cell_entities(parent, 0), cell_entities(parent, 1)
     maps = [parent.topology.index_map(d) for d in (0, 1)]
-    x = np.empty((local_size(maps[0]), dim))
-    x[vertices] = parent.geometry.x[parent.geometry.dofmaps[0], :dim]
+    x = vertex_points(parent)
     ends = parent.topology.connectivity(1, 0).array.reshape(-1, 2)
     # A rank numbers its vertices first and its edges next.
     ranges = np.array(comm.allgather([maps[1].local_range[0], maps[0].local_range[1]]))
@@ -145,4 +144,4 @@ def _nodes(parent: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
 
 def _index_map(mesh: Mesh, size: int, ghosts: np.ndarray, owners: np.ndarray) -> IndexMap:
     """Let DOLFINx find the ranks that hold ghosts of ours: the relation is not symmetric."""
-    return IndexMap(mesh.comm, size, ghosts.astype(np.int64), owners.astype(np.int32), _MPI_TAG)
+    return IndexMap(mesh.comm, size, ghosts.astype(np.int64), owners.astype(np.int32), MPI_TAG)

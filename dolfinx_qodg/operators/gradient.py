@@ -31,6 +31,7 @@ class Gradient:
         self._vector = owned_vector(self.value)
         self._data = None if data is None else setting.compiler.form(data)
         self._offset = np.zeros(0, dtype=int), np.zeros(0)
+        self.is_symmetric = False  # Whether the means and norms are those of the symmetric part.
 
     def read_data(self) -> None:
         """Lift the current Dirichlet data."""
@@ -50,14 +51,22 @@ class Gradient:
         values = self.value.x.array.reshape(-1, dofmap.list.shape[1], dofmap.bs)
         return values[: self._setting.num_cells]
 
+    def _measured(self) -> np.ndarray:
+        values, dim = self.by_cell(), self._setting.dim
+        if not self.is_symmetric:
+            return values
+        return (
+            np.asarray(values + values[..., np.arange(dim * dim).reshape(dim, dim).T.ravel()]) / 2
+        )
+
     def means(self) -> np.ndarray:
         """Return the mean of the value on each owned cell."""
         weights = mass(self._setting.gradients.ufl_element().basix_element).sum(axis=0)
-        return np.einsum("i,cia->ca", weights, self.by_cell())
+        return np.einsum("i,cia->ca", weights, self._measured())
 
     def max_norm(self) -> float:
         """Return the maximum of |value|: exact for k ≤ 2, and on a lattice in each cell above."""
-        comm, values, degree = self._setting.comm, self.by_cell(), self._setting.degree - 1
+        comm, values, degree = self._setting.comm, self._measured(), self._setting.degree - 1
         samples = iter([values])
         if degree > 1:
             element = self._setting.gradients.ufl_element().basix_element
@@ -71,7 +80,7 @@ class Gradient:
 
     def cell_norms(self) -> np.ndarray:
         """Return the root of the mean of |value|² on each owned cell."""
-        setting, values = self._setting, self.by_cell()
+        setting, values = self._setting, self._measured()
         squares = np.einsum("cia,cia->c", values, setting.mass_times(values))
         return np.asarray(np.sqrt(squares / setting.volumes))
 

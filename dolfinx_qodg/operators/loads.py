@@ -1,10 +1,10 @@
 """Loads: linear forms and point sources, applied to the continuous functions of W_k."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..backend.failures import require
-from ..backend.numbering import owned_vector
 from ..backend.reference import tabulate
 from ..meshes.geometry import check_domain, check_tags
 from ..meshes.location import as_points, locate_all
@@ -52,39 +53,84 @@ type Load = ufl.Form | PointLoad | Sequence[ufl.Form | PointLoad]
 
 
 class RightSide:
-    """The vector ⟨f, w⟩ for the basis w of a continuous space W, and whether it `has_points`."""
+    """The vector ⟨f, w⟩ for the basis w of a continuous space W.
 
-    def __init__(self, setting: Setting, W: fem.FunctionSpace, loads: Load) -> None:
-        self._W = W
-        self._forms: list[fem.Form] = []
+    Args:
+        setting: The setting.
+        W: The space.
+        loads: What the user wrote.
+        unknown: Maps the user's u, if it is the unknown, to the same function in V_h.
+
+    Attributes:
+        in_u: The integrals that hold the unknown.
+        has_points: Whether the load takes point values.
+        values: The vector as last evaluated, in its owned values.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        W: fem.FunctionSpace,
+        loads: Load,
+        unknown: Mapping[Expr, Expr] | None = None,
+    ) -> None:
+        self._setting, self.values, unknown = setting, fem.Function(W), unknown or {}
         self._sources: list[Callable[[np.ndarray], None]] = []
-        self.has_points = False
+        self._written: list[ufl.Form] = []
         for load in loads if isinstance(loads, list | tuple) else [loads]:
             if isinstance(load, PointLoad):
                 self._sources.append(_point_source(setting, W, load))
-                self.has_points = True
             elif not isinstance(load, ufl.ZeroBaseForm):
-                for form in _forms(setting, W, load):
-                    self._forms.append(setting.compiler.form(form))
-                    self.has_points |= bool(form.integrals_by_type("vertex"))
+                self._written += _forms(setting, W, load, unknown)
+        self.has_points = bool(self._sources) or any(
+            f.integrals_by_type("vertex") for f in self._written
+        )
+        varies = [any(u in f.coefficients() for u in unknown.values()) for f in self._written]
+        self.in_u = list(itertools.compress(self._written, varies))
+        compiled = [setting.compiler.form(form) for form in self._written]
+        self._varying = list(itertools.compress(compiled, varies))
+        self._fixed = [form for form in compiled if form not in self._varying]
+        self._base = fem.Function(W) if self.in_u else self.values
 
-    def assemble(self) -> fem.Function:
-        """Return the vector for the current coefficients, in the owned values of a new Function."""
-        values = fem.Function(self._W)
-        for form in self._forms:
-            fem.assemble_vector(values.x.array, form)
+    def read(self) -> fem.Function:
+        """Evaluate all of the load, with the current coefficients."""
+        self._base.x.array[:] = 0
         for add in self._sources:
-            add(values.x.array)
-        values.x.scatter_reverse(la.InsertMode.add)
-        return values
+            add(self._base.x.array)
+        _add_forms(self._base, self._fixed)
+        return self.update()
 
-    def apply(self, matrix: PETSc.Mat, result: PETSc.Vec) -> None:
-        """Assemble the vector, and multiply it by a matrix."""
-        values = self.assemble()
-        matrix.mult(owned_vector(values), result)
+    def update(self) -> fem.Function:
+        """Evaluate the integrals that hold u anew."""
+        if self.in_u:
+            self.values.x.array[:] = 0
+            _add_forms(self.values, self._varying)
+            self.values.x.array[:] += self._base.x.array
+        return self.values
+
+    def on_sides(self, sides: np.ndarray) -> fem.Function:
+        """Return the vector of the load's ds integrals over the marked sides of cells alone."""
+        result, forms = fem.Function(self.values.function_space), []
+        for form in self._written:
+            for integral in form.integrals_by_type("exterior_facet"):
+                pairs = _entities(self._setting, integral)
+                pairs = np.argwhere(sides) if pairs is None else pairs.reshape(-1, 2)
+                data = [(0, pairs[sides[*pairs.T]].astype(np.int32).ravel())]
+                part = ufl.Form([integral.reconstruct(subdomain_id=0, subdomain_data=data)])
+                forms.append(self._setting.compiler.form(part))
+        _add_forms(result, forms)
+        return result
 
 
-def _forms(setting: Setting, W: fem.FunctionSpace, load: ufl.Form) -> Iterator[ufl.Form]:
+def _add_forms(vector: fem.Function, forms: list[fem.Form]) -> None:
+    for form in forms:
+        fem.assemble_vector(vector.x.array, form)
+    vector.x.scatter_reverse(la.InsertMode.add)
+
+
+def _forms(
+    setting: Setting, W: fem.FunctionSpace, load: ufl.Form, unknown: Mapping[Expr, Expr]
+) -> Iterator[ufl.Form]:
     """Yield each integral of a load, tested with W and with its quadrature settled."""
     if not isinstance(load, ufl.Form):
         raise TypeError(
@@ -94,7 +140,7 @@ def _forms(setting: Setting, W: fem.FunctionSpace, load: ufl.Form) -> Iterator[u
     v, w = ufl.TestFunction(setting.V), ufl.TestFunction(W)
     for integral in load.integrals():
         check_domain(setting.mesh, integral, "The load")
-        integrand = expand_derivatives(integral.integrand())
+        integrand = remove_complex_nodes(expand_derivatives(integral.integrand()))
         if isinstance(integrand, ufl.classes.Zero):
             continue
         try:
@@ -104,7 +150,7 @@ def _forms(setting: Setting, W: fem.FunctionSpace, load: ufl.Form) -> Iterator[u
                 "The load is not linear in V's test function: write it as f * v * dx or the "
                 "like, with v = ufl.TestFunction(V) once in every term."
             ) from None
-        integrand, metadata = ufl.replace(integrand, {v: w}), integral.metadata()
+        integrand, metadata = ufl.replace(integrand, {**unknown, v: w}), integral.metadata()
         is_one_sided = has_type(integrand, ufl.classes.Restricted)
         if integral.integral_type() == "interior_facet" and not is_one_sided:
             integrand = ufl.avg(integrand)  # E v has one value on a facet, so v * dS has a meaning.
@@ -122,7 +168,7 @@ def _forms(setting: Setting, W: fem.FunctionSpace, load: ufl.Form) -> Iterator[u
             yield ufl.Form([integral.reconstruct(integrand=integrand, metadata=metadata)])
 
 
-def _degree(setting: Setting, integrand: ufl.core.expr.Expr) -> int:
+def _degree(setting: Setting, integrand: Expr) -> int:
     """Integrate a polynomial exactly, and all else with the rule of the operator.
 
     UFL's estimate for other integrands is arbitrary, and nested powers drive it into the hundreds.

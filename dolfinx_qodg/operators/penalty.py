@@ -12,10 +12,14 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from ..backend.block_matrix import BlockMatrix
+from ..backend.kernels import add_form
 from ..backend.parallel import largest, local_size
 from ..laws.constitutive import Scalar, n_function, norm
 from ..laws.relaxation import Relaxation, trust
 from ..spaces.setting import Setting
+
+type _Jump = Callable[[Expr], Expr]
 
 
 def default_alpha(degree: int) -> float:
@@ -26,53 +30,100 @@ def default_alpha(degree: int) -> float:
 class Penalty:
     """J(u; ·) and its derivative at a fixed shift, complete in the rows of the owned cells.
 
-    A given `alpha` stands for α c.
+    A given `alpha` stands for α c. `has_reaction` adds the term that a `Reaction` needs.
 
     Attributes:
         residual: The compiled linear form.
-        size: The continuous, piecewise linear c, or None if it is 1.
+        lagged: The arrays of c and of r |K|, each continuous and piecewise linear if it is used.
     """
 
     def __init__(
-        self, setting: Setting, relaxation: Relaxation, u: fem.Function, alpha: float | None
+        self,
+        setting: Setting,
+        relaxation: Relaxation,
+        u: fem.Function,
+        alpha: float | None,
+        has_reaction: bool,
     ) -> None:
         self._setting, self._relaxation, self._u = setting, relaxation, u
-        self._alpha = fem.Constant(setting.mesh, alpha or default_alpha(setting.degree))
-        self.size = None
-        if alpha is None and not relaxation.law.is_built_in:
-            self.size = fem.Function(fem.functionspace(setting.mesh, ("Lagrange", 1)))
-            self.size.x.array[:] = 1
-        self.residual = self._tested(lambda jump, c: relaxation.shifted_flux(jump(u), c))
-        self.before, du = fem.Function(setting.broken), ufl.TrialFunction(setting.broken)
-        self.jacobian = self._tested(
-            lambda jump, c: relaxation.shifted_slope(
-                jump(u), c, jump(du), trust(jump(u), jump(self.before))
+        weight = default_alpha(setting.degree) if alpha is None else alpha
+        self._alpha = fem.Constant(setting.mesh, weight)
+        is_sized = alpha is None and not relaxation.law.is_built_in
+        self._c = fem.Function(setting.vertices) if is_sized else None
+        self._r = fem.Function(setting.vertices) if has_reaction else None
+        self.lagged = [f.x.array for f in (self._c, self._r) if f is not None]
+        self.resize(np.ones(setting.num_cells))
+
+        self._before, du = fem.Function(setting.broken), ufl.TrialFunction(setting.broken)
+
+        def slope(jump: _Jump, c: Expr | None) -> Expr:
+            return relaxation.shifted_slope(
+                jump(u), c, jump(du), trust(jump(u), jump(self._before))
             )
+
+        self.residual = setting.compiler.form(sum(self._forms(self._flux, u)))
+        self._jacobian = setting.compiler.form(sum(self._forms(slope, du)))
+
+    def add_to(self, matrix: BlockMatrix, is_exact: bool) -> None:
+        """Add J' to a matrix, or else a matrix that does not overshoot as the last one did."""
+        if is_exact:
+            self._before.x.array[:] = self._u.x.array
+        add_form(matrix, self._jacobian)
+        self._before.x.array[:] = self._u.x.array
+
+    def on_sides(self, sides: np.ndarray) -> np.ndarray:
+        """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
+        form = self._setting.compiler.form(self._forms(self._flux, self._u, sides)[1])
+        return np.asarray(
+            fem.assemble_vector(form).array.reshape(-1, self._setting.width).sum(axis=0)
         )
 
-    def _tested(self, flux: Callable[[Callable[[Expr], Expr], Expr | None], Expr]) -> fem.Form:
-        """Compile α ⟨flux, [[z]]⟩, for a flux in terms of w ↦ [[w]] / h_F and of c."""
-        setting, c, z = self._setting, self.size, ufl.TestFunction(self._setting.broken)
+    def resize(self, sizes: np.ndarray) -> None:
+        """Set c from its values in the cells."""
+        _spread(self._c, sizes)
+
+    def react(self, sizes: np.ndarray) -> None:
+        """Set r |K| from its values in the cells."""
+        _spread(self._r, sizes)
+
+    def _flux(self, jump: _Jump, c: Expr | None) -> Expr:
+        return self._relaxation.shifted_flux(jump(self._u), c)
+
+    def _forms(
+        self, flux: Callable[[_Jump, Expr | None], Expr], w: Expr, sides: np.ndarray | None = None
+    ) -> tuple[ufl.Form, ufl.Form]:
+        """Return ⟨α flux + ½ r (|K| / |F|) [[w]], [[z]]⟩ inside, and on Γ_D."""
+        setting, z = self._setting, ufl.TestFunction(self._setting.broken)
         degree, (inner, outer) = setting.operator_degree, setting.facet_sizes
 
+        def density(jump: _Jump, h: Expr, side: _Jump) -> Expr:
+            value = self._alpha * flux(
+                lambda v: jump(v) * (1 / h), None if self._c is None else side(self._c)
+            )
+            if self._r is not None:
+                value += side(self._r / (2 * ufl.FacetArea(setting.mesh))) * jump(w)
+            return value
+
         def on_boundary(u_D: Expr) -> Expr:
-            def jump(w: Expr) -> Expr:
-                return (w if isinstance(w, ufl.Argument) else w - u_D) * (1 / outer)
+            def jump(v: Expr) -> Expr:
+                return v if isinstance(v, ufl.Argument) else v - u_D
 
-            return self._alpha * ufl.inner(flux(jump, c), z)
+            return ufl.inner(density(jump, outer, lambda f: f), z)
 
-        value = flux(lambda w: ufl.jump(w) * (1 / inner), None if c is None else c("+"))
-        form = self._alpha * ufl.inner(value, ufl.jump(z)) * setting.row_dS(degree)
-        return setting.compiler.form(form + setting.boundary.integral(on_boundary, degree))
+        inside = ufl.inner(density(ufl.jump, inner, lambda f: f("+")), ufl.jump(z))
+        return inside * setting.row_dS(degree), setting.boundary.integral(
+            on_boundary, degree, sides
+        )
 
-    def resize(self, sizes: np.ndarray) -> None:
-        """Give each vertex the largest c of its cells, as E carries a jump into all of them."""
-        if self.size is not None:
-            dofmap = self.size.function_space.dofmap
-            values = np.zeros(local_size(dofmap.index_map))
-            for corner in dofmap.list[: len(sizes)].T:
-                np.maximum.at(values, corner, sizes)
-            self.size.x.array[:] = largest(dofmap.index_map, values)
+
+def _spread(function: fem.Function | None, sizes: np.ndarray) -> None:
+    """Give each vertex the largest value of its cells, as E carries a jump into all of them."""
+    if function is not None:
+        dofmap = function.function_space.dofmap
+        values = np.zeros(local_size(dofmap.index_map))
+        for corner in dofmap.list[: len(sizes)].T:
+            np.maximum.at(values, corner, sizes)
+        function.x.array[:] = largest(dofmap.index_map, values)
 
 
 def jump_modular(setting: Setting, u: fem.Function, p: Scalar, offset: Scalar) -> ufl.Form:

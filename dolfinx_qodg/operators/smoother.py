@@ -20,7 +20,8 @@ from ..backend.parallel import largest, local_size, summed
 from ..backend.reference import interpolation
 from ..backend.transfer import transfer
 from ..meshes.geometry import cell_corners
-from ..spaces.boundary import Dirichlet, as_conditions
+from ..spaces.boundary import Dirichlet, Layout, as_conditions
+from ..spaces.crouzeix_raviart import CrouzeixRaviart
 from ..spaces.elements import smoother_element
 from ..spaces.setting import Choices, Setting, check_space
 from ..spaces.snapshot import Snapshot
@@ -50,11 +51,17 @@ class Enrichment:
             self._weights(averaging),
         )
 
+    def tested(self, vector: fem.Function) -> np.ndarray:
+        """Return the owned values of a functional on W_k at E z, for the basis z of V_h."""
+        return np.array((self.transpose @ owned_vector(vector)).array_r)
+
     def apply_with_data(self, u: fem.Function) -> fem.Function:
         """Return E u with the Dirichlet data on Γ_D, in place of zero."""
         smoothed, setting = _applied(self.transpose, u, self.space), self._setting
         functionals = self._element.points, self._element.interpolation_matrix
-        setting.boundary.setter(smoothed, *functionals, setting.compiler)()
+        setting.boundary.setter(Layout.of(self.space), *functionals, setting.compiler)(
+            smoothed.x.array
+        )
         return smoothed
 
     def _weights(self, averaging: str) -> np.ndarray:
@@ -71,7 +78,7 @@ class Enrichment:
             deepest = largest(dofmap.index_map, deepest)
             share[:, :count] = depth[:, None] == deepest[nodes[:, :count]]
         total = summed(dofmap.index_map, np.bincount(nodes.ravel(), share.ravel(), size))
-        total[setting.boundary.nodes(self._element, dofmap.list, dofmap.index_map)] = np.inf
+        total[setting.boundary.nodes(Layout.of(self.space)) > 0] = np.inf
         return share / total.take(nodes)
 
 
@@ -110,7 +117,7 @@ class Smoother:
             self._E = Enrichment(setting, self._averaging)
             self._transpose = self._E.transpose
             if setting.is_cr:
-                embedding = setting.embedding(Numbering.of(self._V))
+                embedding = CrouzeixRaviart(setting).embedding(Numbering.of(self._V))
                 self._transpose = embedding.transposeMatMult(self._transpose)
             self._matrix: PETSc.Mat | None = None
             self._snapshot = now
@@ -134,7 +141,8 @@ class Smoother:
         """Return the vector of ⟨f, E z⟩ for the basis z of V. It needs no ghost update."""
         self._refresh()
         vector = self._transpose.createVecLeft()
-        RightSide(self._setting, self.space, L).apply(self._transpose, vector)
+        values = RightSide(self._setting, self.space, L).read()
+        self._transpose.mult(owned_vector(values), vector)
         if not np.isfinite(vector.norm()):
             raise ValueError("The load is NaN or infinite somewhere: check its coefficients.")
         return vector

@@ -16,6 +16,7 @@ from ..backend.failures import guarded
 from ..backend.parallel import collect_garbage, lasting_comm
 from ..laws.constitutive import InverseLaw, Law, number
 from ..operators.loads import Load, PointLoad
+from ..schemes.fluxes import boundary_flux
 from ..schemes.mixed import mixed_scheme
 from ..schemes.path import LawPath
 from ..schemes.primal import primal_scheme
@@ -46,6 +47,7 @@ class Problem:
         law: Law | InverseLaw,
         L: Load,
         *,
+        u: fem.Function | None = None,
         scheme: str = "ldg",
         alpha: float | None = None,
         averaging: str = "mean",
@@ -63,13 +65,15 @@ class Problem:
             V: The space `("DG", k)`, `("DG", k, (n,))` or `("CR", 1)` on triangles or tetrahedra.
             law: The law S for a primal problem, or its inverse D for a mixed one.
             L: The load: a linear form in V's test function, a `PointLoad`, or a list of these.
-            scheme: `"ldg"`, `"iidg"` or, if primal, `"sip"`. In the Crouzeix-Raviart space they
-                coincide, and `"cr"` is another name for them.
+            u: A Function in V to solve for. The load and the law may then depend on it, and its
+                value is the first guess.
+            scheme: `"ldg"`, `"iidg"`, `"cr"` for Crouzeix-Raviart or, if primal, `"sip"`. In the
+                space `("CR", 1)` they all coincide.
             alpha: The weight of the penalty. By default it is 10 k² times the size of the law at
                 each facet. Only Crouzeix-Raviart allows 0.
             averaging: The smoother's nodal average, `"mean"` or `"single"`.
             dirichlet: The conditions on Γ_D; the rest of the boundary is natural. By default
-                u = 0 on the whole boundary.
+                u = 0 on the whole boundary. Where nothing fixes a constant, u has mean zero.
             singular_points: Points towards which the quadrature of loads and errors is graded.
             quadrature_degree: For the law, the penalty, and loads that are not polynomial and
                 state no degree. By default 2k + 2.
@@ -86,11 +90,10 @@ class Problem:
         self._choices = Choices(as_conditions(dirichlet), *options)
         check_space(V)
         self._snapshot: Snapshot | None = None
-        self._u, self.is_solved, self._comm = (
-            fem.Function(V, name="u"),
-            False,
-            lasting_comm(V.mesh.comm),
-        )
+        if u is not None and not (isinstance(u, fem.Function) and u.function_space == V):
+            raise ValueError("u must be a Function in V: create it with fem.Function(V).")
+        self._u, self._is_given = fem.Function(V, name="u") if u is None else u, u is not None
+        self.is_solved, self._comm = False, lasting_comm(V.mesh.comm)
         self._results: dict[str, fem.Function] = {}
         self._newton = Newton(self._comm, petsc_options_prefix, petsc_options or {})
         guarded(self._comm, self._refresh)
@@ -110,23 +113,17 @@ class Problem:
         if not (now := Snapshot(V, self._choices, alpha, *points)).differs(self._snapshot):
             return
         self._snapshot, setting = None, Setting(V, self._choices, law, scheme)
-        if scheme not in self._schemes and not (scheme == "cr" and setting.is_cr):
-            raise ValueError(
-                f"scheme must be one of {', '.join(self._schemes)}, not {scheme!r}; "
-                'for Crouzeix-Raviart pass the space ("CR", 1).'
-            )
-        if setting.boundary.is_empty:
-            raise ValueError(
-                "The problem has no Dirichlet part, so u is fixed only up to a constant: give "
-                "qodg.Dirichlet some boundary facets, or leave dirichlet out for u = 0 on all."
-            )
+        if scheme not in self._schemes:
+            raise ValueError(f"scheme must be one of {', '.join(self._schemes)}, not {scheme!r}.")
         if not (alpha is None or 0 < alpha < math.inf or (alpha == 0 and setting.is_cr)):
             raise ValueError(
                 f"alpha must be positive (or 0 for Crouzeix-Raviart), not {alpha}: "
                 "leave it out for the default."
             )
         build = functools.partial(self._build, scheme)
-        system = System(setting, law, self._loads, build, alpha, self._averaging, self._u)
+        system = System(
+            setting, law, self._loads, build, alpha, self._averaging, self._u, self._is_given
+        )
         # The default tolerance is far below the discretisation error.
         self._newton.attach(system, 1e-7 if setting.degree == 1 else 1e-9)
         self.system, self._path, self._snapshot = system, LawPath(system, self._newton), now
@@ -166,7 +163,13 @@ class Problem:
         with self._newton.solving(), np.errstate(all="ignore"):
             _ = self._law.p, self._law.delta
             self._refresh()
-            self._path.solve(start, self.is_solved, tolerance)
+            is_guess = self._is_given and not self.is_solved and self._varies()
+            self._path.solve(start, self.is_solved or is_guess, tolerance)
+
+    def _varies(self) -> bool:
+        """Tell whether u is more than a constant, from which Newton's method could not start."""
+        values = self._u.x.array.reshape(-1, self._u.x.block_size)
+        return bool(self._comm.allreduce(bool((values != values[:1]).any())))
 
     def _result(self, name: str) -> fem.Function:
         return self._results[name] if name in self._results else self._copy_result(name)
@@ -182,6 +185,17 @@ class Problem:
     def smoothed(self) -> fem.Function:
         """Return E u, with the Dirichlet data on Γ_D: a new, continuous Function."""
         return self.system.smoothed()
+
+    def boundary_flux(self, facets: ArrayLike) -> float | np.ndarray:
+        """Return ∫ S·n over this rank's boundary `facets` and the other ranks', on all ranks.
+
+        It is conservative: over the whole boundary it balances the load on any mesh. A vector u
+        has one value for each component.
+        """
+        if not self.is_solved:
+            raise ValueError("boundary_flux needs a solution: call solve() first.")
+        flux = boundary_flux(self.system, facets)
+        return flux if self._u.ufl_shape else float(flux[0])
 
     @property
     def u(self) -> fem.Function:
@@ -230,12 +244,12 @@ class Problem:
 class PrimalProblem(Problem):
     """-div S(∇u) = f, as (S(g), ∇E z) + J(u; z) = ⟨f, E z⟩ for all z in V."""
 
-    _law_type, _schemes, _build = Law, ("ldg", "iidg", "sip"), staticmethod(primal_scheme)
+    _law_type, _schemes, _build = Law, ("ldg", "iidg", "sip", "cr"), staticmethod(primal_scheme)
     _law_advice = "a law S, such as qodg.PowerLaw(p, delta) or qodg.Law(formula, p, delta)"
 
 
 class MixedProblem(Problem):
     """D(σ) = ∇u and -div σ = f, as (D(σ) - g, T) = 0 and (σ, G z) + J(u; z) = ⟨f, E z⟩."""
 
-    _law_type, _schemes, _build = InverseLaw, ("ldg", "iidg"), staticmethod(mixed_scheme)
+    _law_type, _schemes, _build = InverseLaw, ("ldg", "iidg", "cr"), staticmethod(mixed_scheme)
     _law_advice = "an inverse law D, such as qodg.InversePowerLaw or qodg.InverseLaw"

@@ -4,7 +4,9 @@ Below the unknowns lie continuous P_k, then P_1, then P_1 on each ancestor of a 
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -17,44 +19,70 @@ from ..backend.numbering import Numbering
 from ..backend.parallel import local_size, maximum, num_cells, summed
 from ..backend.reference import interpolation, lagrange
 from ..backend.transfer import Restricted, transfer
-from ..laws.constitutive import Structure
-from ..meshes.geometry import cell_entities
+from ..laws.relaxation import Relaxation
+from ..meshes.geometry import cell_entities, vertex_points
 from ..meshes.refinement import RefinedMesh, child_corners
+from ..spaces.boundary import Layout
 from ..spaces.setting import Setting
+from .unknowns import Unknowns
 
 _STALE = 2.0
+
+
+class _Space(NamedTuple):
+    numbering: Numbering
+    element: FiniteElement | None  # None on an ancestor of the mesh.
+    points: Callable[[], np.ndarray]
 
 
 class CoarseSpaces:
     """The spaces below `unknowns`, down to one of at most `enough` unknowns and none empty.
 
     Their functions have no jumps. So the first matrix is that of the `cells` alone: leaving out
-    the penalty spares work and cancellation.
+    the penalty spares work and cancellation. Only for the bubbles of Crouzeix-Raviart it is the
+    restriction of the whole `compact` matrix.
     """
 
     def __init__(
         self,
         setting: Setting,
-        law: Structure,
-        unknowns: Numbering,
+        relaxation: Relaxation,
+        unknowns: Unknowns,
         cells: BlockDiagonal,
+        compact: PETSc.Mat,
         enough: int,
     ) -> None:
-        self.dim, self._law, self._cells, self._stiffness = setting.dim, law, cells, np.zeros(1)
+        self.dim, self._relaxation, self._law = setting.dim, relaxation, relaxation.law
+        self._cells, self._compact, self._stiffness = cells, compact, np.zeros(1)
         self.prolongations: list[PETSc.Mat] = []
-        finer, finer_element = unknowns, setting.V.ufl_element().basix_element
-        for space, element in itertools.takewhile(lambda s: s[0].total, _spaces(setting)):
-            if element is None:
+        self._first: Restricted | None = None
+        self._matrix: PETSc.Mat | None = None
+        self._spaces: list[_Space] = []
+        finer, cr, broken = (
+            unknowns.numbering,
+            unknowns.cr,
+            setting.broken.ufl_element().basix_element,
+        )
+        has_bubbles = cr is not None and cr.has_bubbles
+        above = broken
+        for space in itertools.takewhile(
+            lambda s: s.numbering.total, _spaces(setting, not has_bubbles)
+        ):
+            columns = numbering = space.numbering.widened() if has_bubbles else space.numbering
+            if space.element is None:
                 reference = child_corners(setting.dim).reshape(-1, setting.dim + 1)
+            elif cr is not None and has_bubbles:
+                reference, columns = cr.slow_modes(), space.numbering.doubled()
             else:
-                reference = interpolation(finer_element, element)
-            if not self.prolongations:
-                embedding = interpolation(setting.broken.ufl_element().basix_element, element)
-                self._first = Restricted(cells, space, embedding)
-            self.prolongations.append(transfer(finer, space, reference))
-            if space.sizes[1] <= enough:
+                reference = interpolation(above, space.element)
+                if not self.prolongations:
+                    self._first = Restricted(cells, numbering, reference)
+                    reference = reference if cr is None else cr.continuous(space.element)
+            self.prolongations.append(transfer(finer, columns, reference))
+            self._spaces.append(space)
+            if numbering.sizes[1] <= enough:
                 break
-            finer, finer_element = space, element
+            finer, above = numbering, space.element
 
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the first coarse matrix, or None if every cell is about as stiff as it was."""
@@ -64,26 +92,46 @@ class CoarseSpaces:
         if not (self.prolongations and is_stale):
             return None
         self._stiffness = stiffness
-        self._first.assemble()
-        return self._first.matrix
+        if self._first is not None:
+            self._first.assemble()
+            return self._first.matrix
+        self._matrix = self._compact.ptap(self.prolongations[0], result=self._matrix)
+        return self._matrix
+
+    def has_soft_modes(self) -> bool:
+        """Tell whether the law sees no rotations."""
+        return bool(self._relaxation["symmetry"]) and self._first is not None
+
+    def soft_modes(self, depth: int) -> PETSc.NullSpace:
+        """Return the rigid motions in a coarse space."""
+        numbering, _, points = self._spaces[depth]
+        x = PETSc.Vec().createMPI(numbering.sizes, numbering.width, numbering.comm)
+        x.array[:] = points()[numbering.owned, : self.dim].ravel()
+        return PETSc.NullSpace().createRigidBody(x)
 
     def is_uneven(self) -> bool:
         """Tell whether the penalty's weight is singular at small jumps."""
         return self._law.p < 2
 
 
-def _spaces(setting: Setting) -> Iterator[tuple[Numbering, FiniteElement | None]]:
-    """Yield each space with its element, or with None if it lives on the parent mesh."""
+def _spaces(setting: Setting, with_degree_k: bool) -> Iterator[_Space]:
     mesh, dim, boundary = setting.mesh, setting.dim, setting.boundary
-    if setting.degree > 1:
+    if setting.degree > 1 and with_degree_k:
         space = fem.functionspace(mesh, ("Lagrange", setting.degree))
-        element, dofmap = space.ufl_element().basix_element, space.dofmap
-        fixed = boundary.nodes(element, dofmap.list, dofmap.index_map)
-        yield Numbering(dofmap.index_map, dofmap.list, setting.width, fixed), element
+        layout = Layout.of(space)
+        numbering = Numbering(
+            layout.index_map, layout.cells, setting.width, boundary.nodes(layout) > 0
+        )
+        yield _Space(numbering, space.ufl_element().basix_element, space.tabulate_dof_coordinates)
 
     vertices, cells = mesh.topology.index_map(0), cell_entities(mesh, 0)
-    fixed = boundary.nodes(lagrange(dim, 1), cells, vertices)
-    yield Numbering(vertices, cells, setting.width, fixed), lagrange(dim, 1)
+    closure = np.array(lagrange(dim, 1).entity_closure_dofs[dim - 1])
+    fixed = boundary.nodes(Layout(vertices, cells, closure)) > 0
+    yield _Space(
+        Numbering(vertices, cells, setting.width, fixed),
+        lagrange(dim, 1),
+        partial(vertex_points, mesh),
+    )
 
     # Where each vertex of a parent stands in the list of its children's vertices.
     inherited = child_corners(dim).reshape(-1, dim + 1).argmax(axis=0)
@@ -94,4 +142,6 @@ def _spaces(setting: Setting) -> Iterator[tuple[Numbering, FiniteElement | None]
         marks = np.zeros(local_size(vertices))
         marks[cells[: len(families)]] = fixed[families[:, inherited]]
         fixed = summed(vertices, marks) > 0
-        yield Numbering(vertices, cells, setting.width, fixed), None
+        yield _Space(
+            Numbering(vertices, cells, setting.width, fixed), None, partial(vertex_points, mesh)
+        )

@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 
 from ..backend.parallel import maximum
+from ..laws.constitutive import Law
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient
 from ..operators.penalty import Penalty, default_alpha
@@ -51,6 +52,8 @@ class LawSize:
             return
         setting, relaxation = self._setting, self._relaxation
         self._sizes[:] = 1
+        if isinstance(self._law, Law) and setting.shape == (setting.dim,):
+            self._read_symmetry(slope)
         self._set(self._at(slope))
         self._probe.by_cell()[:] = 0
         with relaxation.exact(1.0):
@@ -60,8 +63,16 @@ class LawSize:
         work = setting.comm.allreduce((setting.volumes * self._sizes * flux).sum())
         self.rest_energy = work * self.rest_slope
 
+    def energy(self, slope: float) -> float:
+        """Return about (S(g), g) for a g of this size everywhere."""
+        weight = self._setting.comm.allreduce((self._setting.volumes * self._sizes).sum())
+        return float(weight * self._relaxation.viscosity(slope) * slope**2) if slope else 0.0
+
     def follow(self, top: float) -> None:
-        """Set c for the current g, whose largest norm is `top`."""
+        """Set c for the current u and g, whose largest norm is `top`."""
+        if self._relaxation["theta"] < 1:  # These laws have the size of the true one at the pivot.
+            self._set(self._at(self._relaxation["pivot"]))
+            return
 
         def unshifted(slope: float | np.ndarray) -> float | np.ndarray:
             return ((self._law.delta + slope) / (self._law.delta + top)) ** max(self._law.p - 2, 0)
@@ -77,7 +88,8 @@ class LawSize:
         if self._law.is_built_in:
             return np.ones(self._setting.num_cells)
         with np.errstate(all="ignore"):
-            return self._near(self._gradient.max_norm() or 1.0)[0]
+            sizes = self._near(self._gradient.max_norm() or 1.0)[0]
+        return np.where(sizes > 0, sizes, self._sizes)
 
     def is_power_like(self, slope: float) -> bool:
         """Tell whether the law grows hardly faster than its p says, around a slope."""
@@ -98,9 +110,26 @@ class LawSize:
                     stacklevel=2,
                 )
 
+    def _read_symmetry(self, slope: float) -> None:
+        """Find out whether the law gives a matrix and its transpose the same flux."""
+        dim, fluxes = self._setting.dim, []
+        A = slope * np.sqrt(np.arange(1.0, 1 + dim * dim)).reshape(dim, dim) / dim**2
+        self._relaxation.set_symmetry(False)
+        for matrix in A, A.T:
+            self._probe.by_cell()[:] = matrix.ravel()
+            with self._relaxation.exact(slope):
+                fluxes.append(self._response.evaluate().array_r.reshape(-1, dim * dim).copy())
+        gaps = np.abs(fluxes[0] - fluxes[1]).sum(axis=1) > 1e-10 * np.abs(fluxes[0]).sum(axis=1)
+        self._gradient.is_symmetric = is_symmetric = maximum(self._setting.comm, gaps) == 0
+        self._relaxation.set_symmetry(is_symmetric)
+        direction = (A + A.T if is_symmetric else A).ravel()
+        self._direction = direction / np.linalg.norm(direction)
+
     def _set(self, sizes: np.ndarray) -> None:
         """Set c. Where the law overflows it stays as it was."""
-        np.copyto(self._sizes, sizes, where=(sizes > 0) & (sizes < np.inf))
+        np.copyto(self._sizes, sizes, where=(sizes >= 0) & (sizes < np.inf))
+        # A law may vanish with u.
+        self._sizes[self._sizes == 0] = 1e-12 * maximum(self._setting.comm, self._sizes) or 1.0
         if self._penalty:
             self._penalty.resize(self._sizes)
 

@@ -16,7 +16,8 @@ from dolfinx import fem
 
 from ..backend.cell_solver import CellSolver
 from ..backend.cellwise import BlockDiagonal
-from ..backend.products import transposed
+from ..backend.kernels import set_form
+from ..backend.products import Product, transposed
 from ..backend.reference import mass
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation, Gradient
@@ -32,7 +33,7 @@ def mixed_scheme(
     respond = partial(EliminatedFlux, setting, relaxation)
     flux = respond(gradients.broken if name == "iidg" else gradients.dg)
     term = Term(1.0, transposed(gradients.dg.matrix), flux)
-    return Scheme([term], flux, respond, lambda: flux.sigma, [flux.sigma])
+    return Scheme([term], flux, respond, lambda: flux.sigma, flux.sigma, [flux.sigma])
 
 
 class EliminatedFlux:
@@ -44,7 +45,8 @@ class EliminatedFlux:
         self.sigma = self.value = fem.Function(space, name="flux")
         D = relaxation.gradient(self.sigma)
         projection = ufl.inner(D, setting.projector) * setting.law_dx(D)
-        self._at_zero = None
+        self._at_zero, self._whole = None, D + relaxation.at_zero(self.sigma)
+        self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
         if not relaxation.law.is_built_in:
             offset = ufl.inner(relaxation.at_zero(self.sigma), setting.projector)
             self._at_zero = setting.compiler.form(offset * setting.law_dx(D))
@@ -53,6 +55,15 @@ class EliminatedFlux:
         self.blocks = BlockDiagonal(space, space)
         self.tangent = self.blocks.shell()
         self._result = self.tangent.createVecLeft()
+
+    def by_u(self) -> list[Product]:
+        """Return the derivative by u, if the law holds it: a change of D acts as one of -g."""
+        setting, D = self._setting, self._whole
+        if (u := self._relaxation.unknown_in(D)) is not None:
+            slope = ufl.derivative(D, u, ufl.TrialFunction(setting.broken))
+            form = setting.compiler.form(ufl.inner(slope, setting.projector) * setting.law_dx(D))
+            self._by_u = [(BlockDiagonal(setting.gradients, setting.broken), form)]
+        return [(-1.0, [self.tangent, blocks.shell()]) for blocks, _ in self._by_u]
 
     def evaluate(self) -> PETSc.Vec:
         """Solve for σ, and return it against each basis function."""
@@ -71,3 +82,5 @@ class EliminatedFlux:
         if stiffening := self._relaxation["stiffening"]:
             blocks += stiffening * self._relaxation.sizes()[: len(blocks), None, None] * self._mass
         blocks *= self._setting.volumes[:, None, None]
+        for by_u, form in self._by_u:
+            set_form(by_u, form)

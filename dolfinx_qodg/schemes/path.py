@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 
-from ..laws.constitutive import Structure
+from ..laws.constitutive import InverseLaw, Structure
 from ..laws.relaxation import Stage
 from ..solvers.continuation import ConvergenceError, follow
 from ..solvers.newton import Newton
@@ -42,36 +43,82 @@ class LawPath:
         self._system, self._newton, self._law = system, newton, system.law
         self._relaxation, self._size, self._g = system.relaxation, system.law_size, system.gradient
         self._unknowns, self._setting = system.unknowns, system.setting
-        self.regularization = self._tolerance = 0.0
+        self.regularization = self._tolerance = self._least_slope = 0.0
 
     def solve(self, start: fem.Function | None, warm: bool, tolerance: float) -> None:
         """Solve or raise. Newton's method alone is tried from a `start`, or if `warm` from u."""
         if start is not None:
             self._unknowns.interpolate(start)
-        self._tolerance = tolerance
+        self._tolerance, self._system.is_solving = tolerance, True
         try:
             self._solve(warm or start is not None)
         except ConvergenceError:
             self._size.check(self._system.alpha)
             raise
+        finally:
+            self._system.is_solving = False
         self._size.check(self._system.alpha)
 
     def _solve(self, warm: bool) -> None:
-        load, data = self._system.read_data()
-        for name, size in ("load is", load), ("Dirichlet data are", data):
-            if not math.isfinite(size):
+        system, size = self._system, self._size
+        x, data = system.read_data()
+        if warm or system.holds_u:
+            system.assign(x, move_lagged=False)
+        load = system.read_load()
+        for name, value in ("Dirichlet data are", data), ("load is", load):
+            if not math.isfinite(value):
                 raise DataError(f"The {name} NaN or infinite somewhere: check every coefficient.")
-        x = self._unknowns.create_vector()
-        if warm:
-            self._system.assign(x, move_lagged=False)
-        slope = self._slope(x) if warm else 0.0
-        self._size.read(slope or 1.0)
-        load += self._size.rest_slope
-        if load == data == 0:
-            self._system.clear(x)
+        self._least_slope = 0.0
+        slope = self._slope(x) if warm or system.holds_u else 0.0
+        size.read(slope or 1.0)
+        if self._relaxation["symmetry"] and system.alpha == 0:
+            raise ValueError(
+                "A law of sym A needs alpha > 0: without jumps Korn's inequality fails."
+            )
+        system.read_motions()
+        # Nothing but rounding may be left of S(0) in u, and with terms in u nothing of the guess.
+        self._least_slope = 1e-3 * size.rest_slope + 1e-10 * slope * system.holds_u
+        system.least_energy = 1e-6 * size.rest_energy + 1e-20 * size.energy(slope) * system.holds_u
+        load += size.rest_slope
+
+        if load == data == 0 and not (system.holds_u and slope):
+            system.clear(x)
             self.regularization = 0.0
-        elif not (slope > 0 and self._finish(x) is None):
-            self._follow_path(x, self._linear_start(x, load > 0, data > 0))
+        elif system.holds_u:
+            guess = x.copy()
+            if not (warm and slope > 0 and self._finish(x) is None):
+                guess.copy(x)
+                self._follow_path(x, self._start_with_terms(x, slope or 1.0))
+            self._check_balance()
+        else:
+            self._check_balance()
+            if not (slope > 0 and self._finish(x) is None):
+                self._follow_path(x, self._linear_start(x, load > 0, data > 0))
+
+    def _check_balance(self) -> None:
+        if excess := self._system.imbalance():
+            raise DataError(
+                "A piece of the mesh has no Dirichlet part, and no term in u holds it, so its load "
+                f"must be in balance: {excess}. Balance it, or add a Dirichlet or Robin condition."
+            )
+
+    def _start_with_terms(self, x: PETSc.Vec, pivot: float) -> float:
+        """Solve with linear laws until one fits the true law at the gradient that it gives.
+
+        That gradient goes as the viscosity to a power between -1, where diffusion rules, and 0,
+        where the data or the terms in u do. Two solves tell the power.
+        """
+        viscosity, power, last = self._relaxation.viscosity, 0.5, None
+        for _ in range(8):
+            pivot = self._solve_linear(x, pivot)
+            slope, used = self._slope(x) or pivot, viscosity(pivot)
+            if 0.5 < viscosity(slope) / used < 2:
+                break
+            if last is not None and last[1] != used:
+                power = min(1.0, max(0.0, math.log(slope / last[0]) / math.log(last[1] / used)))
+            last, pivot = (slope, used), self._relaxation.slope_for(slope * used**power, power)
+        self._size.read(slope)
+        return slope
 
     def _linear_start(self, x: PETSc.Vec, has_load: bool, has_data: bool) -> float:
         """Solve with a linear law that fits the true one at the pivot, and return the pivot.
@@ -106,20 +153,26 @@ class LawPath:
         return pivot or 1.0
 
     def _solve_linear(self, x: PETSc.Vec, slope: float) -> float:
-        """Solve with the law's viscosity at a slope, or lower down if that is out of its range."""
+        """Solve with the law's viscosity at a slope, or at others if that is out of its range."""
         failures, start = [], x.copy()
-        for trial in [slope] if self._law.is_built_in else [slope, 1e-4 * slope, 1e-12 * slope]:
+        is_plain = self._law.is_built_in and not self._system.holds_u
+        for trial in slope * np.array([1.0] if is_plain else [1, 1e-4, 1e4, 1e-12]):
             start.copy(x)
+            self._system.assign(x, move_lagged=False)
             self._size.read(trial)
             failure = self._run(x, Stage(0.0, trial, trial), _STAGE_TOLERANCE)
             if failure is None:
-                return trial
+                return float(trial)
             failures.append(failure)
         if all("NAN" in failure and "after 0 steps" in failure for failure in failures):
-            raise DataError("The law is NaN or infinite somewhere: check its coefficients.")
+            hint = " An inverse law must be invertible on all matrices, not on sym σ alone."
+            raise DataError(
+                "The law is NaN or infinite somewhere: check its coefficients."
+                + hint * (isinstance(self._law, InverseLaw) and self._setting.width > 1)
+            )
         raise ConvergenceError(
             f"The solver did not converge even with a linear law ({failures[0]}). Check that "
-            "each piece of the mesh has a Dirichlet part and that the law is monotone; try a "
+            "the law and any terms in u are monotone; try another first guess, a "
             "larger alpha, or higher limits in petsc_options."
         )
 
@@ -193,8 +246,8 @@ class LawPath:
 
     def _slope(self, x: PETSc.Vec) -> float:
         """Return the size of the gradient, kept above rounding where u is nearly constant."""
-        natural = x.norm(PETSc.NormType.INFINITY) / self._setting.diameter + self._size.rest_slope
-        return max(self._g.mean_norm(), 1e-3 * natural)
+        natural = x.norm(PETSc.NormType.INFINITY) / self._setting.diameter
+        return max(self._g.mean_norm(), 1e-3 * natural, self._least_slope)
 
     def _limit(self, scale: float) -> float:
         """Return the viscosity at which the mean flux leaves a gradient that can be neglected."""
@@ -208,6 +261,8 @@ class LawPath:
         self._relaxation.select(stage)
         steps, iterations = newton.steps, newton.iterations
         failure = newton.solve(x, tolerance)
+        if failure and newton.go_direct():
+            failure = newton.solve(x, tolerance)
         newton.log(
             logging.INFO,
             "p = %.4g, linear below %.1e: %d Newton steps, %d Krylov iterations, %s",

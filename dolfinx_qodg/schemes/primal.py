@@ -15,9 +15,9 @@ from ufl.core.expr import Expr
 
 from ..backend.block_matrix import BlockMatrix
 from ..backend.cellwise import BlockDiagonal
-from ..backend.kernels import add_form, assemble_into
+from ..backend.kernels import assemble_into, set_form
 from ..backend.numbering import owned_vector
-from ..backend.products import transposed
+from ..backend.products import Product, transposed
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation, Gradient
 from ..operators.smoother import Enrichment
@@ -38,11 +38,12 @@ def primal_scheme(
             return Term(1.0, transposed(gradients.dg.matrix), flux)
         return Term(1.0, E.transpose, SmoothedFlux(setting, flux, E.space))
 
-    terms = [against_smoothed(stiffness)]
+    terms, stress = [against_smoothed(stiffness)], stiffness.value
     if name == "sip" and not setting.is_cr:
         lifted = respond(gradients.lifting, has_offset=False)
         terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
-    return Scheme(terms, stiffness, respond, stiffness.projection, [])
+        stress += lifted.value
+    return Scheme(terms, stiffness, respond, stiffness.projection, stress, [])
 
 
 class Flux:
@@ -55,7 +56,8 @@ class Flux:
         self.value = relaxation.flux(gradient.value)
         if has_offset:
             self.value += relaxation.at_zero(gradient.value)
-        self.dx = setting.law_dx(self.value)
+        self.dx, self.u = setting.law_dx(self.value), relaxation.unknown_in(self.value)
+        self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
         self.blocks = BlockDiagonal(setting.gradients, setting.gradients)
         self.tangent = self.blocks.shell()
         self._stiffening = relaxation.stiffening
@@ -66,6 +68,14 @@ class Flux:
         """Return S'(g) applied to a step."""
         return ufl.derivative(self.value, self.gradient.value, step) + self._stiffening * step
 
+    def by_u(self) -> list[Product]:
+        """Return the derivative by u, if the law holds it."""
+        if self.u is not None and not self._by_u:
+            V, space = self._setting.broken, self._setting.gradients
+            slope = ufl.derivative(self.value, self.u, ufl.TrialFunction(V))
+            self._by_u = [(BlockDiagonal(space, V), self._tested(slope, ufl.TestFunction(space)))]
+        return [(1.0, [blocks.shell()]) for blocks, _ in self._by_u]
+
     def evaluate(self) -> PETSc.Vec:
         """Return the flux against each basis function."""
         assemble_into(self._result, self._form)
@@ -73,8 +83,8 @@ class Flux:
 
     def linearize(self) -> None:
         """Assemble the tangent at the current gradient."""
-        self.blocks.data[:] = 0
-        add_form(self.blocks, self._tangent_form)
+        for blocks, form in (self.blocks, self._tangent_form), *self._by_u:
+            set_form(blocks, form)
 
     def projection(self) -> fem.Function:
         """Return the L² projection of the flux on Σ_h, in the same Function every time."""
@@ -107,15 +117,23 @@ class SmoothedFlux:
     def __init__(self, setting: Setting, flux: Flux, W: fem.FunctionSpace) -> None:
         self.gradient, space, compiler = flux.gradient, setting.gradients, setting.compiler
         self._form = compiler.form(ufl.inner(flux.value, ufl.grad(ufl.TestFunction(W))) * flux.dx)
-        # The transpose is assembled, because its rows, those of Σ_h, are local to a cell.
-        slope = flux.slope(ufl.TestFunction(space))
-        self._tangent_form = compiler.form(
-            ufl.inner(slope, ufl.grad(ufl.TrialFunction(W))) * flux.dx
-        )
-        self._blocks = BlockMatrix.between(space, W)
-        self.tangent = transposed(self._blocks.matrix)
+        slopes = [(space, flux.slope(ufl.TestFunction(space)))]
+        if flux.u is not None:
+            V = setting.broken
+            slopes.append((V, ufl.derivative(flux.value, flux.u, ufl.TestFunction(V))))
+        # The transposes are assembled, because their rows are local to a cell.
+        dw = ufl.grad(ufl.TrialFunction(W))
+        self._parts = [
+            (BlockMatrix.between(rows, W), compiler.form(ufl.inner(slope, dw) * flux.dx))
+            for rows, slope in slopes
+        ]
+        self.tangent, *self._by_u = (transposed(blocks.matrix) for blocks, _ in self._parts)
         self._result = fem.Function(W)
         self._vector = owned_vector(self._result)
+
+    def by_u(self) -> list[Product]:
+        """Return the derivative by u, if the law holds it."""
+        return [(1.0, [matrix]) for matrix in self._by_u]
 
     def evaluate(self) -> PETSc.Vec:
         """Return the flux against the gradient of each basis function."""
@@ -125,6 +143,6 @@ class SmoothedFlux:
 
     def linearize(self) -> None:
         """Assemble the tangent at the current gradient."""
-        self._blocks.data[:] = 0
-        add_form(self._blocks, self._tangent_form)
-        self._blocks.changed()
+        for blocks, form in self._parts:
+            set_form(blocks, form)
+            blocks.changed()

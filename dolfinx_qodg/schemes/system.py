@@ -1,30 +1,35 @@
 """The nonlinear system of a scheme, with its Jacobian and the matrix that preconditions it.
 
-    residual    Σ sign · test · response(trial u) + J(u; ·) - Eᵀ f
-    Jacobian    Σ sign · test · tangent · trial + J'             applied factor by factor
-    compact     ∇_hᵀ K ∇_h + J'                                  K: the tangent on Σ_h
+    residual    Σ sign · test · response(trial u) + J(u; ·) - Eᵀ f(u)
+    Jacobian    Σ sign · test · tangent · trial + J' + derivatives by u    applied factor by factor
+    compact     ∇_hᵀ K ∇_h + J' + the reaction's blocks                    K: the tangent on Σ_h
 
-The shift β and the size c of the law lag: they are held fixed in the Jacobian.
+The shift β and the sizes of the law and of the reaction lag: they are fixed in the Jacobian.
 """
+
+from collections.abc import Iterator
+from functools import partial
 
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from ..backend.block_matrix import BlockMatrix
 from ..backend.cellwise import BlockDiagonal
-from ..backend.kernels import add_form, assemble_into
 from ..backend.numbering import owned_vector
+from ..backend.parallel import maximum
 from ..backend.products import Product, SumOfProducts, transposed
 from ..laws.constitutive import InverseLaw, Law
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation
 from ..operators.loads import Load, RightSide
 from ..operators.penalty import Penalty
+from ..operators.reaction import Reaction
 from ..operators.smoother import Enrichment
 from ..spaces.setting import Setting
+from .floating import Floating
 from .hierarchy import CoarseSpaces
 from .law_size import LawSize
 from .terms import Builder
@@ -36,8 +41,11 @@ class System:
 
     Attributes:
         jacobian: F', a shell matrix.
-        compact: A symmetric positive definite matrix near F', which couples only neighbours.
+        compact: A positive definite matrix near F', which couples only neighbours.
+        holds_u: Whether the law or the load depends on the unknown u.
+        is_solving: Whether the sizes may follow x. Outside a solve F' is F's derivative.
         load_factor: Multiplies the load.
+        least_energy: Keeps `energy` above rounding where the solution vanishes.
     """
 
     def __init__(
@@ -49,59 +57,109 @@ class System:
         alpha: float | None,
         averaging: str,
         u: fem.Function,
+        is_unknown: bool,
     ) -> None:
-        self.setting, self.law, self.alpha, self.load_factor = setting, law, alpha, 1.0
-        self.unknowns, self._E = Unknowns(setting, u), Enrichment(setting, averaging)
-        self._load = RightSide(setting, self._E.space, loads)
-        self.has_points = self._load.has_points
-        self.relaxation, gradients = Relaxation(setting.mesh, law), Differentiation(setting)
-        self._scheme = scheme = build(setting, self.relaxation, gradients, self._E)
+        self.setting, self.law, self.alpha, V = setting, law, alpha, setting.broken
+        self.load_factor, self.least_energy, self.is_solving = 1.0, 0.0, False
+        self.unknowns, self.E = Unknowns(setting, u), Enrichment(setting, averaging)
+        self.broken = self.unknowns.broken
+        unknown = {u: self.broken} if is_unknown else {}
+        self.load = load = RightSide(setting, self.E.space, loads, unknown)
+        self.relaxation, gradients = (
+            Relaxation(setting.mesh, law, unknown),
+            Differentiation(setting),
+        )
+        self._scheme = scheme = build(setting, self.relaxation, gradients, self.E)
         self._stiffness, self._broken_gradient = scheme.stiffness, gradients.broken_blocks
         self.gradient, self._tangent = self._stiffness.gradient, self._stiffness.blocks
-        self.g, self.broken, self.flux = self.gradient.value, self.unknowns.broken, scheme.flux
+        self.g, self.flux, self.has_points = self.gradient.value, scheme.flux, load.has_points
+        self.stress, self.whole_stress = self._stiffness.value, scheme.stress
         responses = self._stiffness, *(term.response for term in scheme.terms)
         self._responses = list(dict.fromkeys(responses))
         self._gradients = list(dict.fromkeys(response.gradient for response in self._responses))
         data = setting.boundary.integral(lambda u_D: ufl.inner(u_D, u_D), setting.operator_degree)
         self._data_norm = setting.compiler.form(data)
 
-        V = setting.broken
-        self._sum = fem.Function(V)
-        self._sum_vector = owned_vector(self._sum)
-        self._load_vector, self._work = self._sum_vector.duplicate(), self._sum_vector.duplicate()
-        self._cell_part, self._penalty = BlockDiagonal(V, V), None
-        if alpha != 0:
-            self._penalty = Penalty(setting, self.relaxation, self.broken, alpha)
-        self.law_size = LawSize(setting, self.relaxation, scheme, self._penalty)
+        self._reaction = (
+            Reaction(setting, load.in_u, self.broken, self.E.space) if load.in_u else None
+        )
+        self._floating = Floating(setting, self.relaxation) if setting.unanchored[0] else None
+        self.penalty = None
+        if alpha != 0 or load.in_u:
+            self.penalty = Penalty(setting, self.relaxation, self.broken, alpha, bool(load.in_u))
+        self.law_size = LawSize(setting, self.relaxation, scheme, self.penalty)
         self.local_sizes = self.law_size.local
-        self._compact = BlockMatrix.between(V, V, setting.facets if self._penalty else None)
-        self.compact = self._compact.matrix
 
-        products: list[Product] = [
-            (sign, [test, response.tangent, response.gradient.matrix])
-            for sign, test, response in scheme.terms
-        ]
-        if self._penalty:  # J' is the difference of two stored matrices, which spares a third.
-            products += [(1.0, [self.compact]), (-1.0, [self._cell_part.shell()])]
-        self._sums = [SumOfProducts(products)]
+        self._sum = fem.Function(V)
+        self._sum_vector, self._tested_load = owned_vector(self._sum), owned_vector(load.values)
+        self._load_vector, self._work = self._sum_vector.duplicate(), self._sum_vector.duplicate()
+        self._cell_part = BlockDiagonal(V, V)
+        self._compact = BlockMatrix.between(V, V, setting.facets if self.penalty else None)
+        by_u = [(s * sign, [test, *f]) for sign, test, r in scheme.terms for s, f in r.by_u()]
+        self._law_holds_u, self.holds_u = bool(by_u), bool(by_u or load.in_u)
+        self._sums = [SumOfProducts([*self._products(), *by_u])]
+        self.jacobian, self.compact = self._sums[0].matrix, self._compact.matrix
+        if self._floating:
+            self.jacobian = self._floating.constrained(self.jacobian)
         if (Z := self.unknowns.embedding) is not None:
-            self._sums.append(SumOfProducts([(1.0, [transposed(Z), self._sums[0].matrix, Z])]))
-            self.compact = self._compact.matrix.ptap(Z)
-        self.jacobian = self._sums[-1].matrix
+            self._sums.append(SumOfProducts([(1.0, [transposed(Z), self.jacobian, Z])]))
+            self.jacobian, self.compact = self._sums[-1].matrix, self.compact.ptap(Z)
+
+    def _products(self) -> Iterator[Product]:
+        for sign, test, response in self._scheme.terms:
+            yield sign, [test, response.tangent, response.gradient.matrix]
+        if self.penalty:  # J' is the difference of two stored matrices, which spares a third.
+            yield from [(1.0, [self._compact.matrix]), (-1.0, [self._cell_part.shell()])]
+        if self._reaction:
+            yield -1.0, [self.E.transpose, self._reaction.matrix]
 
     @property
     def shift(self) -> float:
         """β."""
         return self.relaxation["shift"]
 
-    def read_data(self) -> tuple[float, float]:
-        """Read the current load and Dirichlet data, and return a norm of each."""
-        self._load.apply(self._E.transpose, self._load_vector)
-        self.unknowns.read_data()
+    def read_data(self) -> tuple[PETSc.Vec, float]:
+        """Read the Dirichlet data. Return the unknowns of the current u, and the data's norm."""
+        boundary = self.setting.boundary
+        boundary.read()
         for gradient in self._gradients:
             gradient.read_data()
         data = self.setting.comm.allreduce(fem.assemble_scalar(self._data_norm))
-        return float(self._load_vector.norm()), float(np.sqrt(data))
+        return self.unknowns.read(), float(np.sqrt(data))
+
+    def read_load(self) -> float:
+        """Read the load at the current u, and return its norm."""
+        self.load.read()
+        self.E.transpose.mult(self._tested_load, self._load_vector)
+        if self._reaction:
+            self._reaction.forget(only_u_changed=False)
+        return float(self._load_vector.norm())
+
+    def read_motions(self) -> None:
+        """Find out what nothing holds in place."""
+        if self._floating:
+            self._floating.read(
+                partial(self._resistance, self._reaction) if self._reaction else None
+            )
+
+    def _resistance(self, reaction: Reaction, is_shifted: bool) -> tuple[PETSc.Mat, np.ndarray]:
+        values, saved = self.broken.x.array, self.broken.x.array.copy()
+        if is_shifted:
+            values += 0.739 * (maximum(self.setting.comm, np.abs(values)) or 1.0)
+            reaction.forget(only_u_changed=True)
+        reaction.update()
+        values[:] = saved
+        reaction.forget(only_u_changed=True)
+        self._resisting = SumOfProducts([(1.0, [self.E.transpose, reaction.matrix])])
+        return self._resisting.matrix, reaction.sizes
+
+    def imbalance(self) -> str | None:
+        """Say by how much the load is out of balance on a piece that nothing holds, if it is."""
+        return self._floating.imbalance(self._load_vector) if self._floating else None
+
+    def reactions(self) -> np.ndarray:
+        """Return r |K| for each owned cell."""
+        return self._reaction.sizes if self._reaction else np.zeros(self.setting.num_cells)
 
     def clear(self, x: PETSc.Vec) -> None:
         """Take the solution 0."""
@@ -112,49 +170,39 @@ class System:
 
     def smoothed(self) -> fem.Function:
         """Return E u, with the Dirichlet data on Γ_D."""
-        return self._E.apply_with_data(self.broken)
-
-    def defect(self) -> fem.Function:
-        """Return ⟨f, w⟩ - (S(g), ∇w) for the basis w of W_k, with the values of ghosts too."""
-        W, flux = self._E.space, self._stiffness.value
-        result, tested = self._load.assemble(), fem.Function(W)
-        form = ufl.inner(flux, ufl.grad(ufl.TestFunction(W))) * self.setting.operator_dx
-        assemble_into(tested, self.setting.compiler.form(form))
-        tested.x.scatter_reverse(la.InsertMode.add)
-        result.x.array[:] -= tested.x.array
-        result.x.scatter_forward()
-        return result
+        return self.E.apply_with_data(self.broken)
 
     def hierarchy(self, enough: int) -> CoarseSpaces:
         """Return the coarse spaces of the multigrid method."""
-        return CoarseSpaces(
-            self.setting, self.law, self.unknowns.numbering, self._cell_part, enough
-        )
+        matrices = self._cell_part, self.compact
+        return CoarseSpaces(self.setting, self.relaxation, self.unknowns, *matrices, enough)
 
     def state(self) -> list[np.ndarray]:
         """Return the arrays that make up a solution, to be saved and written back."""
-        functions = [self.unknowns.u, self.broken, *self._scheme.memory]
-        functions += [gradient.value for gradient in self._gradients]
-        return [f.x.array for f in dict.fromkeys(functions)] + self.lagged()
+        functions = [self.load.values, *self._scheme.memory, *(g.value for g in self._gradients)]
+        return [f.x.array for f in functions] + self.unknowns.arrays() + self.lagged()
 
     def lagged(self) -> list[np.ndarray]:
-        """Return the arrays that hold β and c."""
-        arrays = [self.relaxation.values.value, self.relaxation.sizes()]
-        if self._penalty and self._penalty.size is not None:
-            arrays.append(self._penalty.size.x.array)
-        return arrays
+        """Return the arrays that hold β and the sizes."""
+        return self.relaxation.arrays() + (self.penalty.lagged if self.penalty else [])
 
     def assign(self, x: PETSc.Vec, move_lagged: bool = True) -> None:
-        """Set u and its gradients from x, and unless told otherwise β(u) and c(u)."""
+        """Set u and its gradients from x, and unless told otherwise β and the sizes."""
         self.unknowns.assign(x)
         for gradient in self._gradients:
             gradient.update(self.unknowns.broken_vector)
+        if self._reaction:
+            self._reaction.forget(only_u_changed=self.is_solving)
         if move_lagged:
-            is_measured = not self.law.is_built_in and self.relaxation["theta"] == 1
-            top = self.gradient.max_norm() if self.law.p > 2 or is_measured else 0.0
+            is_exact, is_own = self.relaxation["theta"] == 1, not self.law.is_built_in
+            follows = self.is_solving and is_own and (is_exact or self._law_holds_u)
+            top = self.gradient.max_norm() if self.law.p > 2 or follows else 0.0
             self.relaxation.set_shift(top if self.law.p > 2 else 0.0)
-            if is_measured and top > 0:
+            if follows and (top > 0 or not is_exact):
                 self.law_size.follow(top)
+            if self._reaction and self.penalty and self.is_solving:
+                self._reaction.update()
+                self.penalty.react(self._reaction.sizes)
 
     def mean_flux(self) -> float:
         """Return the root mean square of the cells' mean fluxes."""
@@ -162,40 +210,52 @@ class System:
 
     def residual(self, out: PETSc.Vec) -> None:
         """Evaluate F at the x last assigned."""
+        if self._reaction:
+            self.load.update()
+            self.E.transpose.mult(self._tested_load, self._load_vector)
         self._sum.x.array[:] = 0
-        if self._penalty:
-            fem.assemble_vector(self._sum.x.array, self._penalty.residual)
+        if self.penalty:
+            fem.assemble_vector(self._sum.x.array, self.penalty.residual)
         total = self._sum_vector
         total.axpy(-self.load_factor, self._load_vector)
         for sign, test, response in self._scheme.terms:
             test.mult(response.evaluate(), self._work)
             total.axpy(sign, self._work)
+        if self._floating:
+            self._floating.constrain(total, self.unknowns.broken_vector)
         if self.unknowns.embedding is None:
             out.array[:] = total.array_r
         else:
             self.unknowns.embedding.multTranspose(total, out)
 
     def linearize(self, is_first: bool = True) -> None:
-        """Bring the three matrices up to date with the last residual.
+        """Bring the matrices up to date with the last residual.
 
         For p < 2 the steps after the first lean towards the secant where the tangent overshoots.
         """
         for response in self._responses:
             response.linearize()
         self._cell_part.set_congruence(self._broken_gradient, self._tangent)
+        if self._reaction:
+            self._reaction.update()
+            self._cell_part.add(self._reaction.blocks)
+        if self._floating:
+            self._floating.hold(self._cell_part)
         self._cell_part.copy_to(self._compact)
-        if self._penalty:
-            if is_first or self.relaxation["exponent"] >= 2:
-                self._penalty.before.x.array[:] = self.broken.x.array
-            add_form(self._compact, self._penalty.jacobian)
-            self._penalty.before.x.array[:] = self.broken.x.array
+        if self.penalty:
+            self.penalty.add_to(self._compact, is_first or self.relaxation["exponent"] >= 2)
         self._compact.changed()
         if self.unknowns.embedding is not None:
             self._compact.matrix.ptap(self.unknowns.embedding, result=self.compact)
 
     def energy(self) -> float:
-        """Return (K g, g), the square of the size of u in the norm of the linearised law."""
-        # S(0) may leave nothing but its own rounding in u.
-        return (
-            self._tangent.quadratic_form(self.gradient.by_cell()) + 1e-6 * self.law_size.rest_energy
-        )
+        """Return (K g, g), the square of the size of u in the norm of the linearised law.
+
+        A time step's mass term counts for little, or the tolerance would hide the whole step.
+        """
+        energy = self._tangent.quadratic_form(self.gradient.by_cell()) + self.least_energy
+        if self._reaction:
+            energy += 1e-10 * abs(
+                self._reaction.blocks.quadratic_form(self.unknowns.broken_vector.array_r)
+            )
+        return energy

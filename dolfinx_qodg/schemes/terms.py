@@ -9,6 +9,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend.cellwise import BlockDiagonal
+from ..backend.products import Product
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation, Gradient
 from ..operators.smoother import Enrichment
@@ -20,6 +21,9 @@ class Response(Protocol):
 
     gradient: Gradient
     tangent: PETSc.Mat
+
+    def by_u(self) -> list[Product]:
+        """Return the derivative by u, if the law holds it. `linearize` renews it from then on."""
 
     def evaluate(self) -> PETSc.Vec:
         """Return the flux against each basis function."""
@@ -51,6 +55,7 @@ class Scheme(NamedTuple):
         stiffness: The response to the scheme's gradient g, tested with Σ_h.
         respond: Makes such a response to any other gradient.
         flux: Returns the flux in Σ_h, brought up to date.
+        stress: The flux whose product with ∇E z is all of the terms, if z is constant.
         memory: Functions besides u and the gradients that outlast an evaluation.
     """
 
@@ -58,6 +63,7 @@ class Scheme(NamedTuple):
     stiffness: Stiffness
     respond: Callable[[Gradient], Stiffness]
     flux: Callable[[], fem.Function]
+    stress: Expr
     memory: list[fem.Function]
 
 

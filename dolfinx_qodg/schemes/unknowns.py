@@ -3,72 +3,78 @@
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from ..backend.cellwise import apply_to_cells
 from ..backend.numbering import Numbering, owned_vector
 from ..backend.parallel import num_cells
-from ..backend.reference import barycentric, interpolation, tabulate
+from ..backend.reference import barycentric, tabulate
 from ..meshes.descent import Descendant
 from ..meshes.refinement import RefinedMesh, child_corners
-from ..spaces.elements import smoother_element
+from ..spaces.crouzeix_raviart import CrouzeixRaviart
 from ..spaces.setting import Setting
 
 
 class Unknowns:
-    """The values of u, less those of a Crouzeix-Raviart u on Γ_D, which are the data's means.
+    """The values of u in V_h, or the Crouzeix-Raviart nodes that the data do not fix.
 
     Attributes:
         u: The function in V.
         broken: The same function in V_h.
+        cr: The Crouzeix-Raviart space, or None.
         embedding: The derivative of `broken` by the unknowns, or None for the identity.
     """
 
     def __init__(self, setting: Setting, u: fem.Function) -> None:
-        V, self._setting = setting.V, setting
-        self.u = self.broken = u
-        self.numbering, self.embedding = Numbering.of(V), None
-        if setting.is_cr:
-            element = V.ufl_element().basix_element
-            fixed = setting.boundary.nodes(element, V.dofmap.list, V.dofmap.index_map)
-            self.numbering = Numbering.of(V, fixed)
-            self.broken, self.embedding = (
-                fem.Function(setting.broken),
-                setting.embedding(self.numbering),
-            )
-            self._to_broken = interpolation(setting.broken.ufl_element().basix_element, element)
-            W = smoother_element(setting.dim, 1).basix_element
-            means = W.interpolation_matrix[np.ravel(W.entity_dofs[setting.dim - 1])]
-            self._set_data = setting.boundary.setter(self.u, W.points, means, setting.compiler)
+        self._setting, self.u, self._nodes = setting, u, u.x
+        self.broken = u if setting.broken is setting.V else fem.Function(setting.broken)
         self.broken_vector = owned_vector(self.broken)
+        self.cr, self.embedding = None, None
+        if not setting.is_cr:
+            self.numbering = Numbering.of(setting.V)
+            return
+        self.cr = cr = CrouzeixRaviart(setting)
+        self.numbering = Numbering(cr.layout.index_map, cr.layout.cells, setting.width, cr.fixed())
+        self.embedding, self._set_data = cr.embedding(self.numbering), cr.setter()
+        if self.broken is u:
+            self._nodes = la.vector(cr.layout.index_map, setting.width)
 
-    def create_vector(self) -> PETSc.Vec:
-        """Return a new vector of unknowns, with the values of `u`."""
-        vector = PETSc.Vec().createMPI(
-            self.numbering.sizes, self.numbering.width, self._setting.comm
-        )
-        vector.array[:] = self._by_node(self.u).take(self.numbering.owned, axis=0).ravel()
+    def arrays(self) -> list[np.ndarray]:
+        """Return the arrays that hold u."""
+        return [x.array for x in dict.fromkeys([self.u.x, self.broken.x, self._nodes])]
+
+    def read(self) -> PETSc.Vec:
+        """Return a new vector of unknowns for `u`, and set the nodes that the data fix."""
+        numbering, comm = self.numbering, self._setting.comm
+        nodes = self._nodes.array.reshape(-1, numbering.width)
+        if self.cr is not None:
+            if self.broken is self.u:
+                values = self.broken_vector.array.reshape(
+                    -1, len(self.cr.to_broken), numbering.width
+                )
+                if comm.allreduce(not np.array_equal(values, self.in_broken(nodes))):
+                    nodes[:] = self.cr.nodes_of(values)
+            self._set_data(nodes)
+        vector = PETSc.Vec().createMPI(numbering.sizes, numbering.width, comm)
+        vector.array[:] = nodes.take(numbering.owned, axis=0).ravel()
         return vector
-
-    def read_data(self) -> None:
-        """Give `u` the current Dirichlet data, where it holds them strongly."""
-        if self._setting.is_cr:
-            self._set_data()
 
     def assign(self, x: PETSc.Vec) -> None:
         """Set `u` and `broken` from the unknowns."""
-        if not self._setting.is_cr:
+        if self.cr is None:
             x.copy(self.broken_vector)
-            self.u.x.scatter_forward()
-            return
-        values = self._by_node(self.u)
-        values[self.numbering.owned] = x.array_r.reshape(-1, self.numbering.width)
-        self.u.x.scatter_forward()
-        by_cell = values[self._setting.V.dofmap.list[: self._setting.num_cells]]
-        self.broken_vector.array[:] = apply_to_cells(
-            self._setting.comm, self._to_broken, by_cell
-        ).ravel()
+        else:
+            nodes = self._nodes.array.reshape(-1, self.numbering.width)
+            nodes[self.numbering.owned] = x.array_r.reshape(-1, self.numbering.width)
+            self._nodes.scatter_forward()
+            self.broken_vector.array[:] = self.in_broken(nodes).ravel()
         self.broken.x.scatter_forward()
+
+    def in_broken(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the function with these Crouzeix-Raviart nodes, by owned cell and node of V_h."""
+        assert self.cr is not None
+        by_cell = nodes[self.numbering.cells[: self._setting.num_cells]]
+        return apply_to_cells(self._setting.comm, self.cr.to_broken, by_cell)
 
     def interpolate(self, start: fem.Function) -> None:
         """Set the owned values of `u` from a function on the same mesh or on its parent."""

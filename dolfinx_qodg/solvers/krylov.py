@@ -11,6 +11,7 @@ from ..backend.products import multiplied_out
 from .multigrid import DIRECT_SIZE, Multigrid, default_options
 from .protocols import System
 
+_DIRECT = 200_000  # Up to this many unknowns, the Jacobian is factorised if all else fails.
 _RESTART, _SLOW = 50, 30  # Krylov iterations.
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
 # FGMRES allocates twenty vectors at a time. On a large system, start with ten in all.
@@ -23,14 +24,20 @@ class Krylov:
     Attributes:
         options: The defaults for the KSP and its preconditioner.
         matrices: The operator, and the matrix to precondition with.
+        may_go_direct: Whether a factorisation of the Jacobian is left to try.
     """
 
-    def __init__(self, system: System, ksp: PETSc.KSP, chosen: PETSc.Options) -> None:
+    def __init__(
+        self, system: System, ksp: PETSc.KSP, chosen: PETSc.Options, is_direct: bool
+    ) -> None:
         self._system, self.ksp, self._inserted = system, ksp, contextlib.ExitStack()
         self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
         size = system.compact.getSize()[0]
         self._frugal = size > _LARGE and not any(map(chosen.hasName, _FRUGAL))
         self.options = {**_DEFAULTS, **default_options(size), **(_FRUGAL if self._frugal else {})}
+        self.may_go_direct = size <= _DIRECT and not (is_direct or chosen.hasName("pc_type"))
+        if is_direct:
+            self.options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         kind = chosen.getString("pc_type", str(self.options["pc_type"]))
         self.matrices, self._multigrid = (system.jacobian, system.compact), None
         # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
@@ -41,8 +48,10 @@ class Krylov:
             self._multigrid = Multigrid(system.hierarchy(DIRECT_SIZE), system.compact)
         self._replace_preconditioner()
 
-    def renew(self) -> None:
+    def renew(self, stronger: bool = False) -> None:
         """Start from a new preconditioner: PETSc's remembers a failed factorisation for good."""
+        if stronger and self._multigrid:
+            self._multigrid.strengthen()
         self._replace_preconditioner()
         self.ksp.setOperators(*self.matrices)
         self._insert_options()

@@ -73,11 +73,13 @@ class Multigrid:
                 "mg_coarse_pc_type": "cholesky",
                 "mg_coarse_pc_factor_mat_solver_type": "mumps",
             }
+        # Each aggregate must have room for all soft modes, or its matrix is singular.
+        is_soft = self._hierarchy.has_soft_modes()
         return options | {
             "mg_coarse_pc_type": "gamg",
             "mg_coarse_pc_gamg_reuse_interpolation": False,
-            "mg_coarse_pc_gamg_threshold": 0.02,
-            "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+            "mg_coarse_pc_gamg_threshold": -1 if is_soft else 0.02,
+            "mg_coarse_pc_gamg_aggressive_coarsening": int(is_soft),
             "mg_coarse_mg_coarse_sub_pc_factor_zeropivot": 0.0,
             "mg_coarse_mg_levels_ksp_type": "richardson",
             "mg_coarse_mg_levels_ksp_max_it": 1,
@@ -111,6 +113,8 @@ class Multigrid:
                     prolongation, result=self._matrices.get(depth)
                 )
             level = len(self._prolongations) - 1 - depth
+            if not level and self._hierarchy.has_soft_modes():
+                matrix.setNearNullSpace(self._hierarchy.soft_modes(depth))
             self._pc.getMGSmootherDown(level).setOperators(matrix, matrix)
             if level:
                 self._pc.getMGSmootherUp(level).setOperators(matrix, matrix)

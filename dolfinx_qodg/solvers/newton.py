@@ -52,7 +52,7 @@ class Newton:
         self.snes = PETSc.SNES().create(comm)
         self.snes.setOptionsPrefix(prefix)
 
-    def attach(self, system: System, rtol: float = 1e-7) -> None:
+    def attach(self, system: System, rtol: float = 1e-7, is_direct: bool = False) -> None:
         """Take up a new system, with its default tolerance if large. The SNES keeps its own."""
         snes, is_first = self.snes, not self._options
         self._system, self._known = system, False
@@ -61,7 +61,7 @@ class Newton:
         )
         snes.reset()
         with inserted(self._prefix, self._chosen):
-            self._krylov = Krylov(system, snes.getKSP(), PETSc.Options(self._prefix))
+            self._krylov = Krylov(system, snes.getKSP(), PETSc.Options(self._prefix), is_direct)
         tolerance = {"snes_rtol": 1e-12 if self._F.size <= CHEAP_SIZE else rtol}
         self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **self._chosen}
         snes.setFunction(weakly(self._residual), self._F)
@@ -97,7 +97,7 @@ class Newton:
     def solve(self, x: PETSc.Vec, tolerance: float = 0.0) -> str | None:
         """Improve x to the looser of `tolerance` and `snes_rtol`. Return None, or what failed."""
         self._tolerance = max(tolerance, self.snes.getTolerances()[0])
-        self._known, self._verdict = False, None
+        self._known, self._verdict, self._was_slow = False, None, False
         self._step = self._error = math.inf
         with inserted(self._prefix, self._options), self._krylov.configured():
             iterate = x.copy()  # An exception leaves PETSc's vectors locked.
@@ -116,12 +116,25 @@ class Newton:
             self.steps += (steps := self.snes.getIterationNumber())
             self.iterations += self.snes.getLinearSolveIterations()
             if reason <= 0:
-                if self._krylov.ksp.getConvergedReason() < 0:
-                    self._krylov.renew()
+                linear = self._krylov.ksp.getConvergedReason()
+                self._was_slow = linear == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+                if linear < 0:
+                    self._krylov.renew(
+                        stronger=linear == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+                    )
                 return f"{_REASONS.get(reason, reason)} after {steps} steps"
         self._evaluate(x)
         self._step = self._error = math.inf
         return None
+
+    def go_direct(self) -> bool:
+        """Factorise the Jacobian from now on, if the Krylov method ran out of steps and that fits.
+
+        Strong convection, or a reaction that drives u, is beyond the compact matrix.
+        """
+        if may := self._was_slow and self._krylov.may_go_direct:
+            self.attach(self._system, is_direct=True)
+        return may
 
     def _evaluate(self, x: PETSc.Vec, move_lagged: bool = True) -> PETSc.Vec:
         """Return F(x), without work if the system stands at x already."""

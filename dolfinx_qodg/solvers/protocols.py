@@ -16,6 +16,12 @@ class Hierarchy(Protocol):
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the compact matrix on the first coarse space, or None if it is much as it was."""
 
+    def soft_modes(self, depth: int) -> PETSc.NullSpace:
+        """Return, if it has such modes, those of a coarse space."""
+
+    def has_soft_modes(self) -> bool:
+        """Tell whether more than constants costs next to nothing."""
+
     def is_uneven(self) -> bool:
         """Tell whether the matrix's weights may vary by orders of magnitude within a cell."""
 

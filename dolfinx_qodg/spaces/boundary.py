@@ -1,11 +1,11 @@
 """Dirichlet data, and the facets that carry them."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import ufl
-from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, exterior_facet_indices
@@ -17,7 +17,8 @@ from ufl.domain import extract_domains
 from ..backend.compiler import Compiler
 from ..backend.failures import require, together
 from ..backend.parallel import local_size, num_cells, summed
-from ..meshes.geometry import cell_entities, check_domain
+from ..backend.reference import barycentric
+from ..meshes.geometry import cell_corners, cell_entities, check_domain
 
 
 class Dirichlet:
@@ -25,12 +26,15 @@ class Dirichlet:
 
     Args:
         value: A number (for every component), one number for each component, a Constant, a
-            Function or a UFL expression.
+            Function, a UFL expression, or a callable as for `Function.interpolate`. Every solve
+            calls it anew, at points of the facets.
         facets: This rank's indices of the facets, as from `locate_entities_boundary` or
             `MeshTags.find`. Where two conditions name a facet, the later one holds.
     """
 
-    def __init__(self, value: ArrayLike | Expr, facets: ArrayLike) -> None:
+    def __init__(
+        self, value: ArrayLike | Expr | Callable[..., ArrayLike], facets: ArrayLike
+    ) -> None:
         self.value, self.facets = value, facets
 
 
@@ -49,6 +53,20 @@ def as_conditions(given: Dirichlet | Sequence[Dirichlet] | None) -> list[Dirichl
     return conditions
 
 
+class Layout(NamedTuple):
+    """Where the nodes of a space are: those of each cell, and of these the ones on each facet."""
+
+    index_map: IndexMap
+    cells: np.ndarray
+    closure: np.ndarray
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace) -> "Layout":
+        """Return the layout of a function space."""
+        closure = V.ufl_element().basix_element.entity_closure_dofs[V.mesh.topology.dim - 1]
+        return cls(V.dofmap.index_map, V.dofmap.list, np.array(closure))
+
+
 class _Part(NamedTuple):
     value: Expr
     cells: np.ndarray
@@ -56,10 +74,14 @@ class _Part(NamedTuple):
 
 
 class Boundary:
-    """The Dirichlet boundary Γ_D, as one part for each condition."""
+    """The Dirichlet boundary Γ_D, as one part for each condition. `sides` marks its facets."""
 
     def __init__(
-        self, mesh: Mesh, shape: tuple[int, ...], conditions: Sequence[Dirichlet] | None
+        self,
+        mesh: Mesh,
+        shape: tuple[int, ...],
+        degree: int,
+        conditions: Sequence[Dirichlet] | None,
     ) -> None:
         self._mesh, self._width = mesh, int(np.prod(shape))
         if conditions is None:
@@ -67,61 +89,97 @@ class Boundary:
         dim = mesh.topology.dim
         holder = np.full(local_size(mesh.topology.index_map(dim - 1)), -1, dtype=np.int32)
         for i, condition in enumerate(conditions):
-            holder[_marked_facets(mesh, condition.facets)] = i
+            holder[_marked_facets(mesh, condition.facets, "Dirichlet")] = i
         holder = holder[cell_entities(mesh, dim - 1)[: num_cells(mesh)]]
-        self._parts = [
-            _Part(_expression(condition.value, mesh, shape), *np.nonzero(holder == i))
-            for i, condition in enumerate(conditions)
-        ]
-        self.is_empty = not mesh.comm.allreduce(int((holder >= 0).sum()))
+        self.sides = holder >= 0
+        self._parts: list[_Part] = []
+        self._callables: list[tuple[Callable[..., ArrayLike], _Part]] = []
+        for i, condition in enumerate(conditions):
+            value: Any = condition.value
+            if is_callable := callable(value) and not isinstance(value, Expr):
+                value = fem.Function(fem.functionspace(mesh, ("Lagrange", degree + 2, shape)))
+            self._parts.append(_Part(_expression(value, mesh, shape), *np.nonzero(holder == i)))
+            if is_callable:
+                self._callables.append((cast(Any, condition.value), self._parts[-1]))
+        if not conditions:  # A part without facets gives the forms their usual shape.
+            self._parts.append(_Part(_expression(0.0, mesh, shape), *np.nonzero(self.sides)))
 
-    def integral(self, integrand: Callable[[Expr], Expr], degree: int) -> ufl.Form:
-        """Return the integral over Γ_D of a function of the Dirichlet data."""
-        data = [
-            (i, np.column_stack([part.cells, part.facets]).astype(np.int32).ravel())
-            for i, part in enumerate(self._parts)
-        ]
+    def read(self) -> None:
+        """Interpolate the callables."""
+        for function, part in self._callables:
+            together(self._mesh.comm, functools.partial(_interpolate, function, part))
+
+    def select(self, facets: ArrayLike) -> np.ndarray:
+        """Mark boundary facets as `sides` marks those of Γ_D: by owned cell and its facet."""
+        marks = _marked_facets(self._mesh, facets, "given")
+        return marks[cell_entities(self._mesh, self._mesh.topology.dim - 1)[: len(self.sides)]]
+
+    def integral(
+        self, integrand: Callable[[Expr], Expr], degree: int, sides: np.ndarray | None = None
+    ) -> ufl.Form:
+        """Return the integral of a function of the data over Γ_D, or over some `sides` of it."""
+        data = []
+        for i, (_, cells, facets) in enumerate(self._parts):
+            pairs = np.column_stack([cells, facets]).astype(np.int32)
+            data.append((i, (pairs if sides is None else pairs[sides[cells, facets]]).ravel()))
         ds = ufl.Measure("ds", self._mesh, subdomain_data=data)
         return sum(integrand(p.value) * ds(i, degree=degree) for i, p in enumerate(self._parts))
 
-    def nodes(self, element: FiniteElement, cells: np.ndarray, index_map: IndexMap) -> np.ndarray:
-        """Mark the owned and ghost nodes of a conforming space on the closure of Γ_D."""
-        closure = np.array(element.entity_closure_dofs[self._mesh.topology.dim - 1])
-        marks = np.zeros(local_size(index_map))
-        for part in self._parts:
-            marks[cells[part.cells[:, None], closure[part.facets]]] = 1
-        return summed(index_map, marks) > 0
+    def nodes(self, layout: Layout, sides: np.ndarray | None = None) -> np.ndarray:
+        """Count, for each owned and ghost node, the facets of Γ_D or of `sides` that hold it."""
+        cells, facets = np.nonzero(self.sides if sides is None else sides)
+        nodes = layout.cells[cells[:, None], layout.closure[facets]]
+        return summed(
+            layout.index_map, np.bincount(nodes.ravel(), None, local_size(layout.index_map))
+        )
 
     def setter(
-        self, function: fem.Function, points: np.ndarray, matrix: np.ndarray, compiler: Compiler
-    ) -> Callable[[], None]:
-        """Return an action that writes the current data to a function's nodes on Γ_D.
+        self, layout: Layout, points: np.ndarray, matrix: np.ndarray, compiler: Compiler
+    ) -> Callable[[np.ndarray], None]:
+        """Return an action that writes the current data to an array's nodes on Γ_D.
 
         The value at node i of a cell is row i of `matrix` times the data at `points`. Where
         several facets meet it is their mean.
         """
-        dofmap, element = function.function_space.dofmap, function.ufl_element().basix_element
-        closure = np.array(element.entity_closure_dofs[self._mesh.topology.dim - 1])
         expressions = [compiler.expression(part.value, points) for part in self._parts]
+        counts = self.nodes(layout)[:, None]
 
-        def apply() -> None:
-            totals = np.zeros((local_size(dofmap.index_map), self._width + 1))
+        def apply(array: np.ndarray) -> None:
+            totals = np.zeros((len(counts), self._width))
             for part, expression in zip(self._parts, expressions, strict=True):
                 data = expression.eval(self._mesh, part.cells.astype(np.int32))
                 # Off the facet the data may be undefined, and have the weight 0.
                 data = np.nan_to_num(data, posinf=0, neginf=0).reshape(-1, len(points), self._width)
-                nodes = dofmap.list[part.cells[:, None], closure[part.facets]]
-                np.add.at(totals[:, :-1], nodes, matrix[closure[part.facets]] @ data)
-                np.add.at(totals[:, -1], nodes, 1)
-            totals = summed(dofmap.index_map, totals)
-            fixed = totals[:, -1] > 0
-            values = function.x.array.reshape(-1, self._width)
-            values[fixed] = totals[fixed, :-1] / totals[fixed, -1:]
+                closure = layout.closure[part.facets]
+                np.add.at(
+                    totals, layout.cells[part.cells[:, None], closure], matrix[closure] @ data
+                )
+            totals = summed(layout.index_map, totals)
+            np.divide(totals, counts, out=array.reshape(totals.shape), where=counts > 0)
 
         return apply
 
 
-def _marked_facets(mesh: Mesh, facets: ArrayLike) -> np.ndarray:
+def _interpolate(function: Callable[..., ArrayLike], part: _Part) -> None:
+    """Set a part's Function at the nodes on its facets."""
+    if len(part.cells):
+        V, shape = part.value.function_space, part.value.ufl_shape
+        layout, element = Layout.of(V), V.ufl_element().basix_element
+        closure = layout.closure[part.facets]
+        x = barycentric(element.points)[closure] @ cell_corners(V.mesh, part.cells)
+        x = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
+        values = np.asarray(function(x.T.copy()), dtype=np.float64)
+        if values.shape not in ((*shape, len(x)), (1, len(x)) * (not shape), (), shape):
+            raise ValueError(
+                f"A callable Dirichlet value must return the shape {(*shape, len(x))} for "
+                f"{len(x)} points, not {values.shape}."
+            )
+        nodes = layout.cells[part.cells[:, None], closure].ravel()
+        rows = values.reshape(-1, len(x)).T if values.ndim > len(shape) else values
+        part.value.x.array.reshape(-1, V.dofmap.bs)[nodes] = rows
+
+
+def _marked_facets(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:
     """Mark the facets on all ranks that hold them, or raise if they are not boundary facets."""
     index_map = mesh.topology.index_map(mesh.topology.dim - 1)
     advice = "find them with locate_entities_boundary, or with the tag of a boundary"
@@ -131,16 +189,14 @@ def _marked_facets(mesh: Mesh, facets: ArrayLike) -> np.ndarray:
         if indices.size and (
             indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= len(marks)
         ):
-            raise ValueError(f"Dirichlet facets must be this rank's facet indices: {advice}.")
+            raise ValueError(f"The {name} facets must be this rank's facet indices: {advice}.")
         marks[indices.astype(int)] = 1
         return marks
 
     marked = summed(index_map, together(mesh.comm, mark)) > 0
     inside = marked[: index_map.size_local].copy()
     inside[exterior_facet_indices(mesh.topology)] = False
-    require(
-        mesh.comm, not inside.any(), f"Some Dirichlet facets are not on the boundary: {advice}."
-    )
+    require(mesh.comm, not inside.any(), f"Some {name} facets are not on the boundary: {advice}.")
     return marked
 
 
@@ -150,7 +206,7 @@ def _expression(value: ArrayLike | Expr, mesh: Mesh, shape: tuple[int, ...]) -> 
         array = np.asarray(value)
         if array.dtype.kind not in "iuf":
             raise TypeError(
-                f"A Dirichlet value is a number, a UFL expression or a Function, not {value!r}."
+                f"A Dirichlet value is a number, UFL, a Function or a callable, not {value!r}."
             )
         value = fem.Constant(mesh, np.full(array.shape or shape, array, dtype=np.float64))
     if value.ufl_shape != shape or extract_arguments(value):

@@ -38,6 +38,20 @@ def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
 
 
 @functools.cache
+def gauss_element(k: int) -> basix.ufl._ElementBase:
+    """Return P_k on a triangle for odd k, with its nodes at the k Gauss points of each edge."""
+    roots = (np.polynomial.legendre.leggauss(k)[0][:, None] + 1) / 2
+    vertices, edges = basix.geometry(SIMPLEX[2]), basix.topology(SIMPLEX[2])[1]
+    (inside,) = lagrange(2, k).x[2]
+    functionals = [
+        [_nothing(2)] * 3,
+        [(barycentric(roots) @ vertices[edge], np.eye(k)) for edge in edges],
+        [(inside, np.eye(len(inside)))],
+    ]
+    return _custom_element(2, np.eye(math.comb(k + 2, 2)), functionals, k, k, discontinuous=False)
+
+
+@functools.cache
 def dual_element(dim: int, degree: int) -> basix.ufl._ElementBase:
     """Return broken P_degree in the basis dual to that of DOLFINx's DG element.
 

@@ -20,10 +20,8 @@ from ufl.core.expr import Expr
 from ..backend.cellwise import apply_to_cells
 from ..backend.compiler import Compiler
 from ..backend.failures import require, together
-from ..backend.numbering import Numbering
 from ..backend.parallel import collect_garbage, lasting_comm, num_cells
-from ..backend.reference import interpolation, mass
-from ..backend.transfer import transfer
+from ..backend.reference import mass
 from ..meshes.geometry import (
     bounding_box,
     cell_corners,
@@ -32,6 +30,7 @@ from ..meshes.geometry import (
     interior_facets,
     simplex_volumes,
 )
+from ..meshes.pieces import pieces
 from .boundary import Boundary, Dirichlet
 from .elements import dual_element
 from .facet_sizes import facet_sizes
@@ -72,10 +71,16 @@ class Setting:
         self.volumes = simplex_volumes(cell_corners(self.mesh, slice(self.num_cells)))
         require(self.comm, self.volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
 
-        self.is_cr, self._scheme = check_space(V), scheme
+        is_broken, self._scheme = not check_space(V), scheme
+        self.is_cr = scheme == "cr" or not is_broken
         self.degree, self.shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
         self.width = V.dofmap.index_map_bs
-        self.broken = fem.functionspace(self.mesh, ("DG", 1, self.shape)) if self.is_cr else V
+        self.broken = V if is_broken else fem.functionspace(self.mesh, ("DG", 1, self.shape))
+        if self.is_cr and self.dim == 3 and self.degree > 1:
+            raise ValueError(
+                "In 3D Crouzeix-Raviart has degree 1 only, as no local basis of this kind is "
+                "known above it: take the scheme ldg."
+            )
         nodes = self.broken.dofmap.list[: self.num_cells].ravel()
         require(
             self.comm,
@@ -99,7 +104,7 @@ class Setting:
                     "space this degree, or use a DG space."
                 )
         self.compiler = Compiler(self.comm, form_options, jit_options)
-        self.boundary = Boundary(self.mesh, self.shape, dirichlet)
+        self.boundary = Boundary(self.mesh, self.shape, self.degree, dirichlet)
         self.quadrature = CellQuadrature(self.mesh, singular_points)
 
     def _check_law(self, law: Callable[[Expr], Expr]) -> dict[str, int]:
@@ -167,11 +172,18 @@ class Setting:
         """The interior facets of the owned cells. One between two ranks is on both."""
         return interior_facets(self.mesh)
 
-    def embedding(self, columns: Numbering) -> PETSc.Mat:
-        """Return the matrix that embeds V, numbered as `columns`, in V_h."""
-        source = self.V.ufl_element().basix_element
-        reference = interpolation(self.broken.ufl_element().basix_element, source)
-        return transfer(Numbering.of(self.broken), columns, reference)
+    @cached_property
+    def vertices(self) -> fem.FunctionSpace:
+        """The continuous, piecewise linear functions."""
+        return fem.functionspace(self.mesh, ("Lagrange", 1))
+
+    @cached_property
+    def unanchored(self) -> tuple[int, np.ndarray]:
+        """The number of pieces of the mesh without a Dirichlet part, and each cell's or -1."""
+        count, piece = pieces(self.mesh)
+        anchors = np.bincount(piece[np.nonzero(self.boundary.sides)[0]], minlength=count)
+        is_free = self.comm.allreduce(anchors) == 0
+        return int(is_free.sum()), np.where(is_free, is_free.cumsum() - 1, -1)[piece]
 
     def row_dS(self, degree: int) -> ufl.Measure:
         """Return the measure on `facets`, which completes the owned rows of a vector or matrix."""

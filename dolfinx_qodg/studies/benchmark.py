@@ -78,7 +78,7 @@ class Benchmark:
     def pose(self, mesh: Mesh) -> Problem:
         """Return the problem on a mesh."""
         is_cr = self.scheme == "cr"
-        V = fem.functionspace(mesh, ("CR" if is_cr else "DG", self.degree))
+        V = fem.functionspace(mesh, ("CR" if is_cr and self.degree == 1 else "DG", self.degree))
         L = ufl.inner(self.exact(mesh)[1], ufl.grad(ufl.TestFunction(V))) * ufl.dx
         return (MixedProblem if self.mixed else PrimalProblem)(
             V,

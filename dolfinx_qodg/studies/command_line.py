@@ -163,8 +163,10 @@ def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentPa
                 stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
                 stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
             arguments = options.parse_args()
-        if getattr(arguments, "scheme", None) == "cr" and arguments.degree != 1:
-            raise ValueError("Crouzeix-Raviart has degree 1 only: drop --degree, or take ldg.")
+        # A script without `with_adaptive` may pose Crouzeix-Raviart in ("CR", 1) at any --degree.
+        is_cr = getattr(arguments, "scheme", None) == "cr" and not hasattr(arguments, "adaptive")
+        if is_cr and arguments.degree != 1:
+            raise ValueError("This script has Crouzeix-Raviart of degree 1 only: drop --degree.")
         if comm.rank:  # All ranks warn alike.
             warnings.simplefilter("ignore", UserWarning)
         warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from dolfinx.mesh import Mesh
 
 from ..backend.failures import on_root
+from ..output.files import write_on_root
+from ..output.picture import new_figure
 from .benchmark import Benchmark
 from .convergence import convergence_study, write_json
 
@@ -102,3 +104,25 @@ def markdown(results: dict[Column, Result], levels: int) -> Iterator[str]:
         for level in range(1, levels + 1):
             pairs = [(results[c].rate(level), published[c][level]) for c in columns]
             yield f"| {level:5} |" + "".join(f" {a:.3f}  {b:.3f}  {a - b:+.3f} |" for a, b in pairs)
+
+
+def plot(path: Path, results: dict[Column, Result], level: int, mesh: Mesh) -> None:
+    """Draw the computed rates of a level against the published ones. Collective."""
+
+    def draw(draft: Path) -> None:
+        figure, published = new_figure(), published_rates()
+        axes = figure.add_subplot(
+            title=f"level {level}", xlabel="published rate", ylabel="computed rate"
+        )
+        for scheme, marker in zip(dict.fromkeys(c.scheme for c in results), "o+x^", strict=False):
+            pairs = [
+                (published[c][level], r.rate(level))
+                for c, r in results.items()
+                if c.scheme == scheme
+            ]
+            axes.scatter(*zip(*pairs, strict=True), marker=marker, label=scheme)
+        axes.axline((0.5, 0.5), slope=1, color="k", linewidth=0.5)
+        axes.legend()
+        figure.savefig(draft, format="png")
+
+    write_on_root(mesh.comm, path, draw)

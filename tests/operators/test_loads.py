@@ -89,6 +89,8 @@ def test_nested_powers_get_the_default_degree_and_a_stated_one_stays():
         x[0] ** 5 * v * ufl.dx,
     ]
     forms = [
-        form for load in L for form in _forms(Setting(V, Choices()), qodg.Smoother(V).space, load)
+        form
+        for load in L
+        for form in _forms(Setting(V, Choices()), qodg.Smoother(V).space, load, {})
     ]
     assert [form.integrals()[0].metadata()["quadrature_degree"] for form in forms] == [4, 4, 9, 7]

@@ -16,7 +16,7 @@ from dolfinx_qodg import studies
     ("case", "arguments", "most", "rate"),
     [
         ("published", (3, 0.5, 1), 25_000, 1),
-        ("published", (1.5, 0.2, 1), 25_000, 1),
+        ("published", (1.5, 0.2, 1), 50_000, 1),
         ("published", (4.5, 0.2, 2), 25_000, 2),
         ("published", (3, 0.5, 3), 30_000, 3),
         ("point_source", (3, 1), 10_000, 1),

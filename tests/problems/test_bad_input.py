@@ -40,13 +40,10 @@ def test_parameters_of_laws(law):
     [
         ({"alpha": -1}, "alpha must be positive"),
         ({"alpha": 0}, "alpha must be positive"),
-        ({"scheme": "cr"}, "pass the space"),
         ({"scheme": "nitsche"}, "ldg, iidg, sip"),
         ({"averaging": "max"}, "averaging must be"),
         ({"quadrature_degree": 2.5}, "positive integer"),
         ({"singular_points": [[2, 2]]}, "outside the mesh"),
-        ({"dirichlet": []}, "no Dirichlet part"),
-        ({"dirichlet": [qodg.Dirichlet(0, [])]}, "no Dirichlet part"),
         ({"dirichlet": [qodg.Dirichlet(0, [10**6] * (COMM.rank == 0))]}, "facet indices"),
         ({"dirichlet": [qodg.Dirichlet([1, 2], [])]}, "shape"),
         ({"L": qodg.PointLoad([[0.5, 1.001]])}, "outside the mesh"),

@@ -49,7 +49,7 @@ def test_the_jacobian_passes_a_taylor_test(scheme, dim, k, shape, p, delta):
     V = space(shuffled_mesh(dim, 3), k, shape, scheme)
     system = pose(V, scheme, p, delta, unit_load(V)).system
     system.relaxation.select(Stage(1.0, 1.0, 1e-9))
-    x, step, F, moved = (system.unknowns.create_vector() for _ in range(4))
+    x, step, F, moved = (system.jacobian.createVecLeft() for _ in range(4))
     x.array[:], step.array[:] = np.random.default_rng(V.mesh.comm.rank).normal(
         size=(2, x.local_size)
     )

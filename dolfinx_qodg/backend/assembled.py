@@ -1,0 +1,46 @@
+"""The PETSc matrix of any bilinear forms, by DOLFINx's own assembly."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .numbering import owned_sizes
+from .parallel import lasting_comm
+
+
+class Assembled:
+    """The sum of forms on two spaces with blocks of one size.
+
+    `dolfinx.fem.petsc` would put the matrix on the mesh's communicator, where it would leak.
+    """
+
+    def __init__(
+        self, rows: fem.FunctionSpace, columns: fem.FunctionSpace, forms: list[fem.Form]
+    ) -> None:
+        self._parts = [(fem.create_matrix(form), form) for form in forms]
+        places: tuple[list[np.ndarray], ...] = [], []
+        width = rows.dofmap.index_map_bs
+        for part, _ in self._parts:
+            local = np.arange(len(part.indptr) - 1).repeat(np.diff(part.indptr)), part.indices
+            for axis, within in enumerate(np.indices((width, width)).reshape(2, -1)):
+                nodes = part.index_map(axis).local_to_global(local[axis].astype(np.int32))
+                places[axis].append((width * nodes[:, None] + within).ravel())
+        sizes = owned_sizes(rows), owned_sizes(columns)
+        self.matrix = PETSc.Mat().create(lasting_comm(rows.mesh.comm))
+        self.matrix.setSizes(sizes)
+        self.matrix.setType(PETSc.Mat.Type.AIJ)
+        self.matrix.setPreallocationCOO(*(np.concatenate(p).astype(PETSc.IntType) for p in places))
+
+    def assemble(self) -> None:
+        """Bring `matrix` up to date."""
+        for part, form in self._parts:
+            part.data[:] = 0
+            fem.assemble_matrix(part, form)
+        self.matrix.setValuesCOO(np.concatenate([part.data for part, _ in self._parts]))
+
+    def row_squares(self) -> np.ndarray:
+        """Return the sum of the squares in each owned row."""
+        offsets, _, values = self.matrix.getValuesCSR()
+        rows = np.arange(len(offsets) - 1).repeat(np.diff(offsets))
+        return np.bincount(rows, values**2, len(offsets) - 1).astype(np.float64)

@@ -1,0 +1,41 @@
+"""The connected pieces of a mesh. Cells that share a vertex belong to one."""
+
+import weakref
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..backend.parallel import largest, local_size, num_cells
+from .geometry import cell_entities
+
+_connected: weakref.WeakSet[Mesh] = weakref.WeakSet()
+
+
+def pieces(mesh: Mesh) -> tuple[int, np.ndarray]:
+    """Return the number of pieces, and the piece of each owned cell. Collective."""
+    owned, parent = num_cells(mesh), getattr(mesh, "parent", None)
+    is_known = mesh in _connected or (parent is not None and parent in _connected)
+    if not mesh.comm.allreduce(not is_known):
+        _connected.add(mesh)
+        return 1, np.zeros(owned, dtype=int)
+    cells, vertices = cell_entities(mesh, 0), mesh.topology.index_map(0)
+    size, links = (
+        local_size(vertices),
+        (cells[:, 0].repeat(mesh.topology.dim), cells[:, 1:].ravel()),
+    )
+    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(size, size))
+    count, parts = connected_components(graph, directed=False) if size else (0, np.zeros(0, int))
+    # Each rank's parts have labels of their own, and take the largest that they touch.
+    labels = np.arange(count) + float(sum(mesh.comm.allgather(count)[: mesh.comm.rank]))
+    while True:
+        old = labels.copy()
+        np.maximum.at(labels, parts, largest(vertices, labels[parts]))
+        if not mesh.comm.allreduce(bool((labels != old).any())):
+            break
+    of_cells = labels[parts[cells[:owned, 0]]]
+    names = np.unique(np.concatenate(mesh.comm.allgather(np.unique(of_cells))))
+    if len(names) == 1:
+        _connected.add(mesh)
+    return len(names), np.searchsorted(names, of_cells)

@@ -1,0 +1,36 @@
+"""The values of a function at points."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import CellType
+from numpy.typing import ArrayLike
+
+from ..meshes.location import as_points, locate_all
+
+
+def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
+    """Return a row of values for each point, on all ranks. Collective.
+
+    Where a point lies on a facet or a vertex, the result is the mean over the cells there.
+
+    Args:
+        function: A Function on straight triangles or tetrahedra, such as `problem.u`.
+        points: One point in each row, the same on all ranks.
+    """
+    if not isinstance(function, fem.Function):
+        raise TypeError("evaluate takes a Function, such as problem.u or problem.flux.")
+    mesh, width = function.function_space.mesh, int(np.prod(function.ufl_shape))
+    is_simplicial = mesh.topology.cell_type in (CellType.triangle, CellType.tetrahedron)
+    if (
+        not is_simplicial
+        or mesh.geometry.cmaps[0].degree > 1
+        or mesh.geometry.dim > mesh.topology.dim
+    ):
+        raise ValueError("evaluate needs straight triangles in the plane, or tetrahedra.")
+    x = as_points(points, mesh)
+    found, cells, _, hits = locate_all(mesh, x, "point")
+    sums = np.zeros((len(x), width))
+    if len(found):
+        values = function.eval(np.pad(x[found], ((0, 0), (0, 3 - x.shape[1]))), cells)
+        np.add.at(sums, found, values.reshape(-1, width))
+    return np.asarray(mesh.comm.allreduce(sums) / hits[:, None])

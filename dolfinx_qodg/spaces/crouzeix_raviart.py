@@ -1,0 +1,119 @@
+"""Crouzeix-Raviart spaces: the broken P_k whose jumps are orthogonal to P_(k-1) on each facet.
+
+On an edge a jump is then a multiple of the Legendre polynomial L_k. For odd k the nodes are its
+roots, and Lagrange points inside. For even k these are not independent. The space is then
+continuous P_k plus one bubble in each cell, whose trace on all three edges is L_k.
+"""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+from numpy.polynomial.legendre import Legendre
+
+from ..backend.numbering import Numbering, joined
+from ..backend.parallel import local_size, summed
+from ..backend.reference import barycentric, interpolation, lagrange, tabulate
+from ..backend.transfer import transfer
+from .boundary import Layout
+from .elements import gauss_element, smoother_element
+from .setting import Setting
+
+
+class CrouzeixRaviart:
+    """The nodes of the space within V_h.
+
+    Attributes:
+        layout: Where they are.
+        to_broken: The values in V_h of each basis function on a cell.
+        has_bubbles: Whether k is even.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting, mesh, k = setting, setting.mesh, setting.degree
+        broken = setting.broken.ufl_element().basix_element
+        self.has_bubbles = k % 2 == 0
+        space = setting.V
+        if space is setting.broken:
+            element = (
+                ("Lagrange", k) if self.has_bubbles else gauss_element(k) if k > 1 else ("CR", 1)
+            )
+            space = fem.functionspace(mesh, element)
+        self._element, self.layout = space.ufl_element().basix_element, Layout.of(space)
+        self.to_broken = interpolation(broken, self._element)
+        self._from_broken = interpolation(self._element, broken)
+        if self.has_bubbles:
+            index_map, nodes, bubbles = joined(self.layout.index_map, mesh.topology.index_map(2))
+            cells = np.column_stack([nodes[self.layout.cells], bubbles]).astype(np.int32)
+            self.layout = Layout(index_map, cells, self.layout.closure)
+            self.to_broken = np.column_stack([self.to_broken, _bubble(k, broken.points)])
+
+    def fixed(self) -> np.ndarray:
+        """Mark the nodes that are no unknowns: those on Γ_D, and any bubble that is redundant.
+
+        The bubbles of a piece add up to a continuous function, which Γ_D would rule out.
+        """
+        setting = self._setting
+        marks = setting.boundary.nodes(self.layout) > 0
+        count, piece = setting.unanchored
+        if self.has_bubbles and count:
+            found, first = np.unique(piece, return_index=True)
+            is_mine = np.isin(
+                found,
+                np.concatenate([[-1], *setting.comm.allgather(found)[: setting.comm.rank]]),
+                invert=True,
+            )
+            marks[self.layout.cells[first[is_mine], -1]] = True
+        return np.asarray(summed(self.layout.index_map, marks) > 0)
+
+    def embedding(self, columns: Numbering) -> PETSc.Mat:
+        """Return the matrix that embeds the space, numbered as `columns`, in V_h."""
+        return transfer(Numbering.of(self._setting.broken), columns, self.to_broken)
+
+    def nodes_of(self, values: np.ndarray) -> np.ndarray:
+        """Return nodes near a function of V_h that is given by owned cell, with no bubbles."""
+        nodes = self.layout.cells[: len(values), : len(self._from_broken)]
+        sums = np.zeros((local_size(self.layout.index_map), values.shape[2] + 1))
+        np.add.at(sums, nodes, np.dstack([self._from_broken @ values, np.ones(nodes.shape)]))
+        sums = summed(self.layout.index_map, sums)
+        return np.asarray(sums[:, :-1] / np.maximum(sums[:, -1:], 1))
+
+    def setter(self) -> Callable[[np.ndarray], None]:
+        """Return an action that gives the nodes on Γ_D the data's moments against P_(k-1).
+
+        For even k no function of the space has all of those, so it takes the data's values.
+        """
+        setting, k = self._setting, self._setting.degree
+        points, matrix = self._element.points, self._element.interpolation_matrix
+        if not self.has_bubbles:
+            W = smoother_element(setting.dim, k).basix_element
+            moments = np.array(W.entity_dofs[setting.dim - 1])
+            points, matrix = W.points, np.zeros((self._element.dim, len(W.points)))
+            for rows, nodes in zip(
+                W.interpolation_matrix[moments], self.layout.closure, strict=True
+            ):
+                matrix[nodes] = np.linalg.solve(
+                    rows @ tabulate(self._element, points)[:, nodes], rows
+                )
+        return setting.boundary.setter(self.layout, points, matrix, setting.compiler)
+
+    def continuous(self, element: FiniteElement) -> np.ndarray:
+        """Return, for odd k, the nodes of each basis function of a continuous element."""
+        return interpolation(self._element, element)
+
+    def slow_modes(self) -> np.ndarray:
+        """Return, for even k, the nodes of the λ_i of a cell, and of a second copy of them.
+
+        With a smooth amplitude the bubbles nearly cancel a continuous function. No sweep reduces
+        such an error, so multigrid carries the amplitude as a second unknown.
+        """
+        linear = interpolation(self._element, lagrange(2, 1))
+        amplitude = -_bubble(self._setting.degree, self._element.points)[:, None] * linear
+        return np.block([[linear, amplitude], [np.zeros(3), np.full(3, 1 / 3)]])
+
+
+def _bubble(k: int, points: np.ndarray) -> np.ndarray:
+    return np.asarray((Legendre.basis(k)(1 - 2 * barycentric(points)).sum(axis=1) - 1) / 2)
