@@ -4,6 +4,7 @@ import weakref
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import mesh as meshing
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..backend.failures import together
 from ..backend.parallel import local_size, num_cells, summed
-from ..backend.reference import barycentric
+from ..backend.reference import SIMPLEX, barycentric
 from .creation import redistributed
 from .geometry import cell_corners, cell_entities, check_mesh, dense_tags, sparse_tags
 from .refinement import RefinedMesh
@@ -100,7 +101,10 @@ def split_all(mesh: Mesh) -> RefinedMesh | Descendant:
 
 
 def split_some(mesh: Mesh, cells: ArrayLike) -> Descendant:
-    """Bisect all edges of some cells, and as many others as keep the mesh conforming."""
+    """Bisect edges of some cells, and as many others as keep the mesh conforming.
+
+    In 2D these are all three. In 3D it is the longest, as all six would waste unknowns.
+    """
     check_mesh(mesh)
     edges, edge_map = cell_entities(mesh, 1), mesh.topology.index_map(1)
 
@@ -112,7 +116,13 @@ def split_some(mesh: Mesh, cells: ArrayLike) -> Descendant:
                 "cells must be this rank's cell indices, as from locate_entities; of a mask, "
                 "pass np.flatnonzero(mask)."
             )
-        marks[edges[indices.astype(int)]] = 1
+        indices = indices.astype(int).ravel()
+        chosen = edges[indices]
+        if mesh.topology.dim == 3:
+            ends = cell_corners(mesh, indices)[:, basix.topology(SIMPLEX[3])[1]]
+            lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
+            chosen = chosen[lengths > (1 - 1e-9) * lengths.max(axis=1, keepdims=True)]
+        marks[chosen] = 1
         return marks
 
     marked = np.flatnonzero(summed(edge_map, together(mesh.comm, mark))).astype(np.int32)

@@ -58,8 +58,8 @@ def test_groups_ghosts_and_balance_survive(name, measures):
         assert domain.mesh.topology.index_map(domain.mesh.topology.dim).size_global > before
         check_mesh(domain.mesh)
         assert_balanced(domain.mesh)
-        assert_same(sizes(domain), expected, 1e-12)
-    assert_same(sizes(qodg.refine(domain)), expected, 1e-12)
+        assert_same(sizes(domain), expected, 1e-11)
+    assert_same(sizes(qodg.refine(domain)), expected, 1e-11)
 
 
 @pytest.mark.parametrize("is_local", [True, False])

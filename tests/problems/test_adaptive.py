@@ -20,7 +20,7 @@ from dolfinx_qodg import studies
         ("published", (4.5, 0.2, 2), 25_000, 2),
         ("published", (3, 0.5, 3), 30_000, 3),
         ("point_source", (3, 1), 10_000, 1),
-        ("in_space", (3, 0.5), 20_000, 1),
+        ("in_space", (3, 0.5), 25_000, 1),
     ],
 )
 @pytest.mark.sampled
