@@ -15,15 +15,12 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
-import ufl
 from basix.finite_element import FiniteElement
 from dolfinx import fem
-from ufl.core.expr import Expr
 
 from ..backend.parallel import local_size, maximum, summed
 from ..backend.reference import mass
-from ..laws.constitutive import InverseLaw, Structure, n_function, norm
-from ..meshes.geometry import cell_corners
+from ..laws.constitutive import InverseLaw, Structure
 from ..operators.penalty import default_alpha
 from ..schemes.fluxes import defect_of
 from ..schemes.system import System
@@ -78,7 +75,7 @@ def natural_size(problem: Solved) -> float:
 
 def _residuals(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of the η_i²."""
-    setting, law, defect = system.setting, system.law, defect_of(system, system.stress)
+    setting, law, defect = system.setting, system.law, defect_of(system, system.stresses[:1])
     dofmap, element = defect.function_space.dofmap, defect.ufl_element().basix_element
     nodes, volumes = dofmap.list[: setting.num_cells], setting.volumes[:, None]
     sizes = system.local_sizes()[:, None]
@@ -110,9 +107,8 @@ def _conjugate(law: Structure, t: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 def _energies(setting: Setting, element: FiniteElement) -> np.ndarray:
     """Return ∫ |∇w|² by owned cell and basis function."""
-    x = cell_corners(setting.mesh, slice(setting.num_cells))
-    inverse = np.linalg.inv(x[:, 1:] - x[:, :1])
-    metric = np.einsum("cxa,cxb,c->cab", inverse, inverse, setting.volumes)
+    slopes = setting.slopes[:, 1:]
+    metric = np.einsum("cax,cbx->cab", slopes, slopes) * setting.volumes[:, None, None]
     return np.asarray(np.einsum("cab,abi->ci", metric, _reference_energies(element)))
 
 
@@ -124,19 +120,12 @@ def _reference_energies(element: FiniteElement) -> np.ndarray:
 
 
 def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
-    """Return each owned cell's share of α m(u)."""
+    """Return each owned cell's share of α m(u), with (a + t)^(p-2) t² / 2 for φ_a(t)."""
     setting, law, u = system.setting, system.law, system.broken
-    offset, q = fem.Function(setting.constants), ufl.TestFunction(setting.constants)
-    offset.x.array[: setting.num_cells] = law.delta + slopes
-    offset.x.scatter_forward()
-    p, (inner, outer) = fem.Constant(setting.mesh, law.p), setting.facet_sizes
-
-    def density(jump: Expr, h: Expr, offset: Expr) -> Expr:
-        return h * n_function(norm(jump) / h, p, offset)
-
-    degree = setting.operator_degree
-    form = density(ufl.jump(u), inner, ufl.avg(offset)) * ufl.avg(q) * setting.row_dS(degree)
-    form += setting.boundary.integral(lambda u_D: density(u - u_D, outer, offset) * q, degree)
-    shares = fem.assemble_vector(setting.compiler.form(form)).array[: setting.num_cells]
+    sides, sizes, data = setting.sides, setting.facet_sizes, setting.data
+    t = np.linalg.norm(sides.jumps(u.x.array, data.at_points), axis=3) / sizes.lengths[..., None]
+    shifted = np.where(t > 0, law.delta + slopes[:, None, None] + t, 1.0)
+    means = np.einsum("cfq,q->cf", (t / shifted) ** 2 * shifted**law.p / 2, sides.tables.weights)
+    shares = (means * sizes.lengths * sizes.areas * np.where(sides.slots, 1, 0.5)).sum(axis=1)
     alpha = system.alpha if law.is_built_in else None  # Any other α holds the size of its law.
     return np.asarray((alpha or default_alpha(setting.degree)) * shares)

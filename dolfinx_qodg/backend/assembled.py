@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 
 from .numbering import owned_sizes
 from .parallel import lasting_comm
@@ -44,3 +45,12 @@ class Assembled:
         offsets, _, values = self.matrix.getValuesCSR()
         rows = np.arange(len(offsets) - 1).repeat(np.diff(offsets))
         return np.bincount(rows, values**2, len(offsets) - 1).astype(np.float64)
+
+
+def assemble_once(form: fem.Form) -> PETSc.Mat:
+    """Return the matrix of a form on any two spaces."""
+    theirs = assemble_matrix(form)
+    theirs.assemble()
+    sizes, entries = theirs.getSizes(), theirs.getValuesCSR()
+    theirs.destroy()
+    return PETSc.Mat().createAIJ(sizes, csr=entries, comm=lasting_comm(form.mesh.comm))

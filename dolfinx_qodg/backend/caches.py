@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import logging
 import os
 import tempfile
 from pathlib import Path
+
+from mpi4py import MPI
 
 
 def writable(folder: Path) -> Path:
@@ -16,6 +19,14 @@ def writable(folder: Path) -> Path:
         folder = _private_folder() / folder.name
         folder.mkdir(exist_ok=True)
     return folder
+
+
+@functools.cache
+def announce() -> None:
+    """Explain the wait, once. Without a handler of the user's, logging prints this to stderr."""
+    if MPI.COMM_WORLD.rank == 0:
+        message = "dolfinx_qodg is compiling, which takes some seconds. Later runs use the cache."
+        logging.getLogger(__name__).warning(message)
 
 
 @functools.cache

@@ -1,12 +1,15 @@
 """Newton's method in every cell, for a monotone equation P(σ) = g that couples no cells."""
 
+from typing import Any
+
+from mpi4py import MPI
+
 import numba
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from .compiler import Compiler, packed_coefficients
-from .kernels import Kernel, addresses, evaluate, gather, kernels
+from .compiler import Form
+from .kernels import Kernel, call, kernels
 from .loops import Loop
 
 _MAX_STEPS, _MAX_HALVINGS = 200, 60
@@ -15,19 +18,16 @@ _MAX_STEPS, _MAX_HALVINGS = 200, 60
 class CellSolver:
     """Solves P(σ) = g, where P(0) = 0.
 
-    `form` is P, as one integral over all cells. It is monotone in the inner product `mass` on each.
-    The discontinuous `sigma` holds the start, and then the solution.
+    `forms` are P and its derivative, each one integral over all cells. P is monotone in the inner
+    product `mass` on each. The discontinuous `sigma` holds the start, and then the solution.
     """
 
     def __init__(
-        self, compiler: Compiler, form: ufl.Form, sigma: fem.Function, mass: np.ndarray
+        self, comm: MPI.Comm, forms: list[Form], sigma: fem.Function, mass: np.ndarray
     ) -> None:
-        self._comm, self._sigma, self._mass = compiler.comm, sigma, mass
-        forms = form, ufl.derivative(form, sigma, ufl.TrialFunction(sigma.function_space))
-        self._forms = [compiler.form(f) for f in forms]
+        self._comm, self._forms, self._sigma, self._mass = comm, forms, sigma, mass
         self._offsets = []  # Where σ lies among the packed coefficients of each form.
-        for source, compiled in zip(forms, self._forms, strict=True):
-            packed = packed_coefficients(source, compiled.ufcx_form)
+        for packed in (form.packed for form in forms):
             before = packed[: [c is sigma for c in packed].index(True)]
             self._offsets.append(sum(c.function_space.element.space_dimension for c in before))
 
@@ -45,12 +45,36 @@ class CellSolver:
         _weighted_inverse(self._comm, slope, self._mass, out)
 
 
+@numba.njit(inline="always")
+def _gather(points: np.ndarray, corners: np.ndarray, cell: int, x: np.ndarray) -> None:
+    for vertex in range(len(x)):
+        point = np.uint64(corners[cell, vertex])
+        for axis in range(3):
+            x[vertex, axis] = points[point, axis]
+
+
+@numba.njit(inline="always")
+def _addresses(kernel: Kernel, x: np.ndarray) -> tuple[Any, ...]:
+    """Return what `_evaluate` needs of a kernel as plain numbers, which cost nothing to pass."""
+    w, c = kernel.coefficients, kernel.constants
+    return kernel.address, np.int64(w.ctypes.data), 8 * w.shape[1], c.ctypes.data, x.ctypes.data
+
+
+@numba.njit(inline="always")
+def _evaluate(at: tuple[Any, ...], cell: int, A: np.ndarray) -> None:
+    """Write the flat local tensor of a cell to A, once its coordinates are gathered."""
+    for i in range(len(A)):
+        A[i] = 0.0
+    function, w, step, c, x = at
+    call(function, A.ctypes.data, w + cell * step, c, x, 0)
+
+
 @numba.njit(forceinline=True)
 def _at(at: tuple[int, ...], packed: np.ndarray, cell: int, s: np.ndarray, A: np.ndarray) -> None:
     """Evaluate a kernel at σ = s, where `packed` is the place of σ among its coefficients."""
     for i in range(len(s)):
         packed[cell, i] = s[i]
-    evaluate(at, cell, A)
+    _evaluate(at, cell, A)
 
 
 @numba.njit(forceinline=True)
@@ -89,11 +113,11 @@ def _eliminate(A: np.ndarray, b: np.ndarray) -> None:
 def _weighted_inverse(slope: Kernel, mass: np.ndarray, out: np.ndarray) -> None:
     m = len(mass)
     flat, A, b = np.empty(m * m), np.empty((m, m)), np.empty((m, m))
-    x = np.empty((1, slope.corners.shape[1], 3))
-    at, points, corners = addresses(slope, x), slope.x, slope.corners
+    x = np.empty((slope.corners.shape[1], 3))
+    at, points, corners = _addresses(slope, x), slope.x, slope.corners
     for cell in range(len(out)):
-        gather(points, corners, cell, x, 0)
-        evaluate(at, cell, flat)
+        _gather(points, corners, cell, x)
+        _evaluate(at, cell, flat)
         for i in range(m):
             for j in range(m):
                 A[i, j], b[i, j] = flat[j * m + i], mass[i, j]
@@ -116,13 +140,13 @@ def _solve(
 ) -> None:
     m = len(mass)
     g, s, P, d, work = np.empty(m), np.empty(m), np.empty(m), np.empty(m), np.empty(m)
-    flat, x = np.empty(m * m), np.empty((1, value.corners.shape[1], 3))
+    flat, x = np.empty(m * m), np.empty((value.corners.shape[1], 3))
     A, column = flat.reshape(m, m), d.reshape(m, 1)
-    value_at, in_value = addresses(value, x), value.coefficients[:, value_offset:]
-    slope_at, in_slope = addresses(slope, x), slope.coefficients[:, slope_offset:]
+    value_at, in_value = _addresses(value, x), value.coefficients[:, value_offset:]
+    slope_at, in_slope = _addresses(slope, x), slope.coefficients[:, slope_offset:]
     points, corners = value.x, value.corners
     for cell in range(len(targets)):
-        gather(points, corners, cell, x, 0)
+        _gather(points, corners, cell, x)
         for i in range(m):
             g[i], s[i] = targets[cell, i], solutions[cell, i]
             solutions[cell, i] = 0.0 if g[i] == 0 else np.nan

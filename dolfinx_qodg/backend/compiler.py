@@ -5,7 +5,7 @@ import dataclasses
 import fcntl
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +15,26 @@ import ffcx.naming
 import numpy as np
 import ufl
 from dolfinx import fem, jit
-from dolfinx.mesh import Mesh
 
-from .caches import writable
+from .caches import announce, writable
 from .failures import together
+from .private import joined_form
 
 # These inline square roots and share divisions. They keep NaN, and suit any processor.
 _C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-freciprocal-math"]
 # FFCx's defaults would round the innermost points of a graded rule onto the singularity.
 _TABLE_TOLERANCES = {"table_rtol": 1e-14, "table_atol": 1e-13}
 
-# FFCx's output by signature and options, so that a new mesh costs no rank a look at the disk.
-_loaded: dict[tuple[str, str], fem.forms.CompiledForm] = {}
+# FFCx's output by key and options, and where among a form's inputs each thing that it reads is.
+_loaded: dict[Hashable, tuple[fem.forms.CompiledForm, list[int], list[int]]] = {}
+
+type Entities = Mapping[str, list[tuple[int, np.ndarray]]]  # By kind of integral, then by tag.
+
+
+class Form(fem.Form):
+    """A compiled form, with the coefficients that its kernels read, `packed` in their order."""
+
+    packed: list[fem.Function]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +45,55 @@ class Compiler:
     form_compiler_options: dict[str, Any] | None = None
     jit_options: dict[str, Any] | None = None
 
-    def form(self, form: ufl.Form) -> fem.Form:
+    def form(self, form: ufl.Form) -> Form:
         """Compile a form."""
-        key = form.signature(), repr((self.form_compiler_options, self.jit_options))
+        ((domain, measures),) = form.subdomain_data().items()
+        entities = {}
+        for name, (data, *_) in measures.items():
+            tags = {i.subdomain_id() for i in form.integrals_by_type(name)} - {"everywhere"}
+            entities[name] = fem.forms.get_integration_domains(
+                fem.IntegralType[name], data, sorted(tags)
+            )
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        inputs = [*form.coefficients(), *form.constants()]
+        return self.template(form.signature(), lambda: form, domain, spaces, inputs, entities)
+
+    def template(
+        self,
+        key: Hashable,
+        write: Callable[[], ufl.Form],
+        domain: ufl.Mesh,
+        spaces: Sequence[fem.FunctionSpace],
+        inputs: Sequence[fem.Function | fem.Constant],
+        entities: Entities | None = None,
+    ) -> Form:
+        """Compile a form that is the same on every mesh, and is therefore written only once.
+
+        Args:
+            key: Stands for all that the form depends on, but for the mesh and the inputs.
+            write: Returns the form.
+            domain: The mesh.
+            spaces: Those of the test and the trial function.
+            inputs: Each Function and Constant that the form may hold, in a fixed order.
+            entities: What its tags stand for.
+        """
+        key = key, repr((self.form_compiler_options, self.jit_options))
         if not self.comm.allreduce(key in _loaded, op=MPI.LAND):
+            form, place = write(), {id(held): i for i, held in enumerate(inputs)}
             compiled = self._load(form, functools.partial(fem.compile_form, MPI.COMM_SELF, form))
-            _loaded[key] = dataclasses.replace(compiled, ufl_form=None)  # It holds the mesh.
-        return _with_data(dataclasses.replace(_loaded[key], ufl_form=form))
+            ufcx = compiled.ufcx_form
+            read = [
+                form.coefficients()[ufcx.original_coefficient_positions[i]]
+                for i in range(ufcx.num_coefficients)
+            ]
+            places = ([place[id(held)] for held in group] for group in (read, form.constants()))
+            _loaded[key] = dataclasses.replace(compiled, ufl_form=None), next(places), next(places)
+        compiled, *groups = _loaded[key]
+        coefficients, constants = ([inputs[i] for i in group] for group in groups)
+        joined = joined_form(compiled, domain, spaces, coefficients, constants, entities or {})
+        result = Form(joined, compiled.ufcx_form, compiled.code, compiled.module)
+        result.packed = coefficients
+        return result
 
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
         """Compile an expression for evaluation at points of the reference cell."""
@@ -89,6 +139,8 @@ def _from_cache[T](source: object, make: Callable[..., T], options: dict[str, An
         if (cache / receipt).exists():
             return make(**options)
     cache = options["jit_options"]["cache_dir"] = writable(cache)
+    if not (cache / receipt).exists():
+        announce()
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # A disk without locks.
             fcntl.flock(stack.enter_context(open(cache / "qodg.lock", "a")), fcntl.LOCK_EX)
@@ -106,23 +158,3 @@ def _from_cache[T](source: object, make: Callable[..., T], options: dict[str, An
 def integral_range(ufcx: Any, kind: fem.IntegralType) -> range:
     """Return the places of a compiled form's integrals of one kind among all its integrals."""
     return range(ufcx.form_integral_offsets[kind.value], ufcx.form_integral_offsets[kind.value + 1])
-
-
-def packed_coefficients(form: ufl.Form, ufcx: Any) -> list[fem.Function]:
-    """Return those of a form's coefficients that its compiled kernels read, in their order."""
-    positions = ufcx.original_coefficient_positions
-    return [form.coefficients()[positions[i]] for i in range(ufcx.num_coefficients)]
-
-
-def _with_data(compiled: fem.forms.CompiledForm) -> fem.Form:
-    """Join compiled kernels to the mesh and values of a form with their signature."""
-    form, ufcx = compiled.ufl_form, compiled.ufcx_form
-    ((domain, measures),) = form.subdomain_data().items()
-    entities = {}
-    for name, (data, *_) in measures.items():
-        kind = fem.IntegralType[name]
-        tags = [ufcx.form_integral_ids[i] for i in integral_range(ufcx, kind)]
-        entities[kind] = fem.forms.get_integration_domains(kind, data, tags)
-    spaces = [argument.ufl_function_space() for argument in form.arguments()]
-    values = ({c: c for c in held} for held in (form.coefficients(), form.constants()))
-    return fem.create_form(compiled, spaces, Mesh(domain.ufl_cargo(), None), entities, *values)

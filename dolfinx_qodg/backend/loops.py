@@ -11,9 +11,34 @@ from mpi4py import MPI
 
 import numba
 import numpy as np
+from numba.core import event
 
-from .caches import writable
+from .caches import announce, writable
 from .failures import together
+
+
+class Sizes:
+    """Small numbers that a loop reads as `len(sizes[i])`, so that it is compiled for them.
+
+    Unrolled, a loop over the nodes of a cell is several times faster.
+    """
+
+    def __init__(self, sizes: tuple[int, ...]) -> None:
+        self.as_types = tuple((0,) * size for size in sizes)
+
+
+@functools.cache
+def fixed_sizes(*sizes: int) -> Sizes:
+    """Return the one `Sizes` of these numbers."""
+    return Sizes(sizes)
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: event.Event) -> None:
+        announce()
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
 
 
 class Loop:
@@ -24,15 +49,19 @@ class Loop:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._ready: set[int] = set()
+        self._ready: set[tuple[int, object]] = set()
 
     def __call__(self, comm: MPI.Comm, *arguments: Any) -> Any:
         """Run the loop."""
-        if id(comm) not in self._ready:
+        variant = id(comm), arguments[0] if isinstance(arguments[0], Sizes) else None
+        if variant[1] is not None:
+            arguments = arguments[0].as_types, *arguments[1:]
+        if variant not in self._ready:
             types = tuple(numba.typeof(argument) for argument in arguments)
-            together(comm, lambda: comm.rank or self._compiled.compile(types))
+            with event.install_listener("numba:compile", _Announcer()):
+                together(comm, lambda: comm.rank or self._compiled.compile(types))
             together(comm, lambda: self._compiled.compile(types))
-            self._ready.add(id(comm))
+            self._ready.add(variant)
         return self._compiled(*arguments)
 
     @functools.cached_property
@@ -40,7 +69,9 @@ class Loop:
         usual = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(_cache(Path(self._function.__code__.co_filename).parent))
         try:
-            return numba.njit(cache=True, error_model="numpy")(self._function)
+            return numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)(
+                self._function
+            )
         finally:
             numba.config.CACHE_DIR = usual
 

@@ -1,11 +1,10 @@
 """Sums of products of matrices, applied factor by factor."""
 
 from collections.abc import Sequence
-from types import SimpleNamespace
 
 from petsc4py import PETSc
 
-from .parallel import weakly
+from .sparse import shell
 
 type Product = tuple[float, Sequence[PETSc.Mat]]
 
@@ -29,26 +28,26 @@ class SumOfProducts:
 
     Attributes:
         matrix: The sum as a shell matrix, which works for as long as this object lives.
+        workspace: A vector in its range, which any product overwrites.
     """
 
     def __init__(self, products: Sequence[Product]) -> None:
         self._products, first = products, products[0][1]
         self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
-        self._term = first[0].createVecLeft()
+        self.workspace = first[0].createVecLeft()
         sizes = first[0].getSizes()[0], first[-1].getSizes()[1]
-        context = SimpleNamespace(mult=weakly(self._mult), multiplied_out=weakly(self._expand))
-        self.matrix = PETSc.Mat().createPython(sizes, context, comm=first[0].comm).setUp()
+        self.matrix = shell(first[0].comm, sizes, mult=self._mult, multiplied_out=self._expand)
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         for i, ((scale, factors), inner) in enumerate(
             zip(self._products, self._inner, strict=True)
         ):
-            vectors = [self._term if i else y, *inner, x]
+            vectors = [self.workspace if i else y, *inner, x]
             for j in reversed(range(len(factors))):
                 factors[j].mult(vectors[j + 1], vectors[j])
             if i:
-                y.axpy(scale, self._term)
-            else:
+                y.axpy(scale, self.workspace)
+            elif scale != 1:
                 y.scale(scale)
 
     def _expand(self) -> PETSc.Mat:

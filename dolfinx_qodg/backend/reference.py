@@ -43,6 +43,7 @@ def facet_support(element: FiniteElement) -> np.ndarray:
     return np.array([values[lam < 1e-12].max(axis=0) > 1e-10 for lam in barycentric(points).T])
 
 
+@functools.cache
 def mass(element: FiniteElement) -> np.ndarray:
     """Return the mass matrix on a cell of unit volume."""
     points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)

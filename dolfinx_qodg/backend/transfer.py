@@ -3,12 +3,12 @@
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
-from .block_matrix import BlockMatrix, Stencil
-from .cellwise import BlockDiagonal, congruence
-from .loops import Loop, read_only
-from .numbering import Numbering
-from .parallel import summed
+from .cellwise import BlockDiagonal, apply_to_cells
+from .numbering import CellValues, Numbering, owned_sizes
+from .parallel import lasting_comm, summed
+from .sparse import Sparse, shell
 
 
 def transfer(
@@ -26,22 +26,57 @@ def transfer(
         weights: A factor for each column of the reference matrix on each owned cell.
     """
     count = np.count_nonzero(reference, axis=1).max()
-    nonzero = np.argsort(reference == 0, axis=1, kind="stable")[:, :count].copy()
-    blocks = np.empty((len(rows.owned), count), dtype=columns.numbers.dtype)
-    values = np.empty(blocks.shape)
-    _entries(
-        rows.comm,
-        *(read_only(a) for a in (rows.cells.ravel(), rows.owned, columns.cells, columns.numbers)),
-        read_only(reference),
-        nonzero,
-        np.zeros((0, 0)) if weights is None else weights,
-        blocks,
-        values,
-    )
-    blocks *= columns.width
-    matrix = BlockMatrix(blocks, Stencil.full(count, rows.width, rows.width), columns, rows.width)
-    _fill(rows.comm, values, matrix.data, matrix.start)
-    return matrix.frozen()
+    nonzero = np.argsort(reference == 0, axis=1, kind="stable")[:, :count]
+    nodes = rows.cells.ravel()
+    first = np.empty(len(rows.numbers), dtype=np.int32)
+    # Walking backwards leaves each node with its first cell, which is an owned one.
+    first[nodes[::-1]] = np.arange(len(nodes) - 1, -1, -1, dtype=np.int32)
+    cell, i = np.divmod(first.take(rows.owned), len(reference))
+    places = cell[:, None] * reference.shape[1] + nonzero.take(i, axis=0)
+    values = np.take_along_axis(reference, nonzero, axis=1).take(i, axis=0)
+    if weights is not None:
+        values *= weights.take(places)
+    candidates = columns.unknowns(columns.cells.take(places))
+    candidates[values == 0] = -1
+    by_row = candidates.transpose(0, 2, 1).reshape(-1, count)
+    return Sparse(by_row, columns, rows.width).fill(values.repeat(rows.width, axis=0))
+
+
+class Transfer:
+    """The `matrix` of `transfer` into a discontinuous space, applied cell by cell."""
+
+    def __init__(
+        self,
+        rows: fem.FunctionSpace,
+        columns: fem.FunctionSpace,
+        reference: np.ndarray,
+        weights: np.ndarray,
+    ) -> None:
+        self._spaces, self._reference, self._weights = (rows, columns), reference, weights
+        self._comm, self._rows, self._columns = (
+            lasting_comm(rows.mesh.comm),
+            CellValues(rows),
+            CellValues(columns),
+        )
+        methods = {
+            "mult": self._mult,
+            "multTranspose": self._transposed,
+            "multiplied_out": self._expand,
+        }
+        self.matrix = shell(self._comm, [owned_sizes(V) for V in self._spaces], **methods)
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        values = self._columns.gather(x.array_r)
+        values *= self._weights[..., None]
+        y.array[:] = apply_to_cells(self._comm, self._reference, values).ravel()
+
+    def _transposed(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        values = apply_to_cells(self._comm, self._reference.T, self._rows.gather(x.array_r))
+        self._columns.scatter(values * self._weights[..., None], y.array)
+
+    def _expand(self) -> PETSc.Mat:
+        rows, columns = map(Numbering.of, self._spaces)
+        return transfer(rows, columns, self._reference, self._weights).copy()
 
 
 class Restricted:
@@ -57,7 +92,7 @@ class Restricted:
 
     def __init__(self, cells: BlockDiagonal, space: Numbering, reference: np.ndarray) -> None:
         self._cells, self._space = cells, space
-        self._reference = np.kron(reference, np.eye(space.width))[None]
+        self._reference = np.kron(reference, np.eye(space.width))
         nodes = space.cells[: len(cells.blocks)]
         shared = nodes[(nodes >= space.index_map.size_local).any(axis=1)]
         counts = np.column_stack(
@@ -73,48 +108,19 @@ class Restricted:
 
     def assemble(self) -> None:
         """Bring `matrix` up to date with C."""
-        space, size = self._space, self._reference.shape[2]
-        numbers = space.numbers.take(space.cells[: len(self._cells.blocks)])  # PETSc skips the -1.
-        blocks = np.empty((len(numbers), size, size))
-        congruence(space.comm, self._reference, self._cells.blocks, blocks)
+        space, blocks, Q = self._space, self._cells.blocks, self._reference
+        numbers, size = (
+            space.numbers.take(space.cells[: len(blocks)]),
+            Q.shape[1],
+        )  # PETSc skips -1.
+        if not np.array_equal(Q, np.eye(size)):
+            blocks = apply_to_cells(space.comm, Q.T, blocks).transpose(0, 2, 1)
+            blocks = np.ascontiguousarray(
+                apply_to_cells(space.comm, Q.T, blocks).transpose(0, 2, 1)
+            )
         self.matrix.zeroEntries()
         if len(numbers):
             self.matrix.setValuesBlockedRCV(
                 numbers, numbers, blocks.reshape(-1, size * size), addv=True
             )
         self.matrix.assemble()
-
-
-@Loop
-def _entries(
-    row_nodes: np.ndarray,
-    owned: np.ndarray,
-    column_nodes: np.ndarray,
-    numbers: np.ndarray,
-    reference: np.ndarray,
-    nonzero: np.ndarray,
-    weights: np.ndarray,
-    blocks: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    """Write the global columns (-1 for none) and the values of each owned row."""
-    # Walking backwards leaves each node with its first cell, which is an owned one.
-    first = np.empty(len(row_nodes), np.int32)
-    for position in range(len(row_nodes) - 1, -1, -1):
-        first[row_nodes[position]] = position
-    for row in range(len(owned)):
-        cell, i = divmod(first[owned[row]], len(reference))
-        for b in range(nonzero.shape[1]):
-            j = nonzero[i, b]
-            values[row, b] = reference[i, j] * (weights[cell, j] if len(weights) else 1.0)
-            blocks[row, b] = numbers[column_nodes[cell, j]] if values[row, b] != 0 else -1
-
-
-@Loop
-def _fill(values: np.ndarray, data: np.ndarray, start: np.ndarray) -> None:
-    """Make each block its value times the identity."""
-    for row in range(len(values)):
-        for b in range(values.shape[1]):
-            for i in range(start.shape[2]):
-                if start[row, b, i] >= 0:
-                    data[start[row, b, i] + i] = values[row, b]

@@ -39,12 +39,6 @@ def beside_zero(A: Expr) -> np.ndarray:
     return 1e-100 * np.eye(1, math.prod(A.ufl_shape)).reshape(A.ufl_shape)
 
 
-def at_zero(law: Callable[[Expr], Expr], A: Expr) -> Expr:
-    """Return a law's value at 0, where it may be 0/0, as the mean of two values beside 0."""
-    tiny = fem.Constant(extract_domains(A)[0], beside_zero(A))
-    return (law(tiny) + law(-tiny)) / 2
-
-
 def power_law(A: Expr, p: Scalar, offset: Scalar, magnitude: Expr | None = None) -> Expr:
     """Return (offset + |A|)^(p-2) A: S for offset δ, and the shifted S_a for offset δ + a."""
     return power(offset + (norm(A) if magnitude is None else magnitude), p - 2) * A

@@ -9,20 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from .constitutive import (
-    InverseLaw,
-    Law,
-    Scalar,
-    at_least,
-    at_most,
-    at_zero,
-    beside_zero,
-    norm,
-    power,
-)
+from .constitutive import at_least, at_most, beside_zero, norm, power, power_law
+from .formula import Formula
 
 # Newton's matrix, not the residual, gets this share of the penalty's viscosity. Where the
 # gradient vanishes and p > 2 the matrix would otherwise be singular to rounding.
@@ -53,16 +43,26 @@ class Relaxation:
 
     Attributes:
         size: The law over the power law: 1 for a built-in one, and else a Function on the cells.
+        key: Stands for the family on any mesh.
+        inputs: The Functions and Constants that its members hold.
+        u: The unknown in V_h if they hold that, or None.
+        is_constant: Whether they hold nothing that varies within a cell.
     """
 
-    def __init__(self, mesh: Mesh, law: Law | InverseLaw, unknown: Mapping[Expr, Expr]) -> None:
-        self.law, self._unknown = law, unknown
+    def __init__(self, mesh: Mesh, formula: Formula, unknown: Mapping[Expr, Expr]) -> None:
+        self.law = law = formula.law
+        self._formula, self.at_zero, self.is_constant = (
+            formula,
+            formula.at_zero,
+            formula.is_constant,
+        )
+        self.key, held, self.u = formula.bind(unknown)
         self.values = fem.Constant(mesh, np.zeros(len(_INDEX)))
         self.size: fem.Function = 1.0
         if not law.is_built_in:
             self.size = fem.Function(fem.functionspace(mesh, ("DG", 0)))
             self.size.x.array[:] = 1
-        self.stiffening = self.size * self._symbol("stiffening")
+        self.inputs = [self.values, self.size, *held]
         self.select(Stage(0.0, 1.0, 1.0))
 
     def __getitem__(self, name: str) -> float:
@@ -137,42 +137,26 @@ class Relaxation:
             floor = at_least(self.size * viscosity * lifted, floor)
         return self._relax(sigma, pivot, floor)
 
-    def at_zero(self, A: Expr) -> Expr:
-        """Return the law's value at 0, which all members share."""
-        return ufl.zero(*A.ufl_shape) if self.law.is_built_in else at_zero(self._apply, A)
+    def stiffening(self) -> Expr:
+        """Return the viscosity that is added to every linearised law."""
+        return self.size * self._symbol("stiffening")
 
     def shifted_flux(self, A: Expr, size: Expr | None) -> Expr:
         """Return the current c S_β(A) of the penalty, a power law of a given size or of size 1."""
-        return self._shifted(A, size)[0] * A
-
-    def shifted_slope(self, A: Expr, size: Expr | None, step: Expr, trust: Scalar = 1.0) -> Expr:
-        """Return its derivative applied to a step, or for a `trust` of 0 its secant."""
-        viscosity, bend = self._shifted(A, size)
-        if not A.ufl_shape:
-            return viscosity * (1 + trust * bend * A * A) * step
-        return viscosity * step + (viscosity * trust * bend * ufl.inner(A, step)) * A
-
-    def _shifted(self, A: Expr, size: Expr | None) -> tuple[Expr, Expr]:
-        """Return the viscosity ν(|A|), and ν' / (ν |A|)."""
         exponent, delta, gain, shift = map(self._symbol, _PENALTY_NAMES)
         floor = self._symbol("floor") if size is None else self._floor(size)
-        t, gain = norm(A, floor), gain if size is None else gain * size
-        bend = (exponent - 2) / ((delta + shift + t) * t)
-        is_curved = ufl.gt(ufl.inner(A, A), floor * floor)
-        return gain * power(delta + shift + t, exponent - 2), ufl.conditional(is_curved, bend, 0)
+        flux = gain * power_law(A, exponent, delta + shift, norm(A, floor))
+        return flux if size is None else size * flux
 
-    def unknown_in(self, value: Expr) -> fem.Function | None:
-        """Return u in V_h, if it is the unknown and a value of the law holds it."""
-        held = extract_coefficients(value) if self._unknown else []
-        return next((u for u in self._unknown.values() if u in held), None)
+    def shifted_numbers(self, alpha: float) -> tuple[float, ...]:
+        """Return the parameters of α times that law, as the loop `penalize` takes them."""
+        exponent, delta, gain, shift = (self[name] for name in _PENALTY_NAMES)
+        lifting = (self[name] for name in ("floor", "give", "lift", "delta", "pivot"))
+        return alpha * gain, exponent - 2, delta + shift, *lifting
 
     def set_symmetry(self, is_symmetric: bool) -> None:
         """Say whether the law sees only sym A, whose size must then decide on stage and floor."""
         self._set(symmetry=is_symmetric)
-
-    def _apply(self, A: Expr) -> Expr:
-        is_other = any(u is not broken for u, broken in self._unknown.items())
-        return ufl.replace(self.law(A), dict(self._unknown)) if is_other else self.law(A)
 
     def _floor(self, size: Expr) -> Expr:
         floor = self._symbol("floor")
@@ -189,7 +173,7 @@ class Relaxation:
         square = ufl.inner(a, a)
         taken = power(at_least(square, (floor / pivot) ** 2), self._symbol("theta") / 2)
         stretch = taken / ufl.sqrt(square)
-        return (self._apply(pivot * stretch * a) - self.at_zero(A)) * (1 / stretch)
+        return (self._formula(pivot * stretch * a) - self.at_zero()) * (1 / stretch)
 
     def _symbol(self, name: str) -> Expr:
         return self.values[_INDEX[name]]
@@ -197,13 +181,3 @@ class Relaxation:
     def _set(self, **values: float) -> None:
         for name, value in values.items():
             self.values.value[_INDEX[name]] = value
-
-
-def trust(A: Expr, before: Expr) -> Expr:
-    """Return the share of the tangent, against the secant, in Newton's matrix for p < 2.
-
-    The tangent of |A|^(p-2) A overshoots a root near 0, for p ≤ 1.5 without end. So where the
-    last step shrank or reversed A the secant takes over. The share tends to 1 as A converges.
-    """
-    ratio = ufl.inner(A, before) / at_least(ufl.inner(before, before), 1e-300)
-    return at_least(at_most(ratio, 1), 0)

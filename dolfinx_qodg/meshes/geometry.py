@@ -45,6 +45,28 @@ def simplex_volumes(corners: np.ndarray) -> np.ndarray:
     return np.where(volumes > 1e-14 * squares ** (corners.shape[2] / 2), volumes, 0.0)
 
 
+def simplex_slopes(corners: np.ndarray) -> np.ndarray:
+    """Return the gradients of the barycentric coordinates, by cell, vertex and direction."""
+    slopes = np.empty_like(corners)
+    a, b, *c = (corners[:, i] - corners[:, 0] for i in range(1, corners.shape[1]))
+    if c:
+        slopes[:, 1], slopes[:, 2], slopes[:, 3] = (
+            np.cross(b, c[0]),
+            np.cross(c[0], a),
+            np.cross(a, b),
+        )
+    else:
+        slopes[:, 1, 0], slopes[:, 1, 1], slopes[:, 2, 0], slopes[:, 2, 1] = (
+            b[:, 1],
+            -b[:, 0],
+            -a[:, 1],
+            a[:, 0],
+        )
+    slopes[:, 0] = -sum(slopes[:, i] for i in range(1, corners.shape[1]))
+    slopes /= np.einsum("cx,cx->c", slopes[:, 1], a)[:, None, None]
+    return slopes
+
+
 def mesh_size(mesh: Mesh) -> float:
     """Return the largest diameter of a cell."""
     return maximum(mesh.comm, mesh.h(mesh.topology.dim, np.arange(num_cells(mesh), dtype=np.int32)))
@@ -56,20 +78,6 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     extremes = np.array([[(-c).max(initial=-np.inf), c.max(initial=-np.inf)] for c in x])
     mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
     return -extremes[:, 0], extremes[:, 1]
-
-
-def interior_facets(mesh: Mesh) -> np.ndarray:
-    """Return (cell, local facet, cell, local facet) for the interior facets of owned cells."""
-    dim = mesh.topology.dim
-    facets = cell_entities(mesh, dim - 1).ravel()
-    # Of the two sides of a facet, the last one written is the one in the higher cell.
-    sides = np.arange(len(facets), dtype=np.int32)
-    last = np.empty(facets.max(initial=-1) + 1, dtype=np.int32)
-    last[facets] = sides
-    owned = num_cells(mesh) * (dim + 1)
-    other = last[facets[:owned]]
-    first = sides[:owned][other != sides[:owned]]
-    return np.column_stack([*np.divmod(first, dim + 1), *np.divmod(other[first], dim + 1)])
 
 
 def dense_tags(mesh: Mesh, tags: MeshTags) -> np.ndarray:

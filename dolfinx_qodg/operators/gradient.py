@@ -1,49 +1,79 @@
-"""The broken gradient ∇_h, the lifting R and the DG gradient G = ∇_h - R, as matrices into Σ_h.
+"""The broken gradient ∇_h, the lifting R and the DG gradient G = ∇_h - R, as maps into Σ_h.
 
 (R u, T) = ⟨[[u ⊗ n]], {T}⟩ on the interior facets + ⟨(u - u_D) ⊗ n, T⟩ on Γ_D
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 
 from petsc4py import PETSc
 
 import basix
 import numpy as np
 import ufl
+from basix.finite_element import FiniteElement
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.block_matrix import BlockMatrix
+from ..backend.assembled import assemble_once
 from ..backend.cellwise import BlockDiagonal, apply_to_cells
-from ..backend.kernels import add_form
-from ..backend.numbering import owned_vector
+from ..backend.lifting import Lifting
+from ..backend.numbering import owned_sizes
 from ..backend.parallel import maximum
 from ..backend.reference import mass, tabulate
+from ..backend.sparse import shell
 from ..spaces.setting import Setting
 
 
 class Gradient:
-    """An affine map from V_h to Σ_h: its linear `matrix`, and its `value` at the last `update`."""
+    """The affine map a ∇_h - b R from V_h to Σ_h, and its `value` at the last `update`."""
 
-    def __init__(self, setting: Setting, matrix: PETSc.Mat, data: ufl.Form | None = None) -> None:
-        self.matrix, self._setting = matrix, setting
-        self.value = fem.Function(setting.gradients, name="gradient")
-        self._vector = owned_vector(self.value)
-        self._data = None if data is None else setting.compiler.form(data)
-        self._offset = np.zeros(0, dtype=int), np.zeros(0)
+    def __init__(self, setting: Setting, a: float, b: float) -> None:
+        self._setting, self._a, self._b = setting, a, b
+        self._loops = Lifting(setting.sides, setting.gradients, setting.slopes, a, b)
         self.is_symmetric = False  # Whether the means and norms are those of the symmetric part.
 
-    def read_data(self) -> None:
-        """Lift the current Dirichlet data."""
-        if self._data is not None:
-            lifted = fem.assemble_vector(self._data).array
-            self._offset = np.flatnonzero(lifted), lifted[lifted != 0]
+    def form(self, u: Expr) -> ufl.Form:
+        """Return the nodal values of the image of u, or for a trial function the linear part."""
+        setting = self._setting
+        n, T, degree = ufl.FacetNormal(setting.mesh), setting.projector, setting.operator_degree
 
-    def update(self, u: PETSc.Vec) -> None:
-        """Apply the map."""
-        self.matrix.mult(u, self._vector)
-        self.value.x.array[self._offset[0]] += self._offset[1]
-        self.value.x.scatter_forward()
+        def on_boundary(u_D: Expr) -> Expr:
+            return ufl.inner(_outer(u if isinstance(u, ufl.Argument) else u - u_D, n), T)
+
+        broken = ufl.inner(ufl.grad(u), T) * ufl.dx(degree=2 * setting.degree - 2)
+        lifted = ufl.inner(_outer(ufl.jump(u), n("+")), ufl.avg(T)) * ufl.dS(degree=degree)
+        lifted += setting.boundary.integral(on_boundary, degree)
+        return sum(c * part for c, part in ((self._a, broken), (-self._b, lifted)) if c)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The linear part."""
+        setting, loops = self._setting, self._loops
+        sizes = owned_sizes(setting.gradients), owned_sizes(setting.broken)
+        methods = {"mult": loops.mult, "multTranspose": loops.multTranspose}
+        return shell(setting.comm, sizes, multiplied_out=self._assembled, **methods)
+
+    @cached_property
+    def value(self) -> fem.Function:
+        """The image of the u that was last passed to `update`."""
+        return fem.Function(self._setting.gradients, name="gradient")
+
+    def update(self, u: fem.Function) -> None:
+        """Apply the map, with the Dirichlet data as last read. It leaves out the ghost cells."""
+        data = self._setting.data
+        self._loops.apply(u.x.array, data.at_nodes, self.value.x.array)
+
+    def sandwich(self, K: BlockDiagonal, out: BlockDiagonal) -> None:
+        """Write ∇_hᵀ K ∇_h."""
+        self._loops.sandwich(K, out)
+
+    def _assembled(self) -> PETSc.Mat:
+        return self._entries.copy()
+
+    @cached_property
+    def _entries(self) -> PETSc.Mat:
+        compiler = self._setting.compiler
+        return assemble_once(compiler.form(self.form(ufl.TrialFunction(self._setting.broken))))
 
     def by_cell(self) -> np.ndarray:
         """Return the value by owned cell, node and component."""
@@ -69,12 +99,8 @@ class Gradient:
         comm, values, degree = self._setting.comm, self._measured(), self._setting.degree - 1
         samples = iter([values])
         if degree > 1:
-            element = self._setting.gradients.ufl_element().basix_element
-            kind = basix.LatticeType.equispaced
-            basis = tabulate(
-                element, basix.create_lattice(element.cell_type, 4 * degree, kind, True)
-            )
-            samples = (apply_to_cells(comm, row[None], values) for row in basis)
+            lattice = _lattice(self._setting.gradients.ufl_element().basix_element)
+            samples = (apply_to_cells(comm, rows, values) for rows in np.array_split(lattice, 4))
         squares = [np.einsum("cij,cij->ci", part, part).max(initial=0.0) for part in samples]
         return float(np.sqrt(maximum(comm, np.array(squares))))
 
@@ -90,57 +116,20 @@ class Gradient:
 
 
 class Differentiation:
-    """The three maps of a setting, each built when it is first asked for."""
+    """The three maps of a setting: the `broken` ∇_h, the `dg` gradient G and the `lifting` R."""
 
     def __init__(self, setting: Setting) -> None:
-        self._setting = setting
-        self._u = ufl.TrialFunction(setting.broken)
+        self.broken, self.lifting = Gradient(setting, 1, 0), Gradient(setting, 0, -1)
+        # In the Crouzeix-Raviart space jumps have no moments, and so G = ∇_h.
+        self.dg = self.broken if setting.is_cr else Gradient(setting, 1, 1)
 
-    @cached_property
-    def broken_blocks(self) -> BlockDiagonal:
-        """∇_h, as one block for each cell."""
-        blocks = BlockDiagonal(self._setting.gradients, self._setting.broken)
-        add_form(blocks, self._setting.compiler.form(self._broken_form()))
-        return blocks
 
-    @cached_property
-    def broken(self) -> Gradient:
-        """∇_h u."""
-        return Gradient(self._setting, self.broken_blocks.shell())
-
-    @cached_property
-    def dg(self) -> Gradient:
-        """G u. In the Crouzeix-Raviart space jumps have mean zero, and so G = ∇_h."""
-        if self._setting.is_cr:
-            return self.broken
-        return self._across_facets(self._broken_form() - self._lifting_form(), self._data_form())
-
-    @cached_property
-    def lifting(self) -> Gradient:
-        """R u."""
-        return self._across_facets(self._lifting_form(), -self._data_form())
-
-    def _broken_form(self) -> ufl.Form:
-        dx = ufl.dx(self._setting.mesh, degree=2 * self._setting.degree - 2)
-        return ufl.inner(ufl.grad(self._u), self._setting.projector) * dx
-
-    def _lifting_form(self) -> ufl.Form:
-        setting, u, degree = self._setting, self._u, 2 * self._setting.degree - 1
-        n, T = ufl.FacetNormal(setting.mesh), setting.projector
-        interior = ufl.inner(_outer(ufl.jump(u), n("+")), ufl.avg(T)) * setting.row_dS(degree)
-        return interior + setting.boundary.integral(lambda _: ufl.inner(_outer(u, n), T), degree)
-
-    def _data_form(self) -> ufl.Form:
-        setting = self._setting
-        n, T = ufl.FacetNormal(setting.mesh), setting.projector
-        degree = setting.operator_degree
-        return setting.boundary.integral(lambda u_D: ufl.inner(_outer(u_D, n), T), degree)
-
-    def _across_facets(self, form: ufl.Form, data: ufl.Form) -> Gradient:
-        setting = self._setting
-        blocks = BlockMatrix.between(setting.dual, setting.broken, setting.facets)
-        add_form(blocks, setting.compiler.form(form))
-        return Gradient(setting, blocks.frozen(), data)
+@cache
+def _lattice(element: FiniteElement) -> np.ndarray:
+    kind = basix.LatticeType.equispaced
+    return tabulate(
+        element, basix.create_lattice(element.cell_type, 4 * element.degree, kind, True)
+    )
 
 
 def _outer(u: Expr, n: Expr) -> Expr:

@@ -1,8 +1,9 @@
 """Loads: linear forms and point sources, applied to the continuous functions of W_k."""
 
-import itertools
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 
@@ -12,7 +13,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import MeshTags
 from numpy.typing import ArrayLike
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
@@ -76,20 +77,21 @@ class RightSide:
     ) -> None:
         self._setting, self.values, unknown = setting, fem.Function(W), unknown or {}
         self._sources: list[Callable[[np.ndarray], None]] = []
-        self._written: list[ufl.Form] = []
+        self._integrals: list[_Integral] = []
         for load in loads if isinstance(loads, list | tuple) else [loads]:
             if isinstance(load, PointLoad):
                 self._sources.append(_point_source(setting, W, load))
+            elif isinstance(load, ufl.Form):
+                self._integrals += [_Integral(setting, W, i, unknown) for i in load.integrals()]
             elif not isinstance(load, ufl.ZeroBaseForm):
-                self._written += _forms(setting, W, load, unknown)
-        self.has_points = bool(self._sources) or any(
-            f.integrals_by_type("vertex") for f in self._written
-        )
-        varies = [any(u in f.coefficients() for u in unknown.values()) for f in self._written]
-        self.in_u = list(itertools.compress(self._written, varies))
-        compiled = [setting.compiler.form(form) for form in self._written]
-        self._varying = list(itertools.compress(compiled, varies))
-        self._fixed = [form for form in compiled if form not in self._varying]
+                raise TypeError(
+                    f"A load is a UFL form such as f * v * dx, a PointLoad or a list of these, "
+                    f"not a {type(load).__name__}."
+                )
+        self.has_points = bool(self._sources) or any(i.kind == "vertex" for i in self._integrals)
+        self.in_u = [form for i in self._integrals if i.varies for form in i.written()]
+        self._varying = [form for i in self._integrals if i.varies for form in i.compiled]
+        self._fixed = [form for i in self._integrals if not i.varies for form in i.compiled]
         self._base = fem.Function(W) if self.in_u else self.values
 
     def read(self) -> fem.Function:
@@ -110,14 +112,8 @@ class RightSide:
 
     def on_sides(self, sides: np.ndarray) -> fem.Function:
         """Return the vector of the load's ds integrals over the marked sides of cells alone."""
-        result, forms = fem.Function(self.values.function_space), []
-        for form in self._written:
-            for integral in form.integrals_by_type("exterior_facet"):
-                pairs = _entities(self._setting, integral)
-                pairs = np.argwhere(sides) if pairs is None else pairs.reshape(-1, 2)
-                data = [(0, pairs[sides[*pairs.T]].astype(np.int32).ravel())]
-                part = ufl.Form([integral.reconstruct(subdomain_id=0, subdomain_data=data)])
-                forms.append(self._setting.compiler.form(part))
+        result = fem.Function(self.values.function_space)
+        forms = [form for integral in self._integrals for form in integral.on_sides(sides)]
         _add_forms(result, forms)
         return result
 
@@ -128,21 +124,63 @@ def _add_forms(vector: fem.Function, forms: list[fem.Form]) -> None:
     vector.x.scatter_reverse(la.InsertMode.add)
 
 
-def _forms(
-    setting: Setting, W: fem.FunctionSpace, load: ufl.Form, unknown: Mapping[Expr, Expr]
-) -> Iterator[ufl.Form]:
-    """Yield each integral of a load, tested with W and with its quadrature settled."""
-    if not isinstance(load, ufl.Form):
-        raise TypeError(
-            f"A load is a UFL form such as f * v * dx, a PointLoad or a list of these, "
-            f"not a {type(load).__name__}."
-        )
-    v, w = ufl.TestFunction(setting.V), ufl.TestFunction(W)
-    for integral in load.integrals():
+class _Integral:
+    """An integral of a load, tested with W. Its analysis and its kernels serve on every mesh.
+
+    Attributes:
+        compiled: Forms that add up to it.
+        varies: Whether it holds the unknown.
+    """
+
+    _analysed: ClassVar[dict[object, tuple[bool, bool] | None]] = {}
+
+    def __init__(
+        self,
+        setting: Setting,
+        W: fem.FunctionSpace,
+        integral: ufl.Integral,
+        unknown: Mapping[Expr, Expr],
+    ) -> None:
         check_domain(setting.mesh, integral, "The load")
-        integrand = remove_complex_nodes(expand_derivatives(integral.integrand()))
+        self._setting, self._W, self._given, self._unknown = setting, W, integral, unknown
+        self.kind, anywhere = (
+            integral.integral_type(),
+            ufl.Form([integral.reconstruct(subdomain_id="everywhere")]),
+        )
+        held = anywhere.coefficients()
+        self._inputs = [*(unknown.get(f, f) for f in held), *anywhere.constants()]
+        self._key = setting.key, anywhere.signature(), tuple(f in unknown for f in held)
+        if self._key not in self._analysed:
+            self._analysed[self._key] = self._analyse()
+        analysis = self._analysed[self._key]
+        is_graded, self.varies = analysis or (False, False)
+        self._is_graded = is_graded
+        self._groups: list[Any] = []
+        if analysis is not None:
+            entities = _entities(setting, integral)
+            self._groups = (
+                setting.quadrature.groups(entities) if is_graded else [[(None, entities)]]
+            )
+        self.compiled = [self._compile(group) for group in self._groups]
+
+    def written(self) -> list[ufl.Form]:
+        """Return the same forms in UFL."""
+        return [self._write(group) for group in self._groups]
+
+    def on_sides(self, sides: np.ndarray) -> list[fem.Form]:
+        """Return forms for its part on some sides of cells."""
+        if self.kind != "exterior_facet" or not self._groups:
+            return []
+        given = self._groups[0][0][1]
+        pairs = np.argwhere(sides) if given is None else given.reshape(-1, 2)
+        return [self._compile([(None, pairs[sides[*pairs.T]].astype(np.int32).ravel())])]
+
+    @cached_property
+    def _integrand(self) -> Expr:
+        integrand = remove_complex_nodes(expand_derivatives(self._given.integrand()))
         if isinstance(integrand, ufl.classes.Zero):
-            continue
+            return integrand
+        v = ufl.TestFunction(self._setting.V)
         try:
             check_integrand_arity(integrand, (v,))
         except ArityMismatch:
@@ -150,22 +188,39 @@ def _forms(
                 "The load is not linear in V's test function: write it as f * v * dx or the "
                 "like, with v = ufl.TestFunction(V) once in every term."
             ) from None
-        integrand, metadata = ufl.replace(integrand, {**unknown, v: w}), integral.metadata()
-        is_one_sided = has_type(integrand, ufl.classes.Restricted)
-        if integral.integral_type() == "interior_facet" and not is_one_sided:
-            integrand = ufl.avg(integrand)  # E v has one value on a facet, so v * dS has a meaning.
-        degree = metadata.get("quadrature_degree", -1)
-        if degree < 0:
-            degree = _degree(setting, integrand)
-        entities = _entities(setting, integral)
-        has_own_rule = "quadrature_rule" in metadata or any(
-            c.ufl_element().is_quadrature for c in ufl.algorithms.extract_coefficients(integrand)
+        integrand = ufl.replace(integrand, {**self._unknown, v: ufl.TestFunction(self._W)})
+        if self.kind == "interior_facet" and not has_type(integrand, ufl.classes.Restricted):
+            return ufl.avg(integrand)  # E v has one value on a facet, so v * dS has a meaning.
+        return integrand
+
+    def _analyse(self) -> tuple[bool, bool] | None:
+        """Return None for zero, or whether it takes the graded rules and whether it holds u."""
+        if isinstance(self._integrand, ufl.classes.Zero):
+            return None
+        held = extract_coefficients(self._integrand)
+        has_own_rule = "quadrature_rule" in self._given.metadata() or any(
+            f.ufl_element().is_quadrature for f in held
         )
-        if integral.integral_type() == "cell" and not has_own_rule:
-            yield from setting.quadrature.integrals(integrand, degree, entities)
-        else:
-            metadata = {**metadata, "quadrature_degree": degree}
-            yield ufl.Form([integral.reconstruct(integrand=integrand, metadata=metadata)])
+        return self.kind == "cell" and not has_own_rule, any(
+            u in held for u in self._unknown.values()
+        )
+
+    def _write(self, group: Any) -> ufl.Form:
+        metadata, quadrature = self._given.metadata(), self._setting.quadrature
+        if (degree := metadata.get("quadrature_degree", -1)) < 0:
+            degree = _degree(self._setting, self._integrand)
+        if self._is_graded:
+            return quadrature.integral(self._integrand, degree, group)
+        entities, rule = group[0][1], {**metadata, "quadrature_degree": degree}
+        tag, data = ("everywhere", None) if entities is None else (0, [(0, entities)])
+        domain = self._given.ufl_domain()
+        return ufl.Form([ufl.Integral(self._integrand, self.kind, domain, tag, rule, data)])
+
+    def _compile(self, group: Any) -> fem.Form:
+        tagged = [(i, entities) for i, (_, entities) in enumerate(group) if entities is not None]
+        key = self._key, tuple(points for points, _ in group), len(tagged)
+        write = partial(self._write, group)
+        return self._setting.form(key, write, [self._W], self._inputs, {self.kind: tagged})
 
 
 def _degree(setting: Setting, integrand: Expr) -> int:

@@ -12,14 +12,13 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.block_matrix import BlockMatrix
-from ..backend.kernels import add_form
+from ..backend.compact import Compact
+from ..backend.jump_law import penalize
+from ..backend.loops import read_only
 from ..backend.parallel import largest, local_size
 from ..laws.constitutive import Scalar, n_function, norm
-from ..laws.relaxation import Relaxation, trust
+from ..laws.relaxation import Relaxation
 from ..spaces.setting import Setting
-
-type _Jump = Callable[[Expr], Expr]
 
 
 def default_alpha(degree: int) -> float:
@@ -28,12 +27,11 @@ def default_alpha(degree: int) -> float:
 
 
 class Penalty:
-    """J(u; ·) and its derivative at a fixed shift, complete in the rows of the owned cells.
+    """J(u; ·) and its derivative at a fixed shift. `forms` states it, and a loop computes it.
 
     A given `alpha` stands for α c. `has_reaction` adds the term that a `Reaction` needs.
 
     Attributes:
-        residual: The compiled linear form.
         lagged: The arrays of c and of r |K|, each continuous and piecewise linear if it is used.
     """
 
@@ -46,34 +44,68 @@ class Penalty:
         has_reaction: bool,
     ) -> None:
         self._setting, self._relaxation, self._u = setting, relaxation, u
-        weight = default_alpha(setting.degree) if alpha is None else alpha
-        self._alpha = fem.Constant(setting.mesh, weight)
+        self._alpha = default_alpha(setting.degree) if alpha is None else alpha
         is_sized = alpha is None and not relaxation.law.is_built_in
         self._c = fem.Function(setting.vertices) if is_sized else None
         self._r = fem.Function(setting.vertices) if has_reaction else None
-        self.lagged = [f.x.array for f in (self._c, self._r) if f is not None]
+        self.lagged = [np.zeros(0) if f is None else f.x.array for f in (self._c, self._r)]
         self.resize(np.ones(setting.num_cells))
+        self._before = np.zeros(0)
 
-        self._before, du = fem.Function(setting.broken), ufl.TrialFunction(setting.broken)
+        sides, sizes = setting.sides, setting.facet_sizes
+        is_natural = (sides.opposite == np.arange(len(sides.opposite))).reshape(
+            sides.slots.shape
+        ) & (sides.slots == 0)
+        areas = np.where(is_natural, 0.0, sizes.areas) if is_natural.any() else sizes.areas
+        vertices = (
+            setting.vertices.dofmap.list if is_sized or has_reaction else np.zeros((0, 0), np.int32)
+        )
+        on, _, _, *rule = sides.tables
+        self._tables = (
+            sides.sizes,
+            on,
+            sides.across,
+            sides.slots,
+            *rule,
+            sizes.lengths,
+            areas,
+            read_only(vertices),
+        )
 
-        def slope(jump: _Jump, c: Expr | None) -> Expr:
-            return relaxation.shifted_slope(
-                jump(u), c, jump(du), trust(jump(u), jump(self._before))
+    def forms(self, sides: np.ndarray | None = None) -> tuple[ufl.Form, ufl.Form]:
+        """Return J(u; z) on the interior facets, and on Γ_D or some `sides` of it."""
+        setting, u, z = self._setting, self._u, ufl.TestFunction(self._setting.broken)
+        alpha, (inner, outer) = fem.Constant(setting.mesh, self._alpha), setting.facet_lengths()
+
+        def density(jump: Expr, h: Expr, side: Callable[[Expr], Expr]) -> Expr:
+            flux = alpha * self._relaxation.shifted_flux(
+                jump / h, None if self._c is None else side(self._c)
             )
+            if self._r is not None:
+                flux += side(self._r / (2 * ufl.FacetArea(setting.mesh))) * jump
+            return flux
 
-        self.residual = setting.compiler.form(sum(self._forms(self._flux, u)))
-        self._jacobian = setting.compiler.form(sum(self._forms(slope, du)))
+        def on_boundary(u_D: Expr) -> Expr:
+            return ufl.inner(density(u - u_D, outer, lambda f: f), z)
 
-    def add_to(self, matrix: BlockMatrix, is_exact: bool) -> None:
-        """Add J' to a matrix, or else a matrix that does not overshoot as the last one did."""
-        if is_exact:
-            self._before.x.array[:] = self._u.x.array
-        add_form(matrix, self._jacobian)
-        self._before.x.array[:] = self._u.x.array
+        inside, degree = (
+            ufl.inner(density(ufl.jump(u), inner, lambda f: f("+")), ufl.jump(z)),
+            setting.operator_degree,
+        )
+        return inside * ufl.dS(degree=degree), setting.boundary.integral(on_boundary, degree, sides)
+
+    def add_to(self, vector: np.ndarray) -> None:
+        """Add J(u; ·) to the owned values of a vector."""
+        self._run(np.zeros(0), vector, np.zeros((0, 0, 0, 0)))
+
+    def linearize(self, matrix: Compact, is_first: bool) -> None:
+        """Write J'. For p < 2 and after a first step, write a matrix that does not overshoot."""
+        self._run(self._before[: 0 if is_first else None], np.zeros(0), matrix.blocks)
+        self._before = self._u.x.array[: None if self._relaxation["exponent"] < 2 else 0].copy()
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
-        form = self._setting.compiler.form(self._forms(self._flux, self._u, sides)[1])
+        form = self._setting.compiler.form(self.forms(sides)[1])
         return np.asarray(
             fem.assemble_vector(form).array.reshape(-1, self._setting.width).sum(axis=0)
         )
@@ -86,34 +118,10 @@ class Penalty:
         """Set r |K| from its values in the cells."""
         _spread(self._r, sizes)
 
-    def _flux(self, jump: _Jump, c: Expr | None) -> Expr:
-        return self._relaxation.shifted_flux(jump(self._u), c)
-
-    def _forms(
-        self, flux: Callable[[_Jump, Expr | None], Expr], w: Expr, sides: np.ndarray | None = None
-    ) -> tuple[ufl.Form, ufl.Form]:
-        """Return ⟨α flux + ½ r (|K| / |F|) [[w]], [[z]]⟩ inside, and on Γ_D."""
-        setting, z = self._setting, ufl.TestFunction(self._setting.broken)
-        degree, (inner, outer) = setting.operator_degree, setting.facet_sizes
-
-        def density(jump: _Jump, h: Expr, side: _Jump) -> Expr:
-            value = self._alpha * flux(
-                lambda v: jump(v) * (1 / h), None if self._c is None else side(self._c)
-            )
-            if self._r is not None:
-                value += side(self._r / (2 * ufl.FacetArea(setting.mesh))) * jump(w)
-            return value
-
-        def on_boundary(u_D: Expr) -> Expr:
-            def jump(v: Expr) -> Expr:
-                return v if isinstance(v, ufl.Argument) else v - u_D
-
-            return ufl.inner(density(jump, outer, lambda f: f), z)
-
-        inside = ufl.inner(density(ufl.jump, inner, lambda f: f("+")), ufl.jump(z))
-        return inside * setting.row_dS(degree), setting.boundary.integral(
-            on_boundary, degree, sides
-        )
+    def _run(self, before: np.ndarray, vector: np.ndarray, blocks: np.ndarray) -> None:
+        law, data = self._relaxation.shifted_numbers(self._alpha), self._setting.data
+        state = data.at_points, self._u.x.array, before
+        penalize(self._setting.comm, *self._tables, *self.lagged, law, *state, vector, blocks)
 
 
 def _spread(function: fem.Function | None, sizes: np.ndarray) -> None:
@@ -133,6 +141,6 @@ def jump_modular(setting: Setting, u: fem.Function, p: Scalar, offset: Scalar) -
         return h * n_function(norm(jump) / h, p, offset)
 
     # φ has a kink where a jump changes sign, which asks for many points.
-    degree, (inner, outer) = setting.quadrature_degree + 10, setting.facet_sizes
+    degree, (inner, outer) = setting.quadrature_degree + 10, setting.facet_lengths()
     interior = density(ufl.jump(u), inner) * ufl.dS(setting.mesh, degree=degree)
     return interior + setting.boundary.integral(lambda u_D: density(u - u_D, outer), degree)

@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..backend.assembled import Assembled
 from ..backend.cellwise import BlockDiagonal
-from ..backend.kernels import add_form
+from ..backend.kernels import set_form
 from ..backend.products import transposed
 from ..backend.reference import tabulate
 from ..spaces.setting import Setting
@@ -66,8 +66,6 @@ class Reaction:
         blocks, self._is_current = self.blocks.blocks, True
         squares = self._transpose.row_squares().reshape(blocks.shape[:2])
         self.sizes = np.sqrt(squares.sum(axis=1)) / self._unit
-        blocks[:] = 0
-        for form in self._local:
-            add_form(self.blocks, form)
+        set_form(self.blocks, *self._local)
         blocks *= np.sign(np.einsum("cii->c", blocks))[:, None, None]
         return True

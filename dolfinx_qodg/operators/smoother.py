@@ -17,8 +17,9 @@ from numpy.typing import ArrayLike
 
 from ..backend.numbering import Numbering, owned_vector
 from ..backend.parallel import largest, local_size, summed
+from ..backend.products import multiplied_out
 from ..backend.reference import interpolation
-from ..backend.transfer import transfer
+from ..backend.transfer import Transfer
 from ..meshes.geometry import cell_corners
 from ..spaces.boundary import Dirichlet, Layout, as_conditions
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
@@ -44,12 +45,8 @@ class Enrichment:
             element = basix.ufl.blocked_element(element, setting.shape)
         self.space = fem.functionspace(setting.mesh, element)
         reference = interpolation(self._element, setting.broken.ufl_element().basix_element)
-        self.transpose = transfer(
-            Numbering.of(setting.broken),
-            Numbering.of(self.space),
-            reference.T,
-            self._weights(averaging),
-        )
+        self._transfer = Transfer(setting.broken, self.space, reference.T, self._weights(averaging))
+        self.transpose = self._transfer.matrix
 
     def tested(self, vector: fem.Function) -> np.ndarray:
         """Return the owned values of a functional on W_k at E z, for the basis z of V_h."""
@@ -68,8 +65,9 @@ class Enrichment:
         """Return the share of each owned cell in each of its functionals."""
         setting, dofmap = self._setting, self.space.dofmap
         nodes, size = dofmap.list[: setting.num_cells], local_size(dofmap.index_map)
-        share = np.ones(nodes.shape)
+        share: Any = 1.0
         if averaging == "single":
+            share = np.ones(nodes.shape)
             count = sum(len(n) for d in self._element.entity_dofs[: setting.dim - 1] for n in d)
             corners = cell_corners(setting.mesh, slice(setting.num_cells))
             depth = -corners.mean(axis=1) @ _OBLIQUE[: setting.dim]
@@ -77,9 +75,12 @@ class Enrichment:
             np.maximum.at(deepest, nodes[:, :count].ravel(), np.repeat(depth, count))
             deepest = largest(dofmap.index_map, deepest)
             share[:, :count] = depth[:, None] == deepest[nodes[:, :count]]
-        total = summed(dofmap.index_map, np.bincount(nodes.ravel(), share.ravel(), size))
+        total = summed(
+            dofmap.index_map,
+            np.bincount(nodes.ravel(), share.ravel() if averaging == "single" else None, size),
+        )
         total[setting.boundary.nodes(Layout.of(self.space)) > 0] = np.inf
-        return share / total.take(nodes)
+        return np.asarray(share / total.take(nodes))
 
 
 class Smoother:
@@ -115,7 +116,7 @@ class Smoother:
         if (now := Snapshot(self._V, self._choices)).differs(self._snapshot):
             self._setting = setting = Setting(self._V, self._choices)
             self._E = Enrichment(setting, self._averaging)
-            self._transpose = self._E.transpose
+            self._transpose = multiplied_out(self._E.transpose)
             if setting.is_cr:
                 embedding = CrouzeixRaviart(setting).embedding(Numbering.of(self._V))
                 self._transpose = embedding.transposeMatMult(self._transpose)

@@ -12,9 +12,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..backend.failures import guarded
+from ..backend.failures import guarded, together
 from ..backend.parallel import collect_garbage, lasting_comm
 from ..laws.constitutive import InverseLaw, Law, number
+from ..laws.formula import Formula
+from ..meshes.geometry import check_mesh
 from ..operators.loads import Load, PointLoad
 from ..schemes.fluxes import boundary_flux
 from ..schemes.mixed import mixed_scheme
@@ -112,7 +114,10 @@ class Problem:
         points = [load.points for load in self._loads if isinstance(load, PointLoad)]
         if not (now := Snapshot(V, self._choices, alpha, *points)).differs(self._snapshot):
             return
-        self._snapshot, setting = None, Setting(V, self._choices, law, scheme)
+        self._snapshot, shape = None, (*V.value_shape, V.mesh.topology.dim)
+        check_mesh(V.mesh)
+        formula = together(self._comm, lambda: Formula(law, V.mesh, shape))
+        setting = Setting(V, self._choices, formula, scheme)
         if scheme not in self._schemes:
             raise ValueError(f"scheme must be one of {', '.join(self._schemes)}, not {scheme!r}.")
         if not (alpha is None or 0 < alpha < math.inf or (alpha == 0 and setting.is_cr)):
@@ -122,7 +127,7 @@ class Problem:
             )
         build = functools.partial(self._build, scheme)
         system = System(
-            setting, law, self._loads, build, alpha, self._averaging, self._u, self._is_given
+            setting, formula, self._loads, build, alpha, self._averaging, self._u, self._is_given
         )
         # The default tolerance is far below the discretisation error.
         self._newton.attach(system, 1e-7 if setting.degree == 1 else 1e-9)
@@ -153,6 +158,7 @@ class Problem:
             self._snapshot, (self.system, self._path) = None, last
             raise
         self.is_solved = True
+        self.system.share_ghosts()
         for name in self._results:
             self._copy_result(name)
         collect_garbage(self._comm)

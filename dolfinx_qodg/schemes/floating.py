@@ -7,16 +7,15 @@ mass matrix M. So u has mean zero, and the load must be in balance by itself.
 
 import itertools
 from collections.abc import Callable
-from types import SimpleNamespace
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from ..backend.cellwise import BlockDiagonal, apply_to_cells
-from ..backend.parallel import weakly
 from ..backend.products import multiplied_out
 from ..backend.reference import barycentric, mass
+from ..backend.sparse import shell
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import cell_corners
 from ..spaces.setting import Setting
@@ -108,8 +107,9 @@ class Floating:
     def constrained(self, jacobian: PETSc.Mat) -> PETSc.Mat:
         """Return the Jacobian with the equations exchanged. It works while this object lives."""
         self._jacobian = jacobian
-        context = SimpleNamespace(mult=weakly(self._mult), multiplied_out=weakly(self._expand))
-        return PETSc.Mat().createPython(jacobian.getSizes(), context, comm=jacobian.comm).setUp()
+        return shell(
+            jacobian.comm, jacobian.getSizes(), mult=self._mult, multiplied_out=self._expand
+        )
 
     def hold(self, cells: BlockDiagonal) -> None:
         """Add the multiple of the mass matrix that stands for the exchange in a sparse matrix."""

@@ -5,27 +5,23 @@ on the part, and 0 elsewhere. So the fluxes through all parts balance the load o
 """
 
 import numpy as np
-import ufl
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
-from ufl.core.expr import Expr
 
-from ..backend.kernels import assemble_into
 from ..backend.parallel import local_size
 from ..spaces.boundary import Boundary, Layout
 from .system import System
+from .terms import Stiffness
 
 
-def defect_of(system: System, stress: Expr) -> fem.Function:
-    """Return ⟨f, w⟩ - (stress, ∇w) for the basis w of W_k, with the load of the last solve."""
-    setting, load = system.setting, system.load
+def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
+    """Return ⟨f, w⟩ - (Σ stresses, ∇w) for the basis w of W_k, with the load of the last solve."""
+    load = system.load
     result = fem.Function(load.values.function_space)
-    form = (
-        -ufl.inner(stress, ufl.grad(ufl.TestFunction(result.function_space))) * setting.operator_dx
-    )
-    assemble_into(result, setting.compiler.form(form))
+    for stress in stresses:
+        fem.assemble_vector(result.x.array, stress.against(result.function_space))
     result.x.scatter_reverse(la.InsertMode.add)
-    result.x.array[:] += load.values.x.array
+    result.x.array[:] = load.values.x.array - result.x.array
     result.x.scatter_forward()
     return result
 
@@ -42,7 +38,7 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
         rows = vector.x.array.reshape(-1, setting.width) * weights[:, None]
         return np.asarray(rows[: layout.index_map.size_local].sum(axis=0))
 
-    defect = defect_of(system, system.whole_stress)
+    defect = defect_of(system, system.stresses)
     # A ds term of the load on Γ_D never acts, and is no part of the flux there.
     part = one * _shares(boundary, layout, fixed)
     flux = tested(load.on_sides(boundary.sides), part) - tested(defect, part)
@@ -52,7 +48,7 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     if (cr := unknowns.cr) is not None:  # Its basis functions on Γ_D are no test functions either.
         residual = -E.tested(defect)
         if penalty:
-            residual += fem.assemble_vector(penalty.residual).array[: len(residual)]
+            penalty.add_to(residual)
         z = unknowns.in_broken(_shares(boundary, cr.layout, fixed)[:, None]).reshape(-1, 1)
         flux += (residual.reshape(-1, setting.width) * z).sum(axis=0)
     return np.asarray(setting.comm.allreduce(flux))

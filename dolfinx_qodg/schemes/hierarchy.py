@@ -55,6 +55,7 @@ class CoarseSpaces:
         self.dim, self._relaxation, self._law = setting.dim, relaxation, relaxation.law
         self._cells, self._compact, self._stiffness = cells, compact, np.zeros(1)
         self.prolongations: list[PETSc.Mat] = []
+        self.sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None = None
         self._first: Restricted | None = None
         self._matrix: PETSc.Mat | None = None
         self._spaces: list[_Space] = []

@@ -41,7 +41,7 @@ class LawSize:
         self.rest_slope, self.rest_energy, self.moves = 0.0, 0.0, 0
         self._sizes = relaxation.sizes()[: setting.num_cells]
         if not self._law.is_built_in:
-            self._probe = Gradient(setting, None)
+            self._probe = Gradient(setting, 1, 0)
             self._response = scheme.respond(self._probe)
         oblique = np.sqrt(np.arange(1.0, 1 + setting.width * setting.dim))
         self._direction = oblique / np.linalg.norm(oblique)

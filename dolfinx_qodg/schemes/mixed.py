@@ -6,16 +6,19 @@
 The first equation is solved in each cell, which makes σ a function of g.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from ..backend.cell_solver import CellSolver
 from ..backend.cellwise import BlockDiagonal
+from ..backend.compiler import Form
 from ..backend.kernels import set_form
 from ..backend.products import Product, transposed
 from ..backend.reference import mass
@@ -33,7 +36,7 @@ def mixed_scheme(
     respond = partial(EliminatedFlux, setting, relaxation)
     flux = respond(gradients.broken if name == "iidg" else gradients.dg)
     term = Term(1.0, transposed(gradients.dg.matrix), flux)
-    return Scheme([term], flux, respond, lambda: flux.sigma, flux.sigma, [flux.sigma])
+    return Scheme([term], flux, respond, lambda: flux.sigma, [flux], [flux.sigma])
 
 
 class EliminatedFlux:
@@ -42,26 +45,54 @@ class EliminatedFlux:
     def __init__(self, setting: Setting, relaxation: Relaxation, gradient: Gradient) -> None:
         self._setting, self._relaxation, self.gradient = setting, relaxation, gradient
         space = setting.gradients
-        self.sigma = self.value = fem.Function(space, name="flux")
-        D = relaxation.gradient(self.sigma)
-        projection = ufl.inner(D, setting.projector) * setting.law_dx(D)
-        self._at_zero, self._whole = None, D + relaxation.at_zero(self.sigma)
+        self.sigma = sigma = fem.Function(space, name="flux")
         self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
-        if not relaxation.law.is_built_in:
-            offset = ufl.inner(relaxation.at_zero(self.sigma), setting.projector)
-            self._at_zero = setting.compiler.form(offset * setting.law_dx(D))
+        D = cache(lambda: relaxation.gradient(sigma))
+        forms = [
+            self._projected("value", D),
+            self._projected("tangent", lambda step: ufl.derivative(D(), sigma, step), space),
+        ]
+        self._at_zero = (
+            None if relaxation.law.is_built_in else self._projected("offset", relaxation.at_zero)
+        )
         self._mass = np.kron(mass(space.ufl_element().basix_element), np.eye(space.dofmap.bs))
-        self._solver = CellSolver(setting.compiler, projection, self.sigma, self._mass)
+        self._solver = CellSolver(setting.comm, forms, sigma, self._mass)
         self.blocks = BlockDiagonal(space, space)
         self.tangent = self.blocks.shell()
         self._result = self.tangent.createVecLeft()
 
+    def _projected(self, name: str, field: Callable[..., Expr], *trial: fem.FunctionSpace) -> Form:
+        """Compile the nodal values of a field's projection. It may take a trial function."""
+        setting, relaxation = self._setting, self._relaxation
+
+        def write() -> ufl.Form:
+            value = field(*map(ufl.TrialFunction, trial))
+            return ufl.inner(value, setting.projector) * setting.law_dx(relaxation.is_constant)
+
+        inputs = [self.sigma, *relaxation.inputs]
+        return setting.form(("mixed", name, relaxation.key), write, [setting.dual, *trial], inputs)
+
+    def against(self, W: fem.FunctionSpace) -> fem.Form:
+        """Return the form of σ against the gradients of W_k."""
+        setting, sigma = self._setting, self.sigma
+        return setting.form(
+            "mixed, smoothed",
+            lambda: ufl.inner(sigma, ufl.grad(ufl.TestFunction(W))) * setting.operator_dx,
+            [W],
+            [sigma],
+        )
+
     def by_u(self) -> list[Product]:
         """Return the derivative by u, if the law holds it: a change of D acts as one of -g."""
-        setting, D = self._setting, self._whole
-        if (u := self._relaxation.unknown_in(D)) is not None:
-            slope = ufl.derivative(D, u, ufl.TrialFunction(setting.broken))
-            form = setting.compiler.form(ufl.inner(slope, setting.projector) * setting.law_dx(D))
+        setting, relaxation = self._setting, self._relaxation
+
+        def slope(du: Expr) -> Expr:
+            return ufl.derivative(
+                relaxation.gradient(self.sigma) + relaxation.at_zero(), relaxation.u, du
+            )
+
+        if relaxation.u is not None:
+            form = self._projected("by u", slope, setting.broken)
             self._by_u = [(BlockDiagonal(setting.gradients, setting.broken), form)]
         return [(-1.0, [self.tangent, blocks.shell()]) for blocks, _ in self._by_u]
 

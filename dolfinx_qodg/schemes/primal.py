@@ -5,6 +5,7 @@ iidg   g = ∇_h u
 sip    g = G u, and the left side gains (S(R u) - S(0), ∇_h(E z - z))
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 from petsc4py import PETSc
@@ -13,7 +14,6 @@ import ufl
 from dolfinx import fem, la
 from ufl.core.expr import Expr
 
-from ..backend.block_matrix import BlockMatrix
 from ..backend.cellwise import BlockDiagonal
 from ..backend.kernels import assemble_into, set_form
 from ..backend.numbering import owned_vector
@@ -21,8 +21,8 @@ from ..backend.products import Product, transposed
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation, Gradient
 from ..operators.smoother import Enrichment
-from ..spaces.setting import Setting, is_cellwise_constant
-from .terms import Scheme, Term
+from ..spaces.setting import Setting
+from .terms import Scheme, Stiffness, Term
 
 
 def primal_scheme(
@@ -34,16 +34,18 @@ def primal_scheme(
     stiffness = respond(g)
 
     def against_smoothed(flux: Flux) -> Term:
-        if is_cellwise_constant(flux.value):  # Then it lies in Σ_h, where ∇E z acts as G z does.
+        if setting.degree == 1 and relaxation.is_constant:
+            # Then it lies in Σ_h, where ∇E z acts as G z does.
             return Term(1.0, transposed(gradients.dg.matrix), flux)
         return Term(1.0, E.transpose, SmoothedFlux(setting, flux, E.space))
 
-    terms, stress = [against_smoothed(stiffness)], stiffness.value
+    terms = [against_smoothed(stiffness)]
+    stresses: list[Stiffness] = [stiffness]
     if name == "sip" and not setting.is_cr:
         lifted = respond(gradients.lifting, has_offset=False)
         terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
-        stress += lifted.value
-    return Scheme(terms, stiffness, respond, stiffness.projection, stress, [])
+        stresses.append(lifted)
+    return Scheme(terms, stiffness, respond, stiffness.projection, stresses, [])
 
 
 class Flux:
@@ -52,34 +54,59 @@ class Flux:
     def __init__(
         self, setting: Setting, relaxation: Relaxation, gradient: Gradient, has_offset: bool = True
     ) -> None:
-        self._setting, self.gradient = setting, gradient
-        self.value = relaxation.flux(gradient.value)
-        if has_offset:
-            self.value += relaxation.at_zero(gradient.value)
-        self.dx, self.u = setting.law_dx(self.value), relaxation.unknown_in(self.value)
-        self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
-        self.blocks = BlockDiagonal(setting.gradients, setting.gradients)
+        self._setting, self._relaxation, self._has_offset = setting, relaxation, has_offset
+        self.gradient, self.u, self._space = gradient, relaxation.u, setting.gradients
+        self.blocks = BlockDiagonal(self._space, self._space)
         self.tangent = self.blocks.shell()
-        self._stiffening = relaxation.stiffening
-        self._result = fem.Function(setting.gradients)
-        self._vector = owned_vector(self._result)
+        self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
+
+    @cached_property
+    def value(self) -> Expr:
+        """S(g)."""
+        flux = self._relaxation.flux(self.gradient.value)
+        return flux + self._relaxation.at_zero() if self._has_offset else flux
 
     def slope(self, step: Expr) -> Expr:
         """Return S'(g) applied to a step."""
-        return ufl.derivative(self.value, self.gradient.value, step) + self._stiffening * step
+        stiffening = self._relaxation.stiffening()
+        return ufl.derivative(self.value, self.gradient.value, step) + stiffening * step
+
+    def form(
+        self,
+        name: str,
+        spaces: list[fem.FunctionSpace],
+        integrand: Callable[..., Expr],
+        is_smoothed: bool = False,
+    ) -> fem.Form:
+        """Compile an integral of this flux, given as a function of a test and a trial function."""
+        setting, relaxation = self._setting, self._relaxation
+
+        def write() -> ufl.Form:
+            dx = setting.law_dx(relaxation.is_constant and not is_smoothed)
+            return integrand(*(ufl.Argument(V, i) for i, V in enumerate(spaces))) * dx
+
+        key = "primal", name, self._has_offset, relaxation.key
+        return setting.form(key, write, spaces, [self.gradient.value, *relaxation.inputs])
+
+    def against(self, W: fem.FunctionSpace) -> fem.Form:
+        """Return the form of the flux against the gradients of W_k."""
+        return self.form("smoothed", [W], lambda w: ufl.inner(self.value, ufl.grad(w)), True)
 
     def by_u(self) -> list[Product]:
         """Return the derivative by u, if the law holds it."""
         if self.u is not None and not self._by_u:
-            V, space = self._setting.broken, self._setting.gradients
-            slope = ufl.derivative(self.value, self.u, ufl.TrialFunction(V))
-            self._by_u = [(BlockDiagonal(space, V), self._tested(slope, ufl.TestFunction(space)))]
+            spaces = [self._space, self._setting.broken]
+            form = self.form(
+                "by u", spaces, lambda T, du: ufl.inner(ufl.derivative(self.value, self.u, du), T)
+            )
+            self._by_u = [(BlockDiagonal(*spaces), form)]
         return [(1.0, [blocks.shell()]) for blocks, _ in self._by_u]
 
     def evaluate(self) -> PETSc.Vec:
         """Return the flux against each basis function."""
-        assemble_into(self._result, self._form)
-        return self._vector
+        form, result, vector = self._tested
+        assemble_into(result, form)
+        return vector
 
     def linearize(self) -> None:
         """Assemble the tangent at the current gradient."""
@@ -94,40 +121,48 @@ class Flux:
         return result
 
     @cached_property
-    def _form(self) -> fem.Form:
-        return self._tested(self.value, ufl.TestFunction(self._setting.gradients))
+    def _tested(self) -> tuple[fem.Form, fem.Function, PETSc.Vec]:
+        form, result = (
+            self.form("value", [self._space], lambda T: ufl.inner(self.value, T)),
+            fem.Function(self._space),
+        )
+        return form, result, owned_vector(result)
 
     @cached_property
     def _tangent_form(self) -> fem.Form:
-        space = self._setting.gradients
-        return self._tested(self.slope(ufl.TrialFunction(space)), ufl.TestFunction(space))
+        return self.form("tangent", [self._space] * 2, lambda T, A: ufl.inner(self.slope(A), T))
 
     @cached_property
     def _projection(self) -> tuple[fem.Form, fem.Function]:
-        result = fem.Function(self._setting.gradients, name="flux")
-        return self._tested(self.value, self._setting.projector), result
-
-    def _tested(self, flux: Expr, test: Expr) -> fem.Form:
-        return self._setting.compiler.form(ufl.inner(flux, test) * self.dx)
+        setting = self._setting
+        form = self.form(
+            "projection", [setting.dual], lambda _: ufl.inner(self.value, setting.projector)
+        )
+        return form, fem.Function(self._space, name="flux")
 
 
 class SmoothedFlux:
     """The same S(g), tested with the gradients of the functions of W_k."""
 
     def __init__(self, setting: Setting, flux: Flux, W: fem.FunctionSpace) -> None:
-        self.gradient, space, compiler = flux.gradient, setting.gradients, setting.compiler
-        self._form = compiler.form(ufl.inner(flux.value, ufl.grad(ufl.TestFunction(W))) * flux.dx)
-        slopes = [(space, flux.slope(ufl.TestFunction(space)))]
+        self.gradient, self._form = flux.gradient, flux.against(W)
+
+        def transpose(
+            name: str, rows: fem.FunctionSpace, slope: Callable[[Expr], Expr]
+        ) -> tuple[BlockDiagonal, fem.Form]:
+            form = flux.form(name, [rows, W], lambda T, w: ufl.inner(slope(T), ufl.grad(w)), True)
+            return BlockDiagonal(rows, W), form
+
+        self._parts = [transpose("smoothed tangent", setting.gradients, flux.slope)]
         if flux.u is not None:
-            V = setting.broken
-            slopes.append((V, ufl.derivative(flux.value, flux.u, ufl.TestFunction(V))))
-        # The transposes are assembled, because their rows are local to a cell.
-        dw = ufl.grad(ufl.TrialFunction(W))
-        self._parts = [
-            (BlockMatrix.between(rows, W), compiler.form(ufl.inner(slope, dw) * flux.dx))
-            for rows, slope in slopes
-        ]
-        self.tangent, *self._by_u = (transposed(blocks.matrix) for blocks, _ in self._parts)
+            self._parts.append(
+                transpose(
+                    "smoothed by u",
+                    setting.broken,
+                    lambda du: ufl.derivative(flux.value, flux.u, du),
+                )
+            )
+        self.tangent, *self._by_u = (transposed(blocks.shell()) for blocks, _ in self._parts)
         self._result = fem.Function(W)
         self._vector = owned_vector(self._result)
 
@@ -145,4 +180,3 @@ class SmoothedFlux:
         """Assemble the tangent at the current gradient."""
         for blocks, form in self._parts:
             set_form(blocks, form)
-            blocks.changed()

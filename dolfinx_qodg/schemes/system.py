@@ -13,15 +13,15 @@ from functools import partial
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from ..backend.block_matrix import BlockMatrix
 from ..backend.cellwise import BlockDiagonal
+from ..backend.compact import Compact
 from ..backend.numbering import owned_vector
 from ..backend.parallel import maximum
 from ..backend.products import Product, SumOfProducts, transposed
-from ..laws.constitutive import InverseLaw, Law
+from ..backend.transfer import Restricted
+from ..laws.formula import Formula
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation
 from ..operators.loads import Load, RightSide
@@ -51,7 +51,7 @@ class System:
     def __init__(
         self,
         setting: Setting,
-        law: Law | InverseLaw,
+        formula: Formula,
         loads: Load,
         build: Builder,
         alpha: float | None,
@@ -59,26 +59,24 @@ class System:
         u: fem.Function,
         is_unknown: bool,
     ) -> None:
-        self.setting, self.law, self.alpha, V = setting, law, alpha, setting.broken
+        self.setting, self.law, self.alpha, V = setting, formula.law, alpha, setting.broken
         self.load_factor, self.least_energy, self.is_solving = 1.0, 0.0, False
         self.unknowns, self.E = Unknowns(setting, u), Enrichment(setting, averaging)
         self.broken = self.unknowns.broken
         unknown = {u: self.broken} if is_unknown else {}
         self.load = load = RightSide(setting, self.E.space, loads, unknown)
         self.relaxation, gradients = (
-            Relaxation(setting.mesh, law, unknown),
+            Relaxation(setting.mesh, formula, unknown),
             Differentiation(setting),
         )
+        self._maps = gradients  # Their matrices work for as long as they live.
         self._scheme = scheme = build(setting, self.relaxation, gradients, self.E)
-        self._stiffness, self._broken_gradient = scheme.stiffness, gradients.broken_blocks
+        self._stiffness, self.stresses = scheme.stiffness, scheme.stresses
         self.gradient, self._tangent = self._stiffness.gradient, self._stiffness.blocks
         self.g, self.flux, self.has_points = self.gradient.value, scheme.flux, load.has_points
-        self.stress, self.whole_stress = self._stiffness.value, scheme.stress
         responses = self._stiffness, *(term.response for term in scheme.terms)
         self._responses = list(dict.fromkeys(responses))
         self._gradients = list(dict.fromkeys(response.gradient for response in self._responses))
-        data = setting.boundary.integral(lambda u_D: ufl.inner(u_D, u_D), setting.operator_degree)
-        self._data_norm = setting.compiler.form(data)
 
         self._reaction = (
             Reaction(setting, load.in_u, self.broken, self.E.space) if load.in_u else None
@@ -90,26 +88,36 @@ class System:
         self.law_size = LawSize(setting, self.relaxation, scheme, self.penalty)
         self.local_sizes = self.law_size.local
 
-        self._sum = fem.Function(V)
-        self._sum_vector, self._tested_load = owned_vector(self._sum), owned_vector(load.values)
-        self._load_vector, self._work = self._sum_vector.duplicate(), self._sum_vector.duplicate()
+        self._tested_load, self._load_vector = (
+            owned_vector(load.values),
+            self.E.transpose.createVecLeft(),
+        )
         self._cell_part = BlockDiagonal(V, V)
-        self._compact = BlockMatrix.between(V, V, setting.facets if self.penalty else None)
+        self._compact = Compact(setting.sides, self._cell_part) if self.penalty else None
         by_u = [(s * sign, [test, *f]) for sign, test, r in scheme.terms for s, f in r.by_u()]
         self._law_holds_u, self.holds_u = bool(by_u), bool(by_u or load.in_u)
         self._sums = [SumOfProducts([*self._products(), *by_u])]
-        self.jacobian, self.compact = self._sums[0].matrix, self._compact.matrix
+        self.jacobian = self._sums[0].matrix
         if self._floating:
             self.jacobian = self._floating.constrained(self.jacobian)
-        if (Z := self.unknowns.embedding) is not None:
-            self._sums.append(SumOfProducts([(1.0, [transposed(Z), self.jacobian, Z])]))
-            self.jacobian, self.compact = self._sums[-1].matrix, self.compact.ptap(Z)
+        Z, cr = self.unknowns.embedding, self.unknowns.cr
+        if cr is None:
+            assert self._compact is not None
+            self.compact = self._compact.matrix
+            return
+        self._sums.append(SumOfProducts([(1.0, [transposed(Z), self.jacobian, Z])]))
+        self.jacobian = self._sums[-1].matrix
+        if self._compact:
+            self.compact = self._compact.sparse().ptap(Z)
+        else:
+            self._restricted = Restricted(self._cell_part, self.unknowns.numbering, cr.to_broken)
+            self.compact = self._restricted.matrix
 
     def _products(self) -> Iterator[Product]:
         for sign, test, response in self._scheme.terms:
             yield sign, [test, response.tangent, response.gradient.matrix]
-        if self.penalty:  # J' is the difference of two stored matrices, which spares a third.
-            yield from [(1.0, [self._compact.matrix]), (-1.0, [self._cell_part.shell()])]
+        if self._compact:
+            yield 1.0, [self._compact.jump_part]
         if self._reaction:
             yield -1.0, [self.E.transpose, self._reaction.matrix]
 
@@ -120,12 +128,9 @@ class System:
 
     def read_data(self) -> tuple[PETSc.Vec, float]:
         """Read the Dirichlet data. Return the unknowns of the current u, and the data's norm."""
-        boundary = self.setting.boundary
+        boundary, data = self.setting.boundary, self.setting.data
         boundary.read()
-        for gradient in self._gradients:
-            gradient.read_data()
-        data = self.setting.comm.allreduce(fem.assemble_scalar(self._data_norm))
-        return self.unknowns.read(), float(np.sqrt(data))
+        return self.unknowns.read(), data.read()
 
     def read_load(self) -> float:
         """Read the load at the current u, and return its norm."""
@@ -168,6 +173,10 @@ class System:
         for function in self._scheme.memory:
             function.x.array[:] = 0
 
+    def share_ghosts(self) -> None:
+        """Give g its values on the ghost cells, which only users read."""
+        self.g.x.scatter_forward()
+
     def smoothed(self) -> fem.Function:
         """Return E u, with the Dirichlet data on Γ_D."""
         return self.E.apply_with_data(self.broken)
@@ -175,7 +184,9 @@ class System:
     def hierarchy(self, enough: int) -> CoarseSpaces:
         """Return the coarse spaces of the multigrid method."""
         matrices = self._cell_part, self.compact
-        return CoarseSpaces(self.setting, self.relaxation, self.unknowns, *matrices, enough)
+        spaces = CoarseSpaces(self.setting, self.relaxation, self.unknowns, *matrices, enough)
+        spaces.sweep = self._compact.sweep if self._compact and self.unknowns.cr is None else None
+        return spaces
 
     def state(self) -> list[np.ndarray]:
         """Return the arrays that make up a solution, to be saved and written back."""
@@ -190,7 +201,7 @@ class System:
         """Set u and its gradients from x, and unless told otherwise β and the sizes."""
         self.unknowns.assign(x)
         for gradient in self._gradients:
-            gradient.update(self.unknowns.broken_vector)
+            gradient.update(self.broken)
         if self._reaction:
             self._reaction.forget(only_u_changed=self.is_solving)
         if move_lagged:
@@ -213,20 +224,19 @@ class System:
         if self._reaction:
             self.load.update()
             self.E.transpose.mult(self._tested_load, self._load_vector)
-        self._sum.x.array[:] = 0
+        Z = self.unknowns.embedding
+        total, work = out if Z is None else self._load_vector.duplicate(), self._sums[0].workspace
+        total.axpby(-self.load_factor, 0.0, self._load_vector)
         if self.penalty:
-            fem.assemble_vector(self._sum.x.array, self.penalty.residual)
-        total = self._sum_vector
-        total.axpy(-self.load_factor, self._load_vector)
+            self.penalty.add_to(total.array)
         for sign, test, response in self._scheme.terms:
-            test.mult(response.evaluate(), self._work)
-            total.axpy(sign, self._work)
+            test.mult(response.evaluate(), work)
+            total.axpy(sign, work)
         if self._floating:
             self._floating.constrain(total, self.unknowns.broken_vector)
-        if self.unknowns.embedding is None:
-            out.array[:] = total.array_r
-        else:
-            self.unknowns.embedding.multTranspose(total, out)
+        if Z is not None:
+            Z.multTranspose(total, out)
+            total.destroy()
 
     def linearize(self, is_first: bool = True) -> None:
         """Bring the matrices up to date with the last residual.
@@ -235,18 +245,25 @@ class System:
         """
         for response in self._responses:
             response.linearize()
-        self._cell_part.set_congruence(self._broken_gradient, self._tangent)
+        self.gradient.sandwich(self._tangent, self._cell_part)
         if self._reaction:
             self._reaction.update()
             self._cell_part.add(self._reaction.blocks)
         if self._floating:
             self._floating.hold(self._cell_part)
-        self._cell_part.copy_to(self._compact)
-        if self.penalty:
-            self.penalty.add_to(self._compact, is_first or self.relaxation["exponent"] >= 2)
+        if self._compact is None or self.penalty is None:
+            self._restricted.assemble()
+            return
+        self.penalty.linearize(self._compact, is_first)
         self._compact.changed()
         if self.unknowns.embedding is not None:
-            self._compact.matrix.ptap(self.unknowns.embedding, result=self.compact)
+            self._compact.sparse().ptap(self.unknowns.embedding, result=self.compact)
+
+    def sparse(self) -> PETSc.Mat:
+        """Return `compact` as an AIJ matrix, which follows it from now on."""
+        return (
+            self._compact.sparse() if self._compact and self.unknowns.cr is None else self.compact
+        )
 
     def energy(self) -> float:
         """Return (K g, g), the square of the size of u in the norm of the linearised law.

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 from petsc4py import PETSc
 
 from dolfinx import fem
-from ufl.core.expr import Expr
 
 from ..backend.cellwise import BlockDiagonal
 from ..backend.products import Product
@@ -36,7 +35,9 @@ class Stiffness(Response, Protocol):
     """A response that is tested with Σ_h, so that its tangent K has one block for each cell."""
 
     blocks: BlockDiagonal
-    value: Expr  # The flux itself.
+
+    def against(self, W: fem.FunctionSpace) -> fem.Form:
+        """Return the form of the flux against the gradients of W_k."""
 
 
 class Term(NamedTuple):
@@ -55,7 +56,7 @@ class Scheme(NamedTuple):
         stiffness: The response to the scheme's gradient g, tested with Σ_h.
         respond: Makes such a response to any other gradient.
         flux: Returns the flux in Σ_h, brought up to date.
-        stress: The flux whose product with ∇E z is all of the terms, if z is constant.
+        stresses: The fluxes whose products with ∇E z are all of the terms, if z is constant.
         memory: Functions besides u and the gradients that outlast an evaluation.
     """
 
@@ -63,7 +64,7 @@ class Scheme(NamedTuple):
     stiffness: Stiffness
     respond: Callable[[Gradient], Stiffness]
     flux: Callable[[], fem.Function]
-    stress: Expr
+    stresses: list[Stiffness]
     memory: list[fem.Function]
 
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..backend.parallel import collect_garbage, inserted
 from ..backend.products import multiplied_out
-from .multigrid import DIRECT_SIZE, Multigrid, default_options
+from .multigrid import Multigrid, default_options
 from .protocols import System
 
 _DIRECT = 200_000  # Up to this many unknowns, the Jacobian is factorised if all else fails.
@@ -45,7 +45,11 @@ class Krylov:
         if self._explicit:
             self.matrices = (multiplied_out(system.jacobian),) * 2
         elif kind == "mg":
-            self._multigrid = Multigrid(system.hierarchy(DIRECT_SIZE), system.compact)
+            is_tuned = any(name.startswith("mg_levels") for name in chosen.getAll())
+            self._multigrid = Multigrid(system, is_tuned)
+            self.matrices = system.jacobian, self._multigrid.finest
+        else:
+            self.matrices = system.jacobian, system.sparse()
         self._replace_preconditioner()
 
     def renew(self, stronger: bool = False) -> None:

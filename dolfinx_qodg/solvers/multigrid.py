@@ -1,8 +1,11 @@
 """Multigrid on the compact matrix, or its factorisation if it is small."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
-from .protocols import Hierarchy
+from ..backend.parallel import weakly
+from .protocols import System
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
 _PATCH_SIZE, _PATCH_OVERLAP = 1500, {2: 4, 3: 1}
@@ -22,15 +25,28 @@ def _factorization(prefix: str) -> dict[str, object]:
     return {f"{prefix}pc_type": "redundant", f"{prefix}redundant_pc_factor_zeropivot": 0.0}
 
 
+class _Sweep:
+    """A KSP that is one sweep."""
+
+    def __init__(
+        self, sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None], is_backward: bool
+    ) -> None:
+        self._sweep, self._is_backward = sweep, is_backward
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._sweep(b, x, self._is_backward)
+        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+
+
 class Multigrid:
     """Sets up a PCMG with Galerkin coarse matrices, and renews these on request."""
 
-    def __init__(self, hierarchy: Hierarchy, finest: PETSc.Mat) -> None:
-        self._hierarchy, self._prolongations, self._finest = (
-            hierarchy,
-            hierarchy.prolongations,
-            finest,
-        )
+    def __init__(self, system: System, is_tuned: bool) -> None:
+        """Take the system's own sweep on the finest level, unless a user has tuned PETSc's."""
+        self._system, self._hierarchy = system, system.hierarchy(DIRECT_SIZE)
+        self._prolongations = self._hierarchy.prolongations
+        self._sweep = None if is_tuned or not self._prolongations else self._hierarchy.sweep
+        self.finest = system.compact if self._sweep else system.sparse()
         self._matrices: dict[int, PETSc.Mat] = {}
         self._has_patches = self._is_cut = False
 
@@ -45,7 +61,7 @@ class Multigrid:
 
     def options(self) -> dict[str, object]:
         """Return the PETSc options of the smoothers and of the bottom solver."""
-        bottom = self._prolongations[-1] if self._prolongations else self._finest
+        bottom = self._prolongations[-1] if self._prolongations else self.finest
         options: dict[str, object] = {
             "pc_mg_distinct_smoothup": True,
             "mg_levels_ksp_type": "preonly",
@@ -63,9 +79,16 @@ class Multigrid:
             "mg_coarse_ksp_type": "preonly",
         }
         dim, up = self._hierarchy.dim, f"mg_levels_{len(self._prolongations)}_up_"
+        if self._sweep:
+            for level in [up.removesuffix("up_"), *[up] * (not self._has_patches)]:
+                options[f"{level}ksp_type"], options[f"{level}pc_type"] = "python", "none"
+                options[f"{level}ksp_norm_type"] = (
+                    "preconditioned"  # PETSc wants one, and takes none.
+                )
         if self._has_patches:
+            options[f"{up}ksp_type"] = "richardson"
             options[f"{up}pc_type"], options[f"{up}pc_asm_overlap"] = "asm", _PATCH_OVERLAP[dim]
-            options[f"{up}pc_asm_local_blocks"] = 1 + self._finest.getLocalSize()[0] // _PATCH_SIZE
+            options[f"{up}pc_asm_local_blocks"] = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE
         if bottom.getSize()[1] <= DIRECT_SIZE:
             return options | _factorization("mg_coarse_")
         if self._is_cut and bottom.getSize()[1] <= _AFFORDABLE[dim]:
@@ -104,6 +127,14 @@ class Multigrid:
 
     def update(self) -> None:
         """Renew the coarse matrices, unless they are still much the same."""
+        top = len(self._prolongations)
+        if self._is_new and self._sweep:
+            down, up = self._pc.getMGSmootherDown(top), self._pc.getMGSmootherUp(top)
+            for smoother in [down, *[up] * (not self._has_patches)]:
+                smoother.setType(PETSc.KSP.Type.PYTHON)
+                smoother.setPythonContext(_Sweep(weakly(self._sweep), smoother is up))
+            if self._has_patches:
+                up.setOperators(self.finest, self._system.sparse())
         matrix, self._is_new = self._hierarchy.coarse_matrix(self._is_new), False
         if matrix is None:
             return

@@ -1,5 +1,6 @@
 """All that the solvers know of a problem."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -12,6 +13,8 @@ class Hierarchy(Protocol):
 
     dim: int
     prolongations: list[PETSc.Mat]
+    # Relaxes the compact matrix for a right side: x forward from 0, or if told so backward.
+    sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None
 
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the compact matrix on the first coarse space, or None if it is much as it was."""
@@ -43,6 +46,9 @@ class System(Protocol):
 
     def linearize(self, is_first: bool = True) -> None:
         """Bring both matrices up to date. After a first step they need only be near F'."""
+
+    def sparse(self) -> PETSc.Mat:
+        """Return `compact` as an AIJ matrix, which follows it from now on."""
 
     def energy(self) -> float:
         """Return the square of the size of x in the norm of the compact matrix."""

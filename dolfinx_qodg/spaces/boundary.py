@@ -16,8 +16,9 @@ from ufl.domain import extract_domains
 
 from ..backend.compiler import Compiler
 from ..backend.failures import require, together
-from ..backend.parallel import local_size, num_cells, summed
+from ..backend.parallel import local_size, maximum, num_cells, summed
 from ..backend.reference import barycentric
+from ..backend.sides import Sides
 from ..meshes.geometry import cell_corners, cell_entities, check_domain
 
 
@@ -125,6 +126,10 @@ class Boundary:
         ds = ufl.Measure("ds", self._mesh, subdomain_data=data)
         return sum(integrand(p.value) * ds(i, degree=degree) for i, p in enumerate(self._parts))
 
+    def side_data(self, sides: Sides, compiler: Compiler) -> "SideData":
+        """Return the data at the points of the sides' rule."""
+        return SideData(self._mesh, self._parts, sides, compiler)
+
     def nodes(self, layout: Layout, sides: np.ndarray | None = None) -> np.ndarray:
         """Count, for each owned and ghost node, the facets of Γ_D or of `sides` that hold it."""
         cells, facets = np.nonzero(self.sides if sides is None else sides)
@@ -141,15 +146,14 @@ class Boundary:
         The value at node i of a cell is row i of `matrix` times the data at `points`. Where
         several facets meet it is their mean.
         """
-        expressions = [compiler.expression(part.value, points) for part in self._parts]
+        expressions = [_sampler(self._mesh, part, points, compiler) for part in self._parts]
         counts = self.nodes(layout)[:, None]
 
         def apply(array: np.ndarray) -> None:
             totals = np.zeros((len(counts), self._width))
             for part, expression in zip(self._parts, expressions, strict=True):
-                data = expression.eval(self._mesh, part.cells.astype(np.int32))
                 # Off the facet the data may be undefined, and have the weight 0.
-                data = np.nan_to_num(data, posinf=0, neginf=0).reshape(-1, len(points), self._width)
+                data = np.nan_to_num(expression(), posinf=0, neginf=0)
                 closure = layout.closure[part.facets]
                 np.add.at(
                     totals, layout.cells[part.cells[:, None], closure], matrix[closure] @ data
@@ -158,6 +162,41 @@ class Boundary:
             np.divide(totals, counts, out=array.reshape(totals.shape), where=counts > 0)
 
         return apply
+
+
+class SideData:
+    """The Dirichlet data by slot: `at_points` of the rule, and their projection `at_nodes`."""
+
+    def __init__(self, mesh: Mesh, parts: list[_Part], sides: Sides, compiler: Compiler) -> None:
+        self._mesh, self._parts, self._slots, rule = mesh, parts, sides.slots, sides.tables
+        points = rule.points.reshape(-1, rule.points.shape[2])
+        self._samplers = [_sampler(mesh, part, points, compiler) for part in parts]
+        self.at_points = np.zeros((1 + sides.slots.max(initial=0), len(rule.weights), sides.width))
+        moments = rule.basis.T * rule.weights
+        self._projection = np.linalg.solve(moments @ rule.basis, moments)
+        self.at_nodes = self._projection @ self.at_points
+
+    def read(self) -> float:
+        """Read the current data, and return their largest size on all ranks."""
+        for (_, cells, facets), sample in zip(self._parts, self._samplers, strict=True):
+            values = sample().reshape(len(cells), self._slots.shape[1], *self.at_points.shape[1:])
+            self.at_points[self._slots[cells, facets]] = values[np.arange(len(cells)), facets]
+        self.at_nodes[:] = self._projection @ self.at_points
+        return maximum(
+            self._mesh.comm, np.nan_to_num(np.abs(self.at_points), nan=np.inf, posinf=np.inf)
+        )
+
+
+def _sampler(
+    mesh: Mesh, part: _Part, points: np.ndarray, compiler: Compiler
+) -> Callable[[], np.ndarray]:
+    """Return an action that gives a part's data by cell, reference point and component."""
+    value, cells = part.value, part.cells.astype(np.int32)
+    shape = len(cells), len(points), int(np.prod(value.ufl_shape))
+    if isinstance(value, fem.Constant):
+        return lambda: np.broadcast_to(value.value, shape)
+    expression = compiler.expression(value, points)
+    return lambda: expression.eval(mesh, cells).reshape(shape)
 
 
 def _interpolate(function: Callable[..., ArrayLike], part: _Part) -> None:

@@ -8,6 +8,7 @@ That is H on the large facets, which keeps the schemes stable. It gives the smal
 weight |F| / h_F, so that the jumps bound the gradient of E z - z, and a sweep can smooth them.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -16,38 +17,69 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from ..backend.parallel import local_size, num_cells, summed
+from ..backend.parallel import local_size, maximum, num_cells, summed
 from ..laws.constitutive import at_most
-from ..meshes.geometry import cell_corners, cell_entities, simplex_volumes
+from ..meshes.geometry import cell_corners, cell_entities
 
 # The most that diam F may be against the height over F. `ldg` is stable with any penalty. The
 # other schemes are delicate: they bear a single cell that thin, but not a whole neighbourhood.
 _REGULAR, _REGULAR_AROUND = 5.001, 3.2
 
 
-def facet_sizes(constants: fem.FunctionSpace, is_delicate: bool) -> tuple[Expr, Expr]:
-    """Return h_F on the interior facets and on the boundary, given the space DG0."""
-    mesh = constants.mesh
-    dim, corners = mesh.topology.dim, cell_corners(mesh, slice(None))
-    volumes = simplex_volumes(corners)
-    stretch = largest = np.zeros(len(volumes))
-    for first, *others in itertools.combinations(corners.transpose(1, 0, 2), dim):
-        edges = [x - first for x in others]
-        area = _norm(edges[0]) if dim == 2 else _norm(np.cross(*edges)) / 2
-        diameter = area if dim == 2 else np.max([*map(_norm, [*edges, edges[0] - edges[1]])], 0)
-        stretch = np.maximum(stretch, diameter * area / (dim * volumes))
-        largest = np.maximum(largest, area)
-    is_stretched = stretch > _REGULAR
-    if is_delicate:
-        is_stretched |= _mean_around(mesh, stretch) > _REGULAR_AROUND
+class FacetSizes:
+    """|F| as `areas` and h_F as `lengths`, by owned cell and facet.
 
-    bound = fem.Function(constants)
-    bound.x.array[:] = np.where(is_stretched, dim * volumes / largest**2, 1e100)
-    bound.x.scatter_forward()
-    area = ufl.FacetArea(mesh)
-    diameter = area if dim == 2 else ufl.MaxFacetEdgeLength(mesh)
-    inner = at_most(diameter("+"), area("+") * at_most(bound("+"), bound("-")))
-    return inner, at_most(diameter, area * bound)
+    Args:
+        mesh: The mesh.
+        slopes: The ∇λ_f of the owned and ghost cells. Their norms are one over the heights.
+        volumes: Those of the same cells.
+        opposite: The side across each side of an owned cell.
+        is_delicate: Whether the scheme is other than `ldg`.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        slopes: np.ndarray,
+        volumes: np.ndarray,
+        opposite: np.ndarray,
+        is_delicate: bool,
+    ) -> None:
+        dim, owned, flatness = mesh.topology.dim, num_cells(mesh), _norm(slopes)
+        diameters = areas = flatness * (dim * volumes[:, None])
+        if dim == 3:
+            x = cell_corners(mesh, slice(None))
+            edges = {
+                pair: _norm(x[:, pair[0]] - x[:, pair[1]])
+                for pair in itertools.combinations(range(4), 2)
+            }
+            diameters = np.column_stack(
+                [np.max([e for pair, e in edges.items() if f not in pair], 0) for f in range(4)]
+            )
+        stretch = functools.reduce(np.maximum, (diameters * flatness).T)
+        is_stretched = stretch > _REGULAR
+        if is_delicate and maximum(mesh.comm, stretch) > _REGULAR_AROUND:
+            is_stretched |= _mean_around(mesh, stretch) > _REGULAR_AROUND
+        self.areas, self.lengths = areas[:owned], diameters[:owned]
+        self._bounds: np.ndarray | float = 1e100
+        if is_stretched.any():
+            self._bounds = bounds = np.where(
+                is_stretched, dim * volumes / areas.max(axis=1) ** 2, 1e100
+            )
+            theirs = bounds[opposite // (dim + 1)].reshape(self.areas.shape)
+            self.lengths = np.minimum(
+                self.lengths, self.areas * np.minimum(bounds[:owned, None], theirs)
+            )
+
+    def in_ufl(self, constants: fem.FunctionSpace) -> tuple[Expr, Expr]:
+        """Return h_F on the interior facets and on the boundary, given the space DG0."""
+        mesh, bound = constants.mesh, fem.Function(constants)
+        bound.x.array[:] = self._bounds
+        bound.x.scatter_forward()
+        area = ufl.FacetArea(mesh)
+        diameter = area if mesh.topology.dim == 2 else ufl.MaxFacetEdgeLength(mesh)
+        inner = at_most(diameter("+"), area("+") * at_most(bound("+"), bound("-")))
+        return inner, at_most(diameter, area * bound)
 
 
 def _mean_around(mesh: Mesh, values: np.ndarray) -> np.ndarray:
@@ -61,4 +93,4 @@ def _mean_around(mesh: Mesh, values: np.ndarray) -> np.ndarray:
 
 
 def _norm(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    return np.sqrt(np.einsum("...j,...j->...", vectors, vectors))

@@ -19,6 +19,8 @@ from ..meshes.geometry import cell_corners
 from ..meshes.location import as_points, locate_all
 
 type Rule = tuple[np.ndarray, np.ndarray]
+type _Points = tuple[tuple[float, ...], ...]  # The singular points of a cell, in barycentric terms.
+type Group = list[tuple[_Points | None, np.ndarray]]  # Cells by their singular points.
 
 # The radius is t⁴ at Gauss points t. With 20 of them r^(-1.6) in 2D is integrated to 2e-5, and
 # the nearest point stays 1e-10 cell diameters from the singularity, well clear of rounding.
@@ -132,7 +134,7 @@ class CellQuadrature:
 
     def __init__(self, mesh: Mesh, singular_points: ArrayLike | None) -> None:
         self._mesh = mesh
-        self._graded: list[tuple[dict[str, Any], np.ndarray]] = []
+        self._graded: list[tuple[_Points, np.ndarray]] = []
         dim = mesh.topology.dim
         points = as_points([] if singular_points is None else singular_points, mesh)
         if len(points) == 0:
@@ -147,7 +149,7 @@ class CellQuadrature:
         is_graded = np.ptp(x, axis=1).max(axis=1) > 2e-5 * np.abs(x).max(axis=(1, 2))
         if isinstance(mesh, Descendant) and mesh.is_local:
             is_graded &= (coordinates.max(axis=1) == 1) & (np.bincount(cells)[cells] == 1)
-        groups: dict[tuple[tuple[float, ...], ...], list[int]] = {}
+        groups: dict[_Points, list[int]] = {}
         for cell in np.unique(cells[is_graded]):
             key = tuple(sorted(map(tuple, coordinates[cells == cell].tolist())))
             groups.setdefault(key, []).append(cell)
@@ -155,37 +157,45 @@ class CellQuadrature:
         vertices = sorted((tuple(vertex),) for vertex in np.eye(dim + 1).tolist())
         others = sorted(set().union(*mesh.comm.allgather(set(groups))).difference(vertices))
         for key in vertices + others:
-            self._graded.append((_graded_metadata(key), np.array(groups.get(key, []), np.int32)))
+            self._graded.append((key, np.array(groups.get(key, []), np.int32)))
 
-    def integrals(
-        self, integrand: Expr, degree: int, cells: np.ndarray | None = None
-    ) -> list[ufl.Form]:
-        """Return forms that add up to the integral over `cells`, by default all.
+    def groups(self, cells: np.ndarray | None = None) -> list[Group]:
+        """Sort `cells`, by default all, by their rules.
 
-        The first, with a rule of `degree` away from the points, is the same on every mesh.
+        The first group is the same on every mesh, and ends with the cells that need no grading.
         """
-        mesh, dim = self._mesh, self._mesh.topology.dim
-        cells = np.arange(num_cells(mesh)) if cells is None else cells
-        regular = np.ones(len(cells), dtype=bool)
-        parts = []
-        for metadata, members in self._graded:
-            touching = np.isin(cells, members)
-            regular &= ~touching
-            parts.append((metadata, cells[touching]))
-        groups = [*parts[: dim + 1], (cell_rule(dim, degree), cells[regular])], parts[dim + 1 :]
-        return [_integral(integrand, mesh, group) for group in groups if group]
+        dim = self._mesh.topology.dim
+        is_left = np.full(num_cells(self._mesh), cells is None)
+        is_left[[] if cells is None else cells] = True
+        parts: Group = []
+        for key, members in self._graded:
+            parts.append((key, members[is_left[members]]))
+            is_left[members] = False
+        groups = (
+            [*parts[: dim + 1], (None, np.flatnonzero(is_left).astype(np.int32))],
+            parts[dim + 1 :],
+        )
+        return [group for group in groups if group]
+
+    def integral(self, integrand: Expr, degree: int, group: Group) -> ufl.Form:
+        """Return the integral over a group, with a rule of `degree` away from the points."""
+        data = [(i, cells) for i, (_, cells) in enumerate(group)]
+        (whole,) = (
+            integrand * ufl.Measure("dx", domain=self._mesh, subdomain_data=data)
+        ).integrals()
+        rules = [
+            _graded_metadata(key) if key else cell_rule(self._mesh.topology.dim, degree)
+            for key, _ in group
+        ]
+        return ufl.Form(
+            [whole.reconstruct(subdomain_id=i, metadata=r) for i, r in enumerate(rules)]
+        )
+
+    def integrals(self, integrand: Expr, degree: int) -> list[ufl.Form]:
+        """Return forms that add up to the integral over all cells."""
+        return [self.integral(integrand, degree, group) for group in self.groups()]
 
 
 @functools.lru_cache(maxsize=64)
-def _graded_metadata(singular: tuple[tuple[float, ...], ...]) -> dict[str, Any]:
+def _graded_metadata(singular: _Points) -> dict[str, Any]:
     return _metadata(graded_rule(np.array(singular)))
-
-
-def _integral(
-    integrand: Expr, mesh: Mesh, parts: list[tuple[dict[str, Any], np.ndarray]]
-) -> ufl.Form:
-    data = [(i, cells.astype(np.int32)) for i, (_, cells) in enumerate(parts)]
-    (whole,) = (integrand * ufl.Measure("dx", domain=mesh, subdomain_data=data)).integrals()
-    return ufl.Form(
-        [whole.reconstruct(subdomain_id=i, metadata=rule) for i, (rule, _) in enumerate(parts)]
-    )

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,26 +14,29 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from ufl.algorithms.analysis import extract_coefficients, has_type
+from ufl.algorithms.analysis import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..backend.cellwise import apply_to_cells
-from ..backend.compiler import Compiler
-from ..backend.failures import require, together
+from ..backend.compiler import Compiler, Entities, Form
+from ..backend.failures import require
 from ..backend.parallel import collect_garbage, lasting_comm, num_cells
 from ..backend.reference import mass
+from ..backend.sides import Sides
+from ..laws.formula import Formula
 from ..meshes.geometry import (
     bounding_box,
     cell_corners,
+    cell_entities,
     check_domain,
     check_mesh,
-    interior_facets,
+    simplex_slopes,
     simplex_volumes,
 )
 from ..meshes.pieces import pieces
-from .boundary import Boundary, Dirichlet
+from .boundary import Boundary, Dirichlet, SideData
 from .elements import dual_element
-from .facet_sizes import facet_sizes
+from .facet_sizes import FacetSizes
 from .quadrature import CellQuadrature, cell_rule, exactness
 
 
@@ -53,13 +56,15 @@ class Setting:
     Attributes:
         broken: V_h, the broken polynomials of V's degree. A Crouzeix-Raviart V is a subspace.
         volumes: The volumes of the owned cells.
+        slopes: The gradients of their barycentric coordinates.
+        key: Stands for all of this that a form depends on, but for the mesh.
     """
 
     def __init__(
         self,
         V: fem.FunctionSpace,
         choices: Choices,
-        law: Callable[[Expr], Expr] | None = None,
+        law: Formula | None = None,
         scheme: str = "ldg",
     ) -> None:
         dirichlet, singular_points, quadrature_degree, form_options, jit_options = choices
@@ -68,8 +73,11 @@ class Setting:
         self.comm = lasting_comm(self.mesh.comm)
         collect_garbage(self.comm)
         self.num_cells = num_cells(self.mesh)
-        self.volumes = simplex_volumes(cell_corners(self.mesh, slice(self.num_cells)))
-        require(self.comm, self.volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
+        corners = cell_corners(self.mesh, slice(None))
+        self._volumes = simplex_volumes(corners)
+        require(self.comm, self._volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
+        self._slopes = simplex_slopes(corners)
+        self.volumes, self.slopes = self._volumes[: self.num_cells], self._slopes[: self.num_cells]
 
         is_broken, self._scheme = not check_space(V), scheme
         self.is_cr = scheme == "cr" or not is_broken
@@ -88,7 +96,7 @@ class Setting:
             "V is not numbered cell by cell: create it with fem.functionspace.",
         )
 
-        own_rules = together(self.comm, lambda: self._check_law(law)) if law else {}
+        own_rules = {} if law is None else self._check_law(law)
         if quadrature_degree is None:
             quadrature_degree = max([2 * self.degree + 2, *own_rules.values()])
         if not isinstance(quadrature_degree, numbers.Integral) or quadrature_degree < 1:
@@ -104,14 +112,18 @@ class Setting:
                     "space this degree, or use a DG space."
                 )
         self.compiler = Compiler(self.comm, form_options, jit_options)
+        self.key = (
+            V.ufl_element(),
+            self.mesh.ufl_domain().ufl_coordinate_element(),
+            self.quadrature_degree,
+        )
         self.boundary = Boundary(self.mesh, self.shape, self.degree, dirichlet)
         self.quadrature = CellQuadrature(self.mesh, singular_points)
 
-    def _check_law(self, law: Callable[[Expr], Expr]) -> dict[str, int]:
+    def _check_law(self, law: Formula) -> dict[str, int]:
         """Refuse a law of another mesh. Return the degree of each of its quadrature spaces."""
-        value = law(fem.Constant(self.mesh, np.zeros((*self.shape, self.dim))))
-        check_domain(self.mesh, value, "The law")
-        held = [f for f in extract_coefficients(value) if f.ufl_element().is_quadrature]
+        check_domain(self.mesh, law.value, "The law")
+        held = [f for f in extract_coefficients(law.value) if f.ufl_element().is_quadrature]
         return {f.name: exactness(*f.ufl_element().custom_quadrature()) for f in held}
 
     @cached_property
@@ -120,9 +132,40 @@ class Setting:
         return fem.functionspace(self.mesh, ("DG", 0))
 
     @cached_property
-    def facet_sizes(self) -> tuple[Expr, Expr]:
-        """h_F on the interior facets and on the boundary."""
-        return facet_sizes(self.constants, self._scheme != "ldg" and not self.is_cr)
+    def sides(self) -> Sides:
+        """Which node of V_h lies across each facet from which."""
+        entities = (cell_entities(self.mesh, d) for d in (0, self.dim - 1))
+        return Sides(
+            self.broken, self.operator_degree, next(entities), next(entities), self.boundary.sides
+        )
+
+    @cached_property
+    def data(self) -> SideData:
+        """The Dirichlet data on the sides."""
+        return self.boundary.side_data(self.sides, self.compiler)
+
+    @cached_property
+    def facet_sizes(self) -> FacetSizes:
+        """|F| and h_F."""
+        is_delicate = self._scheme != "ldg" and not self.is_cr
+        return FacetSizes(self.mesh, self._slopes, self._volumes, self.sides.opposite, is_delicate)
+
+    def facet_lengths(self) -> tuple[Expr, Expr]:
+        """Return h_F in UFL, on the interior facets and on the boundary."""
+        return self.facet_sizes.in_ufl(self.constants)
+
+    def form(
+        self,
+        key: Hashable,
+        write: Callable[[], ufl.Form],
+        spaces: Sequence[fem.FunctionSpace],
+        inputs: Sequence[Expr],
+        entities: Entities | None = None,
+    ) -> Form:
+        """Compile a form that is written once for all settings like this, as a `template`."""
+        return self.compiler.template(
+            (self.key, key), write, self.mesh.ufl_domain(), spaces, inputs, entities
+        )
 
     @cached_property
     def diameter(self) -> float:
@@ -163,14 +206,11 @@ class Setting:
 
     def mass_times(self, values: np.ndarray) -> np.ndarray:
         """Apply the mass matrix of Σ_h to values by owned cell, node and component."""
+        if self.degree == 1:
+            return values * self.volumes[:, None, None]
         result = apply_to_cells(self.comm, mass(self.gradients.ufl_element().basix_element), values)
         result *= self.volumes[:, None, None]
         return result
-
-    @cached_property
-    def facets(self) -> np.ndarray:
-        """The interior facets of the owned cells. One between two ranks is on both."""
-        return interior_facets(self.mesh)
 
     @cached_property
     def vertices(self) -> fem.FunctionSpace:
@@ -185,27 +225,14 @@ class Setting:
         is_free = self.comm.allreduce(anchors) == 0
         return int(is_free.sum()), np.where(is_free, is_free.cumsum() - 1, -1)[piece]
 
-    def row_dS(self, degree: int) -> ufl.Measure:
-        """Return the measure on `facets`, which completes the owned rows of a vector or matrix."""
-        data = [(0, self.facets.ravel())]
-        return ufl.Measure("dS", self.mesh, 0, {"quadrature_degree": degree}, data)
-
     @property
     def operator_dx(self) -> ufl.Measure:
         """The measure for a law's value against any test function."""
         return ufl.dx(self.mesh, metadata=cell_rule(self.dim, self.operator_degree))
 
-    def law_dx(self, law_value: Expr) -> ufl.Measure:
-        """Return the measure for a law's value against Σ_h."""
-        return ufl.dx(self.mesh, degree=0) if is_cellwise_constant(law_value) else self.operator_dx
-
-
-def is_cellwise_constant(expression: Expr) -> bool:
-    """Tell whether an expression holds nothing but constants and piecewise constants."""
-    return not has_type(expression, ufl.classes.GeometricQuantity) and all(
-        c.ufl_element().embedded_superdegree == 0 and not c.ufl_element().is_quadrature
-        for c in extract_coefficients(expression)
-    )
+    def law_dx(self, is_constant: bool) -> ufl.Measure:
+        """Return the measure against Σ_h for a law, which may be constant on each cell."""
+        return ufl.dx(self.mesh, degree=0) if is_constant and self.degree == 1 else self.operator_dx
 
 
 def check_space(V: fem.FunctionSpace) -> bool:

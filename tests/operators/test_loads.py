@@ -21,7 +21,7 @@ from helpers import (
 )
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.operators.loads import _forms
+from dolfinx_qodg.operators.loads import _Integral
 from dolfinx_qodg.spaces.setting import Choices, Setting
 
 
@@ -88,9 +88,6 @@ def test_nested_powers_get_the_default_degree_and_a_stated_one_stays():
         rough * v * ufl.dx(degree=9),
         x[0] ** 5 * v * ufl.dx,
     ]
-    forms = [
-        form
-        for load in L
-        for form in _forms(Setting(V, Choices()), qodg.Smoother(V).space, load, {})
-    ]
+    W, setting = qodg.Smoother(V).space, Setting(V, Choices())
+    forms = [_Integral(setting, W, *load.integrals(), {}).written()[0] for load in L]
     assert [form.integrals()[0].metadata()["quadrature_degree"] for form in forms] == [4, 4, 9, 7]

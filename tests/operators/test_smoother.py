@@ -62,7 +62,7 @@ def test_three_properties(dim, k, shape, averaging):
 def test_the_matrix_of_the_dg_gradient_meets_its_definition(dim, k, shape):
     V = space(shuffled_mesh(dim, 3), k, shape)
     G, z = Differentiation(Setting(V, Choices())).dg, random_function(V)
-    G.update(z.x.petsc_vec)
+    G.update(z)
     T = ufl.TestFunction(G.value.function_space)
     assert_same(vector(ufl.inner(G.value, T) * ufl.dx), vector(dg_gradient(z, T)), 1e-10)
 

@@ -148,4 +148,4 @@ def test_a_compilation_or_a_law_that_fails_on_one_rank(monkeypatch):
     if is_last:
         monkeypatch.setattr(fem, "compile_form", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        pose(V, "ldg", 2.0, 0.0, 0.123 * ufl.TestFunction(V) * ufl.dx)
+        pose(V, "ldg", 2.0, 0.0, 0.1234 * ufl.TestFunction(V) * ufl.dx)

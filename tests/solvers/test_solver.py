@@ -110,7 +110,7 @@ def test_a_sweep_reads_new_values_and_builds_nothing(monkeypatch):
     problem = constant_load(msh, p=p, f=f, dirichlet=[qodg.Dirichlet(g, boundary(msh))])
     first, cold, flux = owned(problem.solve()).copy(), problem.newton_steps, problem.flux
     first_flux, other = owned(flux).copy(), owned(constant_load(msh, p=1.5).solve())
-    monkeypatch.setattr(fem, "form", None)
+    monkeypatch.setattr(fem, "form_cpp_class", None)
     f.value = 1.21
     assert_same(problem.solve(), 1.1 * first)
     assert_same(flux, 1.21 * first_flux, 1e-9)

@@ -28,6 +28,9 @@ class Cubic:
     def linearize(self, is_first=True):
         self.compact.setDiagonal(1 + 3 * self.weight * self.x * self.x)
 
+    def sparse(self):
+        return self.compact
+
     def energy(self):
         return self.x.dot(self.compact @ self.x)
 

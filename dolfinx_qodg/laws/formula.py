@@ -1,0 +1,60 @@
+"""A law, written out once on a mesh, so that its forms can be recognised on the next mesh."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, has_type
+from ufl.algorithms.signature import compute_expression_signature
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from .constitutive import InverseLaw, Law, beside_zero
+
+
+class Formula:
+    """The `value` of a law for a placeholder.
+
+    Attributes:
+        is_constant: Whether the law holds nothing that varies within a cell.
+    """
+
+    def __init__(self, law: Law | InverseLaw, mesh: Mesh, shape: tuple[int, ...]) -> None:
+        self.law, self._argument = law, fem.Constant(mesh, np.zeros(shape))
+        self._argument.value = beside_zero(self._argument)
+        self.value = law(self._argument)
+        self._functions = extract_coefficients(self.value)
+        self._unknown: Mapping[Expr, Expr] = {}
+        self.is_constant = not has_type(self.value, ufl.classes.GeometricQuantity) and all(
+            f.ufl_element().embedded_superdegree == 0 and not f.ufl_element().is_quadrature
+            for f in self._functions
+        )
+
+    def bind(self, unknown: Mapping[Expr, Expr]) -> tuple[object, list[Expr], Expr | None]:
+        """Let the law see the unknown as a function of V_h.
+
+        Returns:
+            What stands for the law on any mesh, all that it reads, and u if that is among it.
+        """
+        self._unknown = {u: broken for u, broken in unknown.items() if u in self._functions}
+        held = [*self._functions, self._argument, *extract_constants(self.value)]
+        numbers = {item: i for i, item in enumerate([*held, *extract_domains(self.value)])}
+        places = tuple(numbers[u] for u in self._unknown)
+        key = compute_expression_signature(self.value, numbers), places, self.law.is_built_in
+        return (
+            key,
+            [unknown.get(item, item) for item in held],
+            next(iter(self._unknown.values()), None),
+        )
+
+    def __call__(self, A: Expr) -> Expr:
+        """Return the law's value."""
+        return ufl.replace(self.value, {**self._unknown, self._argument: A})
+
+    def at_zero(self) -> Expr:
+        """Return its value at 0, where it may be 0/0, as the mean of two values beside 0."""
+        if self.law.is_built_in:
+            return ufl.zero(*self.value.ufl_shape)
+        return (self(self._argument) + self(-self._argument)) / 2

@@ -1,0 +1,77 @@
+"""Each tuned loop against the UFL form that states its operator."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import (
+    assert_same,
+    boundary,
+    left,
+    owned,
+    random_function,
+    shuffled_mesh,
+    space,
+    vector,
+)
+
+import dolfinx_qodg as qodg
+from dolfinx_qodg.backend.assembled import assemble_once
+from dolfinx_qodg.backend.cellwise import BlockDiagonal
+from dolfinx_qodg.backend.compact import Compact
+from dolfinx_qodg.laws.relaxation import Stage
+from dolfinx_qodg.operators.gradient import Differentiation
+
+CASES = [(2, 1, ()), (2, 3, ()), (2, 2, (2,)), (3, 1, (2,)), (3, 2, ()), (3, 3, ())]
+
+
+def system_of(dim, k, shape, p=1.5):
+    """Stretched cells, data on a part of the boundary, a law of varying size, and a reaction."""
+    V = space(shuffled_mesh(dim, 5 - dim), k, shape)
+    facets, x, u = boundary(V.mesh, left), ufl.SpatialCoordinate(V.mesh), random_function(V)
+    V.mesh.geometry.x[:, 0] **= 3
+    data = ufl.as_vector([ufl.sin(3 * x[1]), x[1]]) if shape else ufl.sin(3 * x[1])
+    law = qodg.Law(lambda A: ufl.exp(5 * x[1]) * qodg.PowerLaw(p, 0.1)(A), p, 0.1)
+    L = -300 * ufl.inner(u, ufl.TestFunction(V)) * ufl.dx
+    system = qodg.PrimalProblem(V, law, L, u=u, dirichlet=qodg.Dirichlet(data, facets)).system
+    system.is_solving = True
+    system.relaxation.select(Stage(1.0, 9.0, 2.0, 10.0))
+    system.assign(system.read_data()[0])
+    return system, u, random_function(V, seed=7)
+
+
+@pytest.mark.parametrize(("dim", "k", "shape"), CASES)
+def test_the_gradients_and_their_transposes(dim, k, shape):
+    system, u, z = system_of(dim, k, shape)
+    for gradient in vars(Differentiation(system.setting)).values():
+        gradient.update(u)
+        assert_same(gradient.value, vector(gradient.form(u)))
+        A = assemble_once(fem.form(gradient.form(ufl.TrialFunction(u.function_space))))
+        T, image = A @ z.x.petsc_vec, A.createVecRight()
+        assert_same((gradient.matrix @ z.x.petsc_vec).array, T.array)
+        gradient.matrix.multTranspose(T, image)
+        assert_same(image.array, (A.transpose() @ T).array)
+
+
+@pytest.mark.parametrize("p", [1.5, 3.0])
+@pytest.mark.parametrize(("dim", "k", "shape"), CASES[:5])
+def test_the_penalty_and_the_compact_matrix(dim, k, shape, p):
+    system, u, z = system_of(dim, k, shape, p)
+    V, form, values = u.function_space, sum(system.penalty.forms()), np.zeros_like(owned(u))
+    system.penalty.add_to(values)
+    assert_same(values, vector(form))
+
+    cells, space = BlockDiagonal(V, V), system.g.function_space
+    K, compact = BlockDiagonal(space, space), Compact(system.setting.sides, cells)
+    K.blocks[:] = np.eye(K.blocks.shape[1]) + 0.1 * np.random.default_rng(0).random(K.blocks.shape)
+    broken, x = Differentiation(system.setting).broken, z.x.petsc_vec
+    broken.sandwich(K, cells)
+    system.penalty.linearize(compact, is_first=True)
+    compact.changed()
+    in_cells, jumps = x.duplicate(), vector(ufl.derivative(form, u, z))
+    broken.matrix.multTranspose(K.shell() @ (broken.matrix @ x), in_cells)
+    assert_same((compact.jump_part @ x).array, jumps)
+    for matrix in compact.matrix, compact.sparse():
+        assert_same((matrix @ x).array, jumps + in_cells.array)
+    compact.sweep(compact.matrix @ x, relaxed := x.copy(), True)
+    assert_same(relaxed.array, z, 1e-8)
