@@ -54,6 +54,10 @@ class BlockDiagonal:
             .copy()
         )
 
+    def traces(self) -> np.ndarray:
+        """Return the trace of each square block."""
+        return np.asarray(sum(self.blocks[:, i, i] for i in range(self.blocks.shape[1])))
+
     def add(self, other: "BlockDiagonal") -> None:
         """Add another matrix."""
         self.blocks += other.blocks

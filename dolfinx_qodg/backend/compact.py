@@ -33,6 +33,8 @@ class Compact:
         self.jump_part = shell(
             self._comm, sizes, mult=self._mult_jumps, multiplied_out=self._expand
         )
+        on, width = sides.tables.on, sides.width
+        self._rows = (on[..., None] * width + np.arange(width)).reshape(len(on), -1)
         self._sparse: Sparse | None = None
         self._inverses = self._diagonal = np.zeros(0)
         self._is_inverted = False
@@ -76,14 +78,10 @@ class Compact:
         _sweep(self._comm, *self._tables, *arrays, is_backward)
         values[:] = iterate.array[: len(values)]
 
-    def _rows(self, facet: int) -> np.ndarray:
-        width = self._sides.width
-        return np.asarray(self._sides.tables.on[facet, :, None] * width + np.arange(width)).ravel()
-
     def _own_blocks(self) -> np.ndarray:
         own = self._cells.blocks.copy()
         for f in range(self.blocks.shape[1]):
-            own[:, self._rows(f)[:, None], self._rows(f)] += self.blocks[:, f]
+            own[:, self._rows[f][:, None], self._rows[f]] += self.blocks[:, f]
         return own
 
     def _candidates(self, own: np.ndarray, across: np.ndarray, none: float) -> np.ndarray:
@@ -92,7 +90,7 @@ class Compact:
         result = np.full((cells, size, size + count * width), none, dtype=own.dtype)
         result[:, :, :size] = own
         for f in range(count):
-            result[:, self._rows(f), size + f * width : size + (f + 1) * width] = across[:, f]
+            result[:, self._rows[f], size + f * width : size + (f + 1) * width] = across[:, f]
         return result
 
     def _invert(self) -> None:
@@ -146,20 +144,20 @@ def _multiply(
         for i in range(n * w):
             total = 0.0
             for j in range(n * w if len(cells) else 0):
-                total += cells[c, i, j] * x[c * n * w + j]
-            y[c * n * w + i] = total
+                total += cells[c, i, j] * x[np.uint64(c * n * w + j)]
+            y[np.uint64(c * n * w + i)] = total
         for f in range(d + 1):
             kept = 0.0 if slots[c, f] else 1.0
             for k in range(nf * w):
                 jumps[k] = (
-                    x[(c * n + on[f, k // w]) * w + k % w]
-                    - kept * x[across[c, f, k // w] * w + k % w]
+                    x[np.uint64((c * n + on[f, k // w]) * w + k % w)]
+                    - kept * x[np.uint64(across[c, f, k // w] * w + k % w)]
                 )
             for k in range(nf * w):
                 total = 0.0
                 for s in range(nf * w):
                     total += blocks[c, f, k, s] * jumps[s]
-                y[(c * n + on[f, k // w]) * w + k % w] += total
+                y[np.uint64((c * n + on[f, k // w]) * w + k % w)] += total
 
 
 @Loop
@@ -204,14 +202,14 @@ def _sweep(
     for step in range(len(slots)):
         c = np.uint32(len(slots) - 1 - step if is_backward else step)
         for i in range(n * w):
-            right[i] = b[c * n * w + i]
+            right[i] = b[np.uint64(c * n * w + i)]
         for f in range(d + 1):
             if not slots[c, f]:
                 twice = 1.0 * (across[c, f, 0] >= len(slots) * n)
                 for k in range(nf * w):
                     others[k] = (
-                        x[across[c, f, k // w] * w + k % w]
-                        + twice * x[(c * n + on[f, k // w]) * w + k % w]
+                        x[np.uint64(across[c, f, k // w] * w + k % w)]
+                        + twice * x[np.uint64((c * n + on[f, k // w]) * w + k % w)]
                     )
                 for k in range(nf * w):
                     total = 0.0
@@ -222,4 +220,4 @@ def _sweep(
             total = 0.0
             for j in range(n * w):
                 total += inverses[c, i, j] * right[j]
-            x[c * n * w + i] = total
+            x[np.uint64(c * n * w + i)] = total

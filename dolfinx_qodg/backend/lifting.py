@@ -73,7 +73,7 @@ def _apply(
     d, w, n, nf, m = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3]), len(sizes[4])
     for c in range(len(slots)):
         for k in range(m * w * d):
-            out[c * m * w * d + k] = 0.0
+            out[np.uint64(c * m * w * d + k)] = 0.0
         for f in range(d + 1):
             slot = slots[c, f]
             kept, share = (0.0, 1.0) if slot else (1.0, 0.5)
@@ -81,12 +81,15 @@ def _apply(
                 for i in range(m):
                     total = 0.0
                     for j in range(n if f else 0):
-                        total += derivatives[f, i, j] * u[(c * n + j) * w + a]
+                        total += derivatives[f, i, j] * u[np.uint64((c * n + j) * w + a)]
                     for j in range(nf if lifts else 0):
-                        jump = u[(c * n + on[f, j]) * w + a] - kept * u[across[c, f, j] * w + a]
+                        jump = (
+                            u[np.uint64((c * n + on[f, j]) * w + a)]
+                            - kept * u[np.uint64(across[c, f, j] * w + a)]
+                        )
                         total += share * liftings[f, i, j] * (jump - data[slot, j, a])
                     for x in range(d):
-                        out[((c * m + i) * w + a) * d + x] += total * slopes[c, f, x]
+                        out[np.uint64(((c * m + i) * w + a) * d + x)] += total * slopes[c, f, x]
 
 
 @Loop
@@ -95,20 +98,28 @@ def _transpose(
     across: np.ndarray, slots: np.ndarray, lifts: bool, sigma: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
     d, w, n, nf, m = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3]), len(sizes[4])
+    own, totals = np.empty(n), np.empty(m)
     for c in range(len(slots)):
-        for f in range(d + 1):
-            kept, share = (0.0, 1.0) if slots[c, f] else (1.0, 0.5)
-            for a in range(w):
+        for a in range(w):
+            for j in range(n):
+                own[j] = 0.0
+            for f in range(d + 1):
                 for i in range(m):
                     total = 0.0
                     for x in range(d):
-                        total += sigma[((c * m + i) * w + a) * d + x] * slopes[c, f, x]
+                        total += sigma[np.uint64(((c * m + i) * w + a) * d + x)] * slopes[c, f, x]
+                    totals[i] = total
                     for j in range(n if f else 0):
-                        out[(c * n + j) * w + a] += derivatives[f, i, j] * total
-                    for j in range(nf if lifts else 0):
-                        part = share * liftings[f, i, j] * total
-                        out[(c * n + on[f, j]) * w + a] += part
-                        out[across[c, f, j] * w + a] -= kept * part
+                        own[j] += derivatives[f, i, j] * total
+                kept, share = (0.0, 1.0) if slots[c, f] else (1.0, 0.5)
+                for j in range(nf if lifts else 0):
+                    part = 0.0
+                    for i in range(m):
+                        part += share * liftings[f, i, j] * totals[i]
+                    own[on[f, j]] += part
+                    out[np.uint64(across[c, f, j] * w + a)] -= kept * part
+            for j in range(n):
+                out[np.uint64((c * n + j) * w + a)] += own[j]
 
 
 @Loop

@@ -69,9 +69,9 @@ class Loop:
         usual = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(_cache(Path(self._function.__code__.co_filename).parent))
         try:
-            return numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)(
-                self._function
-            )
+            return numba.njit(
+                cache=True, error_model="numpy", no_cfunc_wrapper=True, fastmath={"contract"}
+            )(self._function)
         finally:
             numba.config.CACHE_DIR = usual
 

@@ -29,6 +29,7 @@ def tabulate(element: FiniteElement, points: np.ndarray) -> np.ndarray:
     return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
 
 
+@functools.cache
 def interpolation(target: FiniteElement, source: FiniteElement) -> np.ndarray:
     """Return the functionals of `target` (rows) applied to the basis of `source` (columns)."""
     matrix = target.interpolation_matrix @ tabulate(source, target.points)

@@ -4,10 +4,12 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from scipy.sparse import csr_array
 
 from .cellwise import BlockDiagonal, apply_to_cells
+from .loops import Loop, read_only
 from .numbering import CellValues, Numbering, owned_sizes
-from .parallel import lasting_comm, summed
+from .parallel import lasting_comm, num_cells, summed
 from .sparse import Sparse, shell
 
 
@@ -43,7 +45,10 @@ def transfer(
 
 
 class Transfer:
-    """The `matrix` of `transfer` into a discontinuous space, applied cell by cell."""
+    """The `matrix` of `transfer` into a discontinuous space, applied cell by cell.
+
+    Each local node of the columns has a weight, in all its cells or in those that `mask` marks.
+    """
 
     def __init__(
         self,
@@ -51,8 +56,18 @@ class Transfer:
         columns: fem.FunctionSpace,
         reference: np.ndarray,
         weights: np.ndarray,
+        mask: np.ndarray | None,
     ) -> None:
-        self._spaces, self._reference, self._weights = (rows, columns), reference, weights
+        self._spaces, self._reference, self._weights, self._mask = (
+            (rows, columns),
+            reference,
+            weights,
+            mask,
+        )
+        self._width, self._scales = (
+            columns.dofmap.bs,
+            weights[: columns.dofmap.index_map.size_local, None],
+        )
         self._comm, self._rows, self._columns = (
             lasting_comm(rows.mesh.comm),
             CellValues(rows),
@@ -66,23 +81,29 @@ class Transfer:
         self.matrix = shell(self._comm, [owned_sizes(V) for V in self._spaces], **methods)
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        values = self._columns.gather(x.array_r)
-        values *= self._weights[..., None]
+        values = self._columns.gather((x.array_r.reshape(-1, self._width) * self._scales).ravel())
+        if self._mask is not None:
+            values *= self._mask[..., None]
         y.array[:] = apply_to_cells(self._comm, self._reference, values).ravel()
 
     def _transposed(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         values = apply_to_cells(self._comm, self._reference.T, self._rows.gather(x.array_r))
-        self._columns.scatter(values * self._weights[..., None], y.array)
+        self._columns.scatter(
+            values if self._mask is None else values * self._mask[..., None], y.array
+        )
+        y.array.reshape(-1, self._width)[:] *= self._scales
 
     def _expand(self) -> PETSc.Mat:
         rows, columns = map(Numbering.of, self._spaces)
-        return transfer(rows, columns, self._reference, self._weights).copy()
+        weights = self._weights.take(columns.cells[: num_cells(self._spaces[0].mesh)])
+        weights *= 1 if self._mask is None else self._mask
+        return transfer(rows, columns, self._reference, weights).copy()
 
 
 class Restricted:
     """Qᵀ C Q for the embedding Q, assembled cell by cell.
 
-    PETSc's general triple product takes twice as long, and keeps three times C's memory.
+    PETSc's general triple product takes several times as long, and keeps three times C's memory.
 
     Args:
         cells: The block-diagonal matrix C.
@@ -93,14 +114,26 @@ class Restricted:
     def __init__(self, cells: BlockDiagonal, space: Numbering, reference: np.ndarray) -> None:
         self._cells, self._space = cells, space
         self._reference = np.kron(reference, np.eye(space.width))
-        nodes = space.cells[: len(cells.blocks)]
-        shared = nodes[(nodes >= space.index_map.size_local).any(axis=1)]
-        counts = np.column_stack(
-            [np.bincount(n.ravel(), None, len(space.numbers)) for n in (nodes, shared)]
+        nodes, size = space.cells[: len(cells.blocks)], len(space.numbers)
+        self._nodes = read_only(nodes.astype(np.int32, copy=False))
+        # Rows and columns by local node. The loop finds each entry by a short search in its row.
+        ends = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
+        incidence = csr_array((np.ones(nodes.size, bool), nodes.ravel(), ends), (len(nodes), size))
+        pattern = (incidence.T.tocsr() @ incidence).T.tocsr()  # Transposing sorts the rows.
+        self._starts, self._columns = (
+            a.astype(np.int32, copy=False) for a in (pattern.indptr, pattern.indices)
         )
-        bounds = summed(space.index_map, counts)[space.owned] * nodes.shape[1] * space.width
+
+        # What a ghost row has is remote for its owner at worst.
+        is_ghost, counts = np.arange(size) >= space.index_map.size_local, np.diff(self._starts)
+        ghosts = np.diff(np.append(0, is_ghost[self._columns].cumsum())[self._starts])
+        bounds = summed(
+            space.index_map, np.column_stack([counts, np.where(is_ghost, counts, ghosts)])
+        )
         local, total = space.sizes
-        bounds = np.minimum(bounds, [local, total - local]).repeat(space.width, axis=0)
+        bounds = np.minimum(bounds[space.owned] * space.width, [local, total - local]).repeat(
+            space.width, axis=0
+        )
         nonzeros = tuple(bound.astype(PETSc.IntType) for bound in bounds.T)
         self.matrix = PETSc.Mat().createAIJ(
             (space.sizes,) * 2, space.width, nonzeros, comm=space.comm
@@ -108,19 +141,43 @@ class Restricted:
 
     def assemble(self) -> None:
         """Bring `matrix` up to date with C."""
-        space, blocks, Q = self._space, self._cells.blocks, self._reference
-        numbers, size = (
-            space.numbers.take(space.cells[: len(blocks)]),
-            Q.shape[1],
-        )  # PETSc skips -1.
-        if not np.array_equal(Q, np.eye(size)):
+        space, blocks, Q, width = (
+            self._space,
+            self._cells.blocks,
+            self._reference,
+            self._space.width,
+        )
+        if not np.array_equal(Q, np.eye(Q.shape[1])):
             blocks = apply_to_cells(space.comm, Q.T, blocks).transpose(0, 2, 1)
-            blocks = np.ascontiguousarray(
-                apply_to_cells(space.comm, Q.T, blocks).transpose(0, 2, 1)
-            )
+            blocks = apply_to_cells(space.comm, Q.T, blocks).transpose(0, 2, 1)
+        values = np.zeros(len(self._columns) * width**2)
+        _sum_rows(
+            space.comm, self._nodes, read_only(blocks), self._starts, self._columns, width, values
+        )
         self.matrix.zeroEntries()
-        if len(numbers):
-            self.matrix.setValuesBlockedRCV(
-                numbers, numbers, blocks.reshape(-1, size * size), addv=True
-            )
+        insert = self.matrix.setValuesIJV if width == 1 else self.matrix.setValuesBlockedIJV
+        numbers = space.numbers  # PETSc skips the -1.
+        insert(self._starts, numbers.take(self._columns), values, addv=True, rowmap=numbers)
         self.matrix.assemble()
+
+
+@Loop
+def _sum_rows(
+    nodes: np.ndarray,
+    blocks: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    width: int,
+    values: np.ndarray,
+) -> None:
+    for c in range(len(nodes)):
+        for i in range(nodes.shape[1]):
+            start, end = starts[nodes[c, i]], starts[nodes[c, i] + 1]
+            for j in range(nodes.shape[1]):
+                place = start
+                while columns[np.uint32(place)] != nodes[c, j]:
+                    place += 1
+                for a in range(width):
+                    at = (start * width + a * (end - start) + place - start) * width
+                    for b in range(width):
+                        values[np.uint64(at + b)] += blocks[c, i * width + a, j * width + b]

@@ -58,6 +58,7 @@ class Relaxation:
         )
         self.key, held, self.u = formula.bind(unknown)
         self.values = fem.Constant(mesh, np.zeros(len(_INDEX)))
+        self._numbers = self.values.value
         self.size: fem.Function = 1.0
         if not law.is_built_in:
             self.size = fem.Function(fem.functionspace(mesh, ("DG", 0)))
@@ -67,7 +68,7 @@ class Relaxation:
 
     def __getitem__(self, name: str) -> float:
         """Return the current value of a parameter."""
-        return float(self.values.value[_INDEX[name]])
+        return float(self._numbers[_INDEX[name]])
 
     def sizes(self) -> np.ndarray:
         """Return the values of `size`, of which a built-in law has one for all cells."""
@@ -75,7 +76,7 @@ class Relaxation:
 
     def arrays(self) -> list[np.ndarray]:
         """Return the arrays that hold the current member."""
-        return [self.values.value, self.sizes()]
+        return [self._numbers, self.sizes()]
 
     def viscosity(self, gradient: float) -> float:
         """Return (δ + gradient)^(p-2), the size of flux over gradient."""
@@ -111,11 +112,11 @@ class Relaxation:
     @contextlib.contextmanager
     def exact(self, slope: float) -> Iterator[None]:
         """Make the law the user's own for a while, for gradients not far from `slope`."""
-        saved = self.values.value.copy()
+        saved = self._numbers.copy()
         self.select(Stage(1.0, slope, 1e-60 * slope))
         self._set(flux_floor=1e-60 * self["flux_pivot"], stiffening=0.0)
         yield
-        self.values.value[:] = saved
+        self._numbers[:] = saved
 
     def set_shift(self, shift: float) -> None:
         """Set β, and the stiffening that goes with a penalty of that size."""
@@ -180,4 +181,4 @@ class Relaxation:
 
     def _set(self, **values: float) -> None:
         for name, value in values.items():
-            self.values.value[_INDEX[name]] = value
+            self._numbers[_INDEX[name]] = value

@@ -50,7 +50,7 @@ class Penalty:
         self._r = fem.Function(setting.vertices) if has_reaction else None
         self.lagged = [np.zeros(0) if f is None else f.x.array for f in (self._c, self._r)]
         self.resize(np.ones(setting.num_cells))
-        self._before = np.zeros(0)
+        self._before, self._shares = np.zeros(0), np.zeros((0, 0, 0))
 
         sides, sizes = setting.sides, setting.facet_sizes
         is_natural = (sides.opposite == np.arange(len(sides.opposite))).reshape(
@@ -61,6 +61,7 @@ class Penalty:
             setting.vertices.dofmap.list if is_sized or has_reaction else np.zeros((0, 0), np.int32)
         )
         on, _, _, *rule = sides.tables
+        self._weights = rule[0]
         self._tables = (
             sides.sizes,
             on,
@@ -100,8 +101,12 @@ class Penalty:
 
     def linearize(self, matrix: Compact, is_first: bool) -> None:
         """Write J'. For p < 2 and after a first step, write a matrix that does not overshoot."""
+        is_careful = self._relaxation["exponent"] < 2
+        shape = matrix.blocks.shape[0] * is_careful, matrix.blocks.shape[1], len(self._weights)
+        if self._shares.shape != shape:
+            self._shares, is_first = np.empty(shape), True
         self._run(self._before[: 0 if is_first else None], np.zeros(0), matrix.blocks)
-        self._before = self._u.x.array[: None if self._relaxation["exponent"] < 2 else 0].copy()
+        self._before = self._u.x.array[: None if is_careful else 0].copy()
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
@@ -120,7 +125,7 @@ class Penalty:
 
     def _run(self, before: np.ndarray, vector: np.ndarray, blocks: np.ndarray) -> None:
         law, data = self._relaxation.shifted_numbers(self._alpha), self._setting.data
-        state = data.at_points, self._u.x.array, before
+        state = data.at_points, self._u.x.array, before, self._shares
         penalize(self._setting.comm, *self._tables, *self.lagged, law, *state, vector, blocks)
 
 

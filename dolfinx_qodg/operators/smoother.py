@@ -10,7 +10,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -23,7 +22,7 @@ from ..backend.transfer import Transfer
 from ..meshes.geometry import cell_corners
 from ..spaces.boundary import Dirichlet, Layout, as_conditions
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
-from ..spaces.elements import smoother_element
+from ..spaces.elements import shaped, smoother_element
 from ..spaces.setting import Choices, Setting, check_space
 from ..spaces.snapshot import Snapshot
 from .loads import Load, RightSide
@@ -41,11 +40,11 @@ class Enrichment:
         self._setting = setting
         element = smoother_element(setting.dim, setting.degree)
         self._element = element.basix_element
-        if setting.shape:
-            element = basix.ufl.blocked_element(element, setting.shape)
-        self.space = fem.functionspace(setting.mesh, element)
+        self.space = fem.functionspace(setting.mesh, shaped(element, setting.shape))
         reference = interpolation(self._element, setting.broken.ufl_element().basix_element)
-        self._transfer = Transfer(setting.broken, self.space, reference.T, self._weights(averaging))
+        self._transfer = Transfer(
+            setting.broken, self.space, reference.T, *self._weights(averaging)
+        )
         self.transpose = self._transfer.matrix
 
     def tested(self, vector: fem.Function) -> np.ndarray:
@@ -61,26 +60,25 @@ class Enrichment:
         )
         return smoothed
 
-    def _weights(self, averaging: str) -> np.ndarray:
-        """Return the share of each owned cell in each of its functionals."""
+    def _weights(self, averaging: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the weight of each functional, and the cells that it takes if not all of its own."""
         setting, dofmap = self._setting, self.space.dofmap
-        nodes, size = dofmap.list[: setting.num_cells], local_size(dofmap.index_map)
-        share: Any = 1.0
+        nodes, size, mask = dofmap.list[: setting.num_cells], local_size(dofmap.index_map), None
         if averaging == "single":
-            share = np.ones(nodes.shape)
             count = sum(len(n) for d in self._element.entity_dofs[: setting.dim - 1] for n in d)
             corners = cell_corners(setting.mesh, slice(setting.num_cells))
             depth = -corners.mean(axis=1) @ _OBLIQUE[: setting.dim]
             deepest = np.full(size, -np.inf)
             np.maximum.at(deepest, nodes[:, :count].ravel(), np.repeat(depth, count))
             deepest = largest(dofmap.index_map, deepest)
-            share[:, :count] = depth[:, None] == deepest[nodes[:, :count]]
+            mask = np.ones(nodes.shape, dtype=bool)
+            mask[:, :count] = depth[:, None] == deepest[nodes[:, :count]]
         total = summed(
             dofmap.index_map,
-            np.bincount(nodes.ravel(), share.ravel() if averaging == "single" else None, size),
+            np.bincount(nodes.ravel() if mask is None else nodes[mask], None, size),
         )
         total[setting.boundary.nodes(Layout.of(self.space)) > 0] = np.inf
-        return np.asarray(share / total.take(nodes))
+        return 1 / total, mask
 
 
 class Smoother:

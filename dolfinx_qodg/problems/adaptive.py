@@ -18,7 +18,7 @@ from ..meshes.geometry import bounding_box, cell_corners
 from ..meshes.tagged import TaggedMesh, bare, refine
 from .problem import Problem
 
-_ALGEBRAIC = 1e-3  # The solver's error on a mesh that is not the last, against the estimate.
+_ALGEBRAIC = 0.02  # The solver's error on a mesh that is not the last, against the estimate.
 _NOISE = 1e-9  # An estimate this small against the solution is the solver's and rounding's.
 _NARROWEST = 1e-13  # A cell's width against its coordinates.
 _SMALLEST = 1e-40  # And against the domain, near the origin.
@@ -48,7 +48,7 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
         progress: Whether rank 0 prints a line for each mesh.
     """
     _check(mesh, tolerance, max_dofs, share)
-    comm, start, accuracy, number = bare(mesh).comm, None, 0.0, 0
+    comm, start, accuracy, number = bare(mesh).comm, None, 1e-4, 0
     while True:
         problem = guarded(comm, functools.partial(pose, mesh))
         V = problem.u.function_space
@@ -60,7 +60,7 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
         problem.solve(start=start, tolerance=accuracy)
         eta, work = estimate(problem), (problem.newton_steps, problem.linear_iterations)
         finer, obstacle = _next_mesh(problem, mesh, eta, tolerance, max_dofs, share)
-        if finer is None and accuracy:  # The last mesh gets the solver's full accuracy.
+        if finer is None:  # The last mesh gets the solver's full accuracy.
             problem.solve()
             eta = estimate(problem)
             if not obstacle:
@@ -77,7 +77,7 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
                 warnings.warn(f"{ending}: {obstacle}.", stacklevel=2)
             return problem
         mesh, start, number = finer, problem.u, number + 1
-        accuracy = min(1e-4, _ALGEBRAIC * eta.total / natural_size(problem))
+        accuracy = min(1e-2, _ALGEBRAIC * eta.total / natural_size(problem))
         del problem  # Its matrices go before the next mesh's come.
 
 

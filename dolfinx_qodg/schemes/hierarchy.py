@@ -12,7 +12,6 @@ from petsc4py import PETSc
 
 import numpy as np
 from basix.finite_element import FiniteElement
-from dolfinx import fem
 
 from ..backend.cellwise import BlockDiagonal
 from ..backend.numbering import Numbering
@@ -87,9 +86,9 @@ class CoarseSpaces:
 
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the first coarse matrix, or None if every cell is about as stiff as it was."""
-        stiffness = np.einsum("cii->c", self._cells.blocks)
-        change = np.nan_to_num(np.abs(np.log(stiffness / self._stiffness)), nan=np.inf)
-        is_stale = anyway or maximum(self._cells.comm, change) >= np.log(_STALE)
+        stiffness = self._cells.traces()
+        is_near = (stiffness < _STALE * self._stiffness) & (self._stiffness < _STALE * stiffness)
+        is_stale = anyway or maximum(self._cells.comm, ~is_near) > 0
         if not (self.prolongations and is_stale):
             return None
         self._stiffness = stiffness
@@ -118,7 +117,7 @@ class CoarseSpaces:
 def _spaces(setting: Setting, with_degree_k: bool) -> Iterator[_Space]:
     mesh, dim, boundary = setting.mesh, setting.dim, setting.boundary
     if setting.degree > 1 and with_degree_k:
-        space = fem.functionspace(mesh, ("Lagrange", setting.degree))
+        space = setting.space(setting.degree, False)
         layout = Layout.of(space)
         numbering = Numbering(
             layout.index_map, layout.cells, setting.width, boundary.nodes(layout) > 0

@@ -19,7 +19,7 @@ from ..solvers.newton import Newton
 from .system import System
 
 REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
-_FIRST_FLOOR, _STAGE_TOLERANCE = 0.1, 1e-3
+_FIRST_FLOOR, _STAGE_TOLERANCE = 0.1, 3e-3
 
 
 class DataError(ConvergenceError, ValueError):
@@ -273,11 +273,11 @@ class LawPath:
 
 
 def _path(law: Structure, pivot: float) -> list[_Point]:
-    """Let p - 1 change by at most a factor of 2 a stage, and then lower the floor."""
-    count = math.ceil(abs(math.log2(law.p - 1)) - 1e-9)
+    """Let p - 1 at most double in a stage, or fall to an eighth, and then lower the floor."""
+    count = math.ceil(math.log(law.p - 1, 2 if law.p > 2 else 1 / 8) - 1e-9)
     exponents = [1 + (law.p - 1) ** (i / count) for i in range(1, count + 1)]
     path = [_Point((p - 2) / (law.p - 2), _FIRST_FLOOR) for p in exponents]
     if law.p < 2:
-        floors = (_FIRST_FLOOR / 100**i for i in range(1, 4))
+        floors = (_FIRST_FLOOR / 1000**i for i in (1, 2))
         path += [_Point(1.0, floor) for floor in floors if floor * pivot > law.delta]
     return [*path, _TARGET]

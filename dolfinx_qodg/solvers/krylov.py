@@ -14,8 +14,12 @@ from .protocols import System
 _DIRECT = 200_000  # Up to this many unknowns, the Jacobian is factorised if all else fails.
 _RESTART, _SLOW = 50, 30  # Krylov iterations.
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
-# FGMRES allocates twenty vectors at a time. On a large system, start with ten in all.
-_LARGE, _FRUGAL = 4 * 10**6, {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 6}
+# Touching the Krylov vectors takes a large system much of its time and memory. So it starts with
+# few, and the largest without the second set that FGMRES keeps.
+_FRUGAL: dict[int, dict[str, object]] = {
+    10**5: {"ksp_gmres_restart": 8},
+    4 * 10**6: {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 6},
+}
 
 
 class Krylov:
@@ -33,8 +37,11 @@ class Krylov:
         self._system, self.ksp, self._inserted = system, ksp, contextlib.ExitStack()
         self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
         size = system.compact.getSize()[0]
-        self._frugal = size > _LARGE and not any(map(chosen.hasName, _FRUGAL))
-        self.options = {**_DEFAULTS, **default_options(size), **(_FRUGAL if self._frugal else {})}
+        frugal = next((o for least, o in reversed(_FRUGAL.items()) if size > least), {})
+        self._frugal = bool(frugal) and not any(
+            map(chosen.hasName, ["ksp_type", "pc_type", *frugal])
+        )
+        self.options = {**_DEFAULTS, **default_options(size), **(frugal if self._frugal else {})}
         self.may_go_direct = size <= _DIRECT and not (is_direct or chosen.hasName("pc_type"))
         if is_direct:
             self.options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -83,15 +90,19 @@ class Krylov:
 
     def prepare(self, step: float, error: float, tolerance: float) -> None:
         """Get ready for a Newton step, given the one before and the error that it left, or inf."""
-        is_slow = self.ksp.getIterationNumber() > _SLOW
-        if is_slow and self._frugal:
+        patience = _SLOW / 3 if self._multigrid and self._multigrid.wants_patches() else _SLOW
+        is_slow = self.ksp.getIterationNumber() > patience
+        if self._frugal and self.ksp.getIterationNumber() > _SLOW / 2:
             self.ksp.setGMRESRestart(_RESTART)
         if is_slow and self._multigrid and self._multigrid.strengthen():
             self.renew()
         if self._adapts_forcing:
-            forcing = min(0.05, max(0.01, 2 * step)) if self._multigrid else 1e-5
+            # A step gains nothing from a linear solve that is far better than Newton's own rate.
+            rate = error / step if 0 < step < math.inf else 0.01
+            least = min(0.05, max(0.01, 2 * step)) if self._multigrid else 1e-5
+            forcing = max(least, min(0.3, rate / 2 if self._multigrid else rate / 10))
             enough = 0.3 * tolerance / error if error else 1.0
-            self.ksp.setTolerances(rtol=min(0.1, max(forcing, enough)))
+            self.ksp.setTolerances(rtol=max(forcing, min(0.1, enough)))
         # While the steps are small and gain as much as the forcing allows, old matrices serve.
         if self._multigrid and step < 5e-4 and error < 0.1 * step and not is_slow:
             return

@@ -100,7 +100,7 @@ class Multigrid:
         is_soft = self._hierarchy.has_soft_modes()
         return options | {
             "mg_coarse_pc_type": "gamg",
-            "mg_coarse_pc_gamg_reuse_interpolation": False,
+            "mg_coarse_pc_gamg_reuse_interpolation": True,
             "mg_coarse_pc_gamg_threshold": -1 if is_soft else 0.02,
             "mg_coarse_pc_gamg_aggressive_coarsening": int(is_soft),
             "mg_coarse_mg_coarse_sub_pc_factor_zeropivot": 0.0,
@@ -108,6 +108,10 @@ class Multigrid:
             "mg_coarse_mg_levels_ksp_max_it": 1,
             "mg_coarse_mg_levels_pc_type": "sor",
         }
+
+    def wants_patches(self) -> bool:
+        """Tell whether patches are the next stronger method."""
+        return bool(self._prolongations) and self._hierarchy.is_uneven() and not self._has_patches
 
     def strengthen(self) -> bool:
         """Choose the next stronger method if there is one. It needs a new PC.
@@ -117,7 +121,7 @@ class Multigrid:
         but not exact solves on small overlapping patches. Stretched cells and anisotropic laws
         defeat the sweeps on the continuous spaces, so the first of these becomes the last.
         """
-        if self._prolongations and self._hierarchy.is_uneven() and not self._has_patches:
+        if self.wants_patches():
             self._has_patches = True
         elif self._prolongations and not self._is_cut:
             self._is_cut, self._prolongations, self._matrices = True, self._prolongations[:1], {}

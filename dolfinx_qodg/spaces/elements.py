@@ -14,6 +14,18 @@ type _Functional = tuple[np.ndarray, np.ndarray]  # The points and weights on on
 
 
 @functools.cache
+def shaped(element: basix.ufl._ElementBase, shape: tuple[int, ...]) -> basix.ufl._ElementBase:
+    """Return an element with values of some shape. Making one anew takes a millisecond."""
+    return basix.ufl.blocked_element(element, shape) if shape else element
+
+
+@functools.cache
+def polynomials(dim: int, degree: int, is_broken: bool) -> basix.ufl._ElementBase:
+    """Return DOLFINx's Lagrange element, continuous or not."""
+    return basix.ufl.element("DG" if is_broken else "Lagrange", SIMPLEX[dim], degree)
+
+
+@functools.cache
 def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
     """Return W_k = P_k + Σ_F φ_F P_{k-1}, with the functionals that define the smoother.
 

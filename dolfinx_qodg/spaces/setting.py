@@ -35,7 +35,7 @@ from ..meshes.geometry import (
 )
 from ..meshes.pieces import pieces
 from .boundary import Boundary, Dirichlet, SideData
-from .elements import dual_element
+from .elements import dual_element, polynomials, shaped
 from .facet_sizes import FacetSizes
 from .quadrature import CellQuadrature, cell_rule, exactness
 
@@ -83,7 +83,7 @@ class Setting:
         self.is_cr = scheme == "cr" or not is_broken
         self.degree, self.shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
         self.width = V.dofmap.index_map_bs
-        self.broken = V if is_broken else fem.functionspace(self.mesh, ("DG", 1, self.shape))
+        self.broken = V if is_broken else self.space(1, True, self.shape)
         if self.is_cr and self.dim == 3 and self.degree > 1:
             raise ValueError(
                 "In 3D Crouzeix-Raviart has degree 1 only, as no local basis of this kind is "
@@ -126,10 +126,14 @@ class Setting:
         held = [f for f in extract_coefficients(law.value) if f.ufl_element().is_quadrature]
         return {f.name: exactness(*f.ufl_element().custom_quadrature()) for f in held}
 
+    def space(self, degree: int, is_broken: bool, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
+        """Return a new Lagrange space on the mesh."""
+        return fem.functionspace(self.mesh, shaped(polynomials(self.dim, degree, is_broken), shape))
+
     @cached_property
     def constants(self) -> fem.FunctionSpace:
         """The functions that are constant on each cell."""
-        return fem.functionspace(self.mesh, ("DG", 0))
+        return self.space(0, True)
 
     @cached_property
     def sides(self) -> Sides:
@@ -175,7 +179,7 @@ class Setting:
     @cached_property
     def gradients(self) -> fem.FunctionSpace:
         """Σ_h, the broken polynomials of one degree less with the shape of a gradient."""
-        return fem.functionspace(self.mesh, ("DG", self.degree - 1, (*self.shape, self.dim)))
+        return self.space(self.degree - 1, True, (*self.shape, self.dim))
 
     @cached_property
     def dual(self) -> fem.FunctionSpace:
@@ -184,7 +188,7 @@ class Setting:
             return self.gradients
         element = dual_element(self.dim, self.degree - 1)
         shape = (*self.shape, self.dim)
-        return fem.functionspace(self.mesh, basix.ufl.blocked_element(element, shape))
+        return fem.functionspace(self.mesh, shaped(element, shape))
 
     @property
     def projector(self) -> Expr:
@@ -215,7 +219,7 @@ class Setting:
     @cached_property
     def vertices(self) -> fem.FunctionSpace:
         """The continuous, piecewise linear functions."""
-        return fem.functionspace(self.mesh, ("Lagrange", 1))
+        return self.space(1, False)
 
     @cached_property
     def unanchored(self) -> tuple[int, np.ndarray]:
