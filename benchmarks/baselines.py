@@ -1,9 +1,10 @@
-"""What a user would write in plain DOLFINx: the paper's recipe, and conforming P1.
+"""What a user would write in plain DOLFINx: the paper's recipe, and conforming P1 and P2.
 
-Both take their meshes, graded quadrature and compiler flags from the package,
+They take their meshes, graded quadrature and compiler flags from the package,
 so that all contenders solve one problem and differ only in the solver.
 """
 
+import math
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from ufl.core.expr import Expr
 import dolfinx_qodg as qodg
 from dolfinx_qodg.backend.compiler import Compiler
 from dolfinx_qodg.backend.parallel import num_cells
+from dolfinx_qodg.backend.reference import barycentric, tabulate
 from dolfinx_qodg.meshes.refinement import child_corners
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, graded_integral, singular_solution
 
@@ -129,5 +131,41 @@ def conforming(meshes: list[Mesh], p: float, rho: float) -> Result:
             result.count(problem)
         problem.x.copy(u.x.petsc_vec)
         u.x.scatter_forward()
+    assert result is not None
+    return result
+
+
+def sines(mesh: Mesh) -> Expr:
+    """Return the gradient of a product of sines."""
+    return ufl.grad(math.prod(ufl.sin(ufl.pi * x) for x in ufl.SpatialCoordinate(mesh)))
+
+
+def conforming_p2(meshes: list[Mesh], p: float) -> Result:
+    """Solve for `sines` in 3D with continuous P2, Newton and GAMG, nested like P1."""
+    result = None
+    for mesh in meshes:
+        V = fem.functionspace(mesh, ("Lagrange", 2))
+        u, v, exponent = fem.Function(V), ufl.TestFunction(V), fem.Constant(mesh, p)
+        gap = flux(ufl.grad(u), exponent) - flux(sines(mesh), exponent)
+        mesh.topology.create_connectivity(2, 3)
+        boundary = fem.locate_dofs_topological(V, 2, exterior_facet_indices(mesh.topology))
+        problem = NonlinearProblem(
+            ufl.inner(gap, ufl.grad(v)) * ufl.dx(degree=6),
+            u,
+            bcs=[fem.dirichletbc(0.0, boundary, V)],
+            petsc_options_prefix="quadratic_",
+            petsc_options={**STRICT, "ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-2},
+            **OPTIONS,
+        )
+        if result is not None:
+            element = V.ufl_element().basix_element
+            points = (barycentric(element.points) @ child_corners(3)).reshape(-1, 4)[:, 1:]
+            coarse = result.u.x.array[result.u.function_space.dofmap.list[: num_cells(mesh) // 8]]
+            values = coarse @ tabulate(element, points).T
+            u.x.array[V.dofmap.list[: num_cells(mesh)].ravel()] = values.ravel()
+        exponents, result = stages(p) if result is None else [p], Result(u)
+        for exponent.value in exponents:
+            problem.solve()
+            result.count(problem)
     assert result is not None
     return result

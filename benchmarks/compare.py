@@ -1,4 +1,4 @@
-"""Compare the package with the paper's recipe and with conforming P1, in one go.
+"""Compare the package with the paper's recipe and with conforming elements, in one go.
 
     python benchmarks/compare.py                           # level 5, with level 6 for the memory
     python benchmarks/compare.py --level 3 --repeats 1     # a quick look
@@ -86,8 +86,15 @@ def main() -> None:
         ("`iidg` on 1 rank / `iidg`", alone, iidg),
         (f"{args.ranks} jobs side by side / one alone", alone._replace(jobs=args.ranks), alone),
     ]
-    for name in ["recipe", *PUBLISHED[1:], "one-mesh", "conforming"]:
+    conforming, cube = (
+        iidg._replace(name="conforming"),
+        Entry("3d", max(args.level - 2, 0), args.ranks),
+    )
+    for name in PUBLISHED:
+        pairs.append((f"`{name}` / `conforming`", iidg._replace(name=name), conforming))
+    for name in "one-mesh", "recipe":
         pairs.append((f"`{name}` / `iidg`", iidg._replace(name=name), iidg))
+    pairs.append(("`3d` / `3d-conforming`", cube, cube._replace(name="3d-conforming")))
     for name in PUBLISHED:
         coarse = iidg._replace(name=name)
         fine = coarse._replace(level=args.level + 1)
@@ -96,7 +103,8 @@ def main() -> None:
     runs: dict[Entry, list[Run]] = {entry: [] for _, *pair in pairs for entry in pair}
     for _ in range(args.repeats):
         for entry, rounds in runs.items():
-            if entry.level == args.level or not rounds:  # The finer level runs once.
+            is_slow = entry.level != args.level or entry.name == "recipe"
+            if not (is_slow and rounds):
                 rounds.append(measure(entry))
     report(runs, pairs)
 

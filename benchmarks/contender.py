@@ -14,7 +14,7 @@ from mpi4py import MPI
 import baselines
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, create_unit_cube
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.accuracy.errors import natural_distance
@@ -22,8 +22,16 @@ from dolfinx_qodg.problems.problem import Problem
 from dolfinx_qodg.spaces.setting import Choices, Setting
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, Benchmark, singular_solution, square_mesh
 
-NAMES = ["iidg", "ldg", "mixed", "cr", "one-mesh", "recipe", "conforming"]
+NAMES = ["iidg", "ldg", "mixed", "cr", "one-mesh", "recipe", "conforming", "3d", "3d-conforming"]
 P, RHO, COMM = 3.0, 0.5, MPI.COMM_WORLD
+
+
+def in_space(mesh: Mesh) -> Problem:
+    """Pose `ldg` of degree 2 for a product of sines."""
+    V, law = fem.functionspace(mesh, ("DG", 2)), qodg.PowerLaw(P, DELTA)
+    return qodg.PrimalProblem(
+        V, law, ufl.inner(law(baselines.sines(mesh)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    )
 
 
 def solve(name: str, level: int) -> Problem | baselines.Result:
@@ -31,11 +39,15 @@ def solve(name: str, level: int) -> Problem | baselines.Result:
     if name in NAMES[:4]:
         case = Benchmark(name.replace("mixed", "ldg"), P, RHO, mixed=name == "mixed")
         return qodg.solve_nested(case.pose, square_mesh(), level)
-    meshes = [square_mesh()]
+    if name == "3d":
+        return qodg.solve_nested(in_space, create_unit_cube(COMM, 3, 3, 3), level)
+    meshes = [create_unit_cube(COMM, 3, 3, 3) if "3d" in name else square_mesh()]
     for _ in range(level):
         meshes.append(qodg.refine(meshes[-1]))
     if name == "conforming":
         return baselines.conforming(meshes, P, RHO)
+    if name == "3d-conforming":
+        return baselines.conforming_p2(meshes, P)
     if name == "recipe":
         return baselines.recipe(meshes[-1], P, RHO)
     # The finest cells as a plain Mesh, which knows of no ancestors.
@@ -52,7 +64,7 @@ def main() -> None:
     parser.add_argument("name", choices=NAMES)
     parser.add_argument("level", type=int)
     args = parser.parse_args()
-    solve(args.name, 1)
+    solve(args.name, min(args.level, 1 if "3d" in args.name else 2))
     COMM.barrier()
     started = time.perf_counter()
     result = solve(args.name, args.level)
@@ -60,8 +72,10 @@ def main() -> None:
     peak = COMM.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
     mesh = result.u.function_space.mesh
-    setting = Setting(fem.functionspace(mesh, ("DG", 1)), Choices(singular_points=ORIGIN))
-    exact = ufl.grad(singular_solution(mesh, P, RHO))
+    points, exact = None, baselines.sines(mesh)
+    if "3d" not in args.name:
+        points, exact = ORIGIN, ufl.grad(singular_solution(mesh, P, RHO))
+    setting = Setting(fem.functionspace(mesh, ("DG", 1)), Choices(singular_points=points))
     record = {
         "seconds": seconds,
         "gigabytes": peak / 1e9,

@@ -36,7 +36,7 @@ class Compact:
         on, width = sides.tables.on, sides.width
         self._rows = (on[..., None] * width + np.arange(width)).reshape(len(on), -1)
         self._sparse: Sparse | None = None
-        self._inverses = self._diagonal = np.zeros(0)
+        self._inverses = np.zeros((0, 0, 0))
         self._is_inverted = False
 
     def changed(self) -> None:
@@ -67,7 +67,8 @@ class Compact:
 
     def sweep(self, b: PETSc.Vec, x: PETSc.Vec, is_backward: bool) -> None:
         """Solve in each cell in turn: forward from x = 0, or backward from x."""
-        self._invert()
+        if not self._is_inverted:
+            self._invert(np.empty(b.local_size))
         iterate, values = self._sides.workspace(), x.array
         if is_backward:
             iterate.array[: len(values)] = values
@@ -93,21 +94,17 @@ class Compact:
             result[:, self._rows[f], size + f * width : size + (f + 1) * width] = across[:, f]
         return result
 
-    def _invert(self) -> None:
-        if not self._is_inverted:
-            if self._inverses.ndim == 1:
-                self._inverses = np.empty_like(self._cells.blocks)
-                self._diagonal = np.empty(self._inverses.shape[:2])
-            self._inverses[:] = self._cells.blocks
-            _invert(self._comm, *self._tables, self._inverses, self._diagonal)
-            self._is_inverted = True
+    def _invert(self, diagonal: np.ndarray) -> None:
+        if self._inverses.shape != self._cells.blocks.shape:
+            self._inverses = np.empty_like(self._cells.blocks)
+        _invert(self._comm, *self._tables, self._cells.blocks, self._inverses, diagonal)
+        self._is_inverted = True
 
     def _get_diagonal(self, matrix: PETSc.Mat, out: PETSc.Vec) -> None:
         if self._sparse is not None:
             self._sparse.matrix.getDiagonal(out)
-        else:
-            self._invert()
-            out.array[:] = self._diagonal.ravel()
+        else:  # It comes with the inverses, which the next sweep needs anyway.
+            self._invert(out.array)
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         _multiply(
@@ -163,15 +160,18 @@ def _multiply(
 @Loop
 def _invert(
     sizes: tuple, on: np.ndarray, across: np.ndarray, slots: np.ndarray, blocks: np.ndarray,
-    A: np.ndarray, diagonal: np.ndarray,
+    cells: np.ndarray, A: np.ndarray, diagonal: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add the sides' blocks to those in A, and invert the sums in place.
+    """Add the sides' blocks to those of the cells, and write the inverses to A.
 
     Across ranks a sweep is Jacobi's, which would only flip the sign of a jump. So a side that
     faces a ghost counts twice.
     """
     d, w, n, nf = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3])
     for c in range(len(slots)):
+        for i in range(n * w):
+            for j in range(n * w):
+                A[c, i, j] = cells[c, i, j]
         for f in range(d + 1):
             times = 1.0 + (across[c, f, 0] >= len(slots) * n)
             for k in range(nf * w):
@@ -180,7 +180,7 @@ def _invert(
                         times * blocks[c, f, k, s]
                     )
         for k in range(n * w):
-            diagonal[c, k] = A[c, k, k]
+            diagonal[c * n * w + k] = A[c, k, k]
         for k in range(n * w):
             pivot, A[c, k, k] = 1 / A[c, k, k], 1.0
             for j in range(n * w):

@@ -67,8 +67,7 @@ class Numbering:
     def unknowns(self, nodes: np.ndarray) -> np.ndarray:
         """Return the global unknowns of some local nodes, along a new last axis."""
         return np.asarray(
-            self.numbers.take(nodes)[..., None] * self.width
-            + np.arange(self.width, dtype=PETSc.IntType)
+            self.numbers[nodes][..., None] * self.width + np.arange(self.width, dtype=PETSc.IntType)
         )
 
     @property

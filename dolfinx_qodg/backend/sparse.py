@@ -28,16 +28,21 @@ class Sparse:
         require(comm, candidates.size < np.iinfo(index).max, message)
         source = np.arange(candidates.size, dtype=index).reshape(rows, count)
         if count > 1:  # PETSc wants rising columns.
-            source = (source[:, :1] + np.argsort(candidates, axis=1)).astype(index)
-        found, low = candidates.take(source).astype(index), columns.start * columns.width
+            for chunk, part in zip(
+                np.array_split(source, 8), np.array_split(candidates, 8), strict=True
+            ):
+                chunk[:] = chunk[:, :1] + np.argsort(part, axis=1)
+        found, low = (
+            candidates.ravel()[source.ravel()].astype(index, copy=False),
+            columns.start * columns.width,
+        )
         is_own = (found >= low) & (found < low + columns.sizes[0])
         self._parts, arrays = [], []
         for mask, offset in (is_own, low), ((found >= 0) & ~is_own, 0):
             starts = np.zeros(rows + 1, dtype=index)
             starts[1:] = mask.cumsum(dtype=index)[count - 1 :: count]
-            places = np.flatnonzero(mask)
-            self._parts.append((source.take(places), np.zeros(len(places))))
-            arrays.append((starts, found.take(places) - index(offset), self._parts[-1][1]))
+            self._parts.append((source.ravel()[mask], np.zeros(starts[-1])))
+            arrays.append((starts, found[mask] - index(offset), self._parts[-1][1]))
         sizes = (rows, comm.allreduce(rows, op=MPI.SUM)), columns.sizes
         csr = arrays[0] if comm.size == 1 else tuple(arrays)
         with inserted("", {"mat_no_inode": True}):  # On blocks this small they only cost time.
@@ -48,7 +53,7 @@ class Sparse:
     def fill(self, values: np.ndarray) -> PETSc.Mat:
         """Take the values of the candidates, and return the matrix."""
         for source, data in self._parts:
-            values.take(source, out=data, mode="clip")
+            data[:] = values.ravel()[source]
         self.matrix.assemble()
         return self.matrix
 

@@ -12,6 +12,8 @@ from .numbering import CellValues, Numbering, owned_sizes
 from .parallel import lasting_comm, num_cells, summed
 from .sparse import Sparse, shell
 
+_CHUNKS = 8  # Large temporaries would set the peak of the memory.
+
 
 def transfer(
     rows: Numbering, columns: Numbering, reference: np.ndarray, weights: np.ndarray | None = None
@@ -28,20 +30,23 @@ def transfer(
         weights: A factor for each column of the reference matrix on each owned cell.
     """
     count = np.count_nonzero(reference, axis=1).max()
-    nonzero = np.argsort(reference == 0, axis=1, kind="stable")[:, :count]
+    nonzero = np.argsort(reference == 0, axis=1, kind="stable")[:, :count].astype(np.int32)
     nodes = rows.cells.ravel()
     first = np.empty(len(rows.numbers), dtype=np.int32)
     # Walking backwards leaves each node with its first cell, which is an owned one.
     first[nodes[::-1]] = np.arange(len(nodes) - 1, -1, -1, dtype=np.int32)
     cell, i = np.divmod(first.take(rows.owned), len(reference))
-    places = cell[:, None] * reference.shape[1] + nonzero.take(i, axis=0)
-    values = np.take_along_axis(reference, nonzero, axis=1).take(i, axis=0)
+    places = nonzero[i]
+    places += cell[:, None] * reference.shape[1]
+    values = np.take_along_axis(reference, nonzero, axis=1)[i]
     if weights is not None:
         values *= weights.take(places)
-    candidates = columns.unknowns(columns.cells.take(places))
+    candidates = columns.unknowns(columns.cells.ravel()[places])
     candidates[values == 0] = -1
     by_row = candidates.transpose(0, 2, 1).reshape(-1, count)
-    return Sparse(by_row, columns, rows.width).fill(values.repeat(rows.width, axis=0))
+    return Sparse(by_row, columns, rows.width).fill(
+        values if rows.width == 1 else values.repeat(rows.width, axis=0)
+    )
 
 
 class Transfer:
@@ -126,7 +131,9 @@ class Restricted:
 
         # What a ghost row has is remote for its owner at worst.
         is_ghost, counts = np.arange(size) >= space.index_map.size_local, np.diff(self._starts)
-        ghosts = np.diff(np.append(0, is_ghost[self._columns].cumsum())[self._starts])
+        ghosts = np.diff(
+            np.flatnonzero(self._columns >= space.index_map.size_local).searchsorted(self._starts)
+        )
         bounds = summed(
             space.index_map, np.column_stack([counts, np.where(is_ghost, counts, ghosts)])
         )
@@ -147,13 +154,18 @@ class Restricted:
             self._reference,
             self._space.width,
         )
-        if not np.array_equal(Q, np.eye(Q.shape[1])):
-            blocks = apply_to_cells(space.comm, Q.T, blocks).transpose(0, 2, 1)
-            blocks = apply_to_cells(space.comm, Q.T, blocks).transpose(0, 2, 1)
-        values = np.zeros(len(self._columns) * width**2)
-        _sum_rows(
-            space.comm, self._nodes, read_only(blocks), self._starts, self._columns, width, values
+        values, is_same = (
+            np.zeros(len(self._columns) * width**2),
+            np.array_equal(Q, np.eye(Q.shape[1])),
         )
+        for nodes, part in zip(
+            *(np.array_split(a, _CHUNKS) for a in (self._nodes, blocks)), strict=True
+        ):
+            for _ in range(0 if is_same else 2):
+                part = apply_to_cells(space.comm, Q.T, part).transpose(0, 2, 1)
+            _sum_rows(
+                space.comm, nodes, read_only(part), self._starts, self._columns, width, values
+            )
         self.matrix.zeroEntries()
         insert = self.matrix.setValuesIJV if width == 1 else self.matrix.setValuesBlockedIJV
         numbers = space.numbers  # PETSc skips the -1.

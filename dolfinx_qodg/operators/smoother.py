@@ -61,7 +61,7 @@ class Enrichment:
         return smoothed
 
     def _weights(self, averaging: str) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the weight of each functional, and the cells that it takes if not all of its own."""
+        """Return the weight of each functional, and the cells that it takes unless it takes all."""
         setting, dofmap = self._setting, self.space.dofmap
         nodes, size, mask = dofmap.list[: setting.num_cells], local_size(dofmap.index_map), None
         if averaging == "single":

@@ -41,7 +41,11 @@ class Krylov:
         self._frugal = bool(frugal) and not any(
             map(chosen.hasName, ["ksp_type", "pc_type", *frugal])
         )
-        self.options = {**_DEFAULTS, **default_options(size), **(frugal if self._frugal else {})}
+        self.options = {
+            **_DEFAULTS,
+            **default_options(size, ksp.comm.size),
+            **(frugal if self._frugal else {}),
+        }
         self.may_go_direct = size <= _DIRECT and not (is_direct or chosen.hasName("pc_type"))
         if is_direct:
             self.options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -88,8 +92,11 @@ class Krylov:
         if self._multigrid:
             self._multigrid.install(pc)
 
-    def prepare(self, step: float, error: float, tolerance: float) -> None:
-        """Get ready for a Newton step, given the one before and the error that it left, or inf."""
+    def prepare(self, step: float, error: float, tolerance: float) -> bool:
+        """Get ready for a Newton step, and tell whether the matrices are new.
+
+        `step` is the relative size of the one before, and `error` what it left. Both may be inf.
+        """
         patience = _SLOW / 3 if self._multigrid and self._multigrid.wants_patches() else _SLOW
         is_slow = self.ksp.getIterationNumber() > patience
         if self._frugal and self.ksp.getIterationNumber() > _SLOW / 2:
@@ -105,7 +112,7 @@ class Krylov:
             self.ksp.setTolerances(rtol=max(forcing, min(0.1, enough)))
         # While the steps are small and gain as much as the forcing allows, old matrices serve.
         if self._multigrid and step < 5e-4 and error < 0.1 * step and not is_slow:
-            return
+            return False
         self._system.linearize(is_first=step == math.inf)
         if self._multigrid:
             self._multigrid.update()
@@ -114,3 +121,4 @@ class Krylov:
             self.matrices[0].zeroEntries()
             self.matrices[0].axpy(1.0, multiplied_out(self._system.jacobian), different)
             collect_garbage(self.ksp.comm)
+        return True

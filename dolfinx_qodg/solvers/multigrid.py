@@ -8,6 +8,8 @@ from ..backend.parallel import weakly
 from .protocols import System
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
+_FEW = 4  # Ranks.
+_LEAST_SHARE = 100  # With fewer unknowns on a rank, a level goes to GAMG, which takes fewer ranks.
 _PATCH_SIZE, _PATCH_OVERLAP = 1500, {2: 4, 3: 1}
 _AFFORDABLE = {
     2: 10**6,
@@ -15,14 +17,25 @@ _AFFORDABLE = {
 }  # The unknowns that a factorisation may have if nothing else helps.
 
 
-def default_options(size: int) -> dict[str, object]:
+def default_options(size: int, ranks: int) -> dict[str, object]:
     """Return the PETSc options of the preconditioner that suits a number of unknowns."""
-    return _factorization("") if size <= DIRECT_SIZE else {"pc_type": "mg"}
+    return _factorization("", ranks) if size <= DIRECT_SIZE else {"pc_type": "mg"}
 
 
-def _factorization(prefix: str) -> dict[str, object]:
-    """Factorise on every rank. PETSc's threshold for a zero pivot would depend on the units."""
-    return {f"{prefix}pc_type": "redundant", f"{prefix}redundant_pc_factor_zeropivot": 0.0}
+def _factorization(prefix: str, ranks: int) -> dict[str, object]:
+    """Factorise on every rank if they are few, and else on one, which spares all-to-all messages.
+
+    PETSc's threshold for a zero pivot would depend on the units.
+    """
+    if ranks <= _FEW:
+        return {f"{prefix}pc_type": "redundant", f"{prefix}redundant_pc_factor_zeropivot": 0.0}
+    return {
+        f"{prefix}pc_type": "telescope",
+        f"{prefix}pc_telescope_reduction_factor": ranks,
+        f"{prefix}telescope_ksp_type": "preonly",
+        f"{prefix}telescope_pc_type": "lu",
+        f"{prefix}telescope_pc_factor_zeropivot": 0.0,
+    }
 
 
 class _Sweep:
@@ -43,7 +56,8 @@ class Multigrid:
 
     def __init__(self, system: System, is_tuned: bool) -> None:
         """Take the system's own sweep on the finest level, unless a user has tuned PETSc's."""
-        self._system, self._hierarchy = system, system.hierarchy(DIRECT_SIZE)
+        enough = max(DIRECT_SIZE, 4 * _LEAST_SHARE * system.compact.comm.size)
+        self._system, self._hierarchy = system, system.hierarchy(enough)
         self._prolongations = self._hierarchy.prolongations
         self._sweep = None if is_tuned or not self._prolongations else self._hierarchy.sweep
         self.finest = system.compact if self._sweep else system.sparse()
@@ -90,7 +104,7 @@ class Multigrid:
             options[f"{up}pc_type"], options[f"{up}pc_asm_overlap"] = "asm", _PATCH_OVERLAP[dim]
             options[f"{up}pc_asm_local_blocks"] = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE
         if bottom.getSize()[1] <= DIRECT_SIZE:
-            return options | _factorization("mg_coarse_")
+            return options | _factorization("mg_coarse_", self.finest.comm.size)
         if self._is_cut and bottom.getSize()[1] <= _AFFORDABLE[dim]:
             return options | {
                 "mg_coarse_pc_type": "cholesky",
@@ -100,6 +114,7 @@ class Multigrid:
         is_soft = self._hierarchy.has_soft_modes()
         return options | {
             "mg_coarse_pc_type": "gamg",
+            "mg_coarse_pc_gamg_process_eq_limit": _LEAST_SHARE,
             "mg_coarse_pc_gamg_reuse_interpolation": True,
             "mg_coarse_pc_gamg_threshold": -1 if is_soft else 0.02,
             "mg_coarse_pc_gamg_aggressive_coarsening": int(is_soft),

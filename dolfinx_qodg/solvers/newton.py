@@ -150,9 +150,10 @@ class Newton:
 
     def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         self._evaluate(x)
-        self._krylov.prepare(self._step, self._error, self._tolerance)
-        self._system.compact.getDiagonal(self._weights)
-        self._weights.sqrtabs()
+        is_new = self._krylov.prepare(self._step, self._error, self._tolerance)
+        if is_new:
+            self._system.compact.getDiagonal(self._weights)
+            self._weights.sqrtabs()
         if self._weights.min()[1] < 1e-150:  # PETSc would stop, and on some ranks only.
             raise FloatingPointError("The linearised law has underflowed to 0.")
         self._norm = self._scaled_norm(self._F)
