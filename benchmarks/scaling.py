@@ -28,7 +28,10 @@ def measure() -> None:
     comm, counts = MPI.COMM_WORLD, Counter[str]()
 
     def count_call(code: object, offset: int, function: object, owner: object) -> None:
-        name, owner = getattr(function, "__name__", ""), getattr(function, "__self__", owner)
+        name, owner = (
+            getattr(function, "__name__", ""),
+            getattr(function, "__self__", None) or owner,
+        )
         if isinstance(owner, MPI.Comm) and name.lower() in (
             "allreduce",
             "allgather",

@@ -34,6 +34,13 @@ def collect_garbage(comm: MPI.Comm) -> None:
     PETSc.garbage_cleanup(comm)
 
 
+def origin_of(error: BaseException) -> BaseException:
+    """Return the Python error behind a PETSc error, such as the KeyboardInterrupt of a Ctrl-C."""
+    while isinstance(error, PETSc.Error) and (cause := error.__cause__ or error.__context__):
+        error = cause
+    return error
+
+
 def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a method for PETSc to call, so that PETSc does not keep its owner alive.
 

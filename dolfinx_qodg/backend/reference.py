@@ -36,14 +36,6 @@ def interpolation(target: FiniteElement, source: FiniteElement) -> np.ndarray:
     return np.where(np.abs(matrix) < 1e-13, 0.0, matrix)
 
 
-def facet_support(element: FiniteElement) -> np.ndarray:
-    """Mark, for each facet, the basis functions that do not vanish on it."""
-    kind, order = basix.LatticeType.equispaced, element.embedded_superdegree + 1
-    points = basix.create_lattice(element.cell_type, order, kind, True)
-    values = np.abs(tabulate(element, points))
-    return np.array([values[lam < 1e-12].max(axis=0) > 1e-10 for lam in barycentric(points).T])
-
-
 @functools.cache
 def mass(element: FiniteElement) -> np.ndarray:
     """Return the mass matrix on a cell of unit volume."""

@@ -184,12 +184,12 @@ def _sum_rows(
 ) -> None:
     for c in range(len(nodes)):
         for i in range(nodes.shape[1]):
-            start, end = starts[nodes[c, i]], starts[nodes[c, i] + 1]
+            start = starts[nodes[c, i]]
             for j in range(nodes.shape[1]):
                 place = start
                 while columns[np.uint32(place)] != nodes[c, j]:
                     place += 1
                 for a in range(width):
-                    at = (start * width + a * (end - start) + place - start) * width
+                    at = (place * width + a) * width
                     for b in range(width):
                         values[np.uint64(at + b)] += blocks[c, i * width + a, j * width + b]

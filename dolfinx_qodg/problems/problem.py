@@ -13,7 +13,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..backend.failures import guarded, together
-from ..backend.parallel import collect_garbage, lasting_comm
+from ..backend.parallel import collect_garbage, lasting_comm, origin_of
 from ..laws.constitutive import InverseLaw, Law, number
 from ..laws.formula import Formula
 from ..meshes.geometry import check_mesh
@@ -151,12 +151,14 @@ class Problem:
         saved = [array.copy() if array.any() else 0.0 for array in state]
         try:
             guarded(self._comm, lambda: self._attempt(start, tolerance))
-        except BaseException:
+        except BaseException as error:
             for array, values in zip(state, saved, strict=True):
                 array[:] = values
             # PETSc may have been left anywhere, so the next solve builds everything anew.
             self._snapshot, (self.system, self._path) = None, last
-            raise
+            if (origin := origin_of(error)) is error:
+                raise
+            raise origin from None
         self.is_solved = True
         self.system.share_ghosts()
         for name in self._results:

@@ -140,8 +140,8 @@ class Multigrid:
             self._has_patches = True
         elif self._prolongations and not self._is_cut:
             self._is_cut, self._prolongations, self._matrices = True, self._prolongations[:1], {}
-        else:
-            return False
+        else:  # GAMG keeps its aggregates, which may no longer suit the matrix.
+            return bool(self._prolongations) and self.options()["mg_coarse_pc_type"] == "gamg"
         return True
 
     def update(self) -> None:

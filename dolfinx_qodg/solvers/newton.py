@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..backend.failures import Postponed
-from ..backend.parallel import inserted, weakly
+from ..backend.parallel import inserted, origin_of, weakly
 from .krylov import Krylov
 from .line_search import find_length, is_flat
 from .protocols import System
@@ -104,7 +104,7 @@ class Newton:
             try:
                 self.snes.solve(None, iterate)
             except (PETSc.Error, FloatingPointError) as error:
-                origin = _origin(error)
+                origin = origin_of(error)
                 is_singular = isinstance(origin, FloatingPointError)
                 if not is_singular and getattr(origin, "ierr", 0) != _NOT_CONVERGED:
                     raise origin from None
@@ -223,10 +223,3 @@ class Newton:
         self._trial.pointwiseMult(self._point, self._weights)
         noise = 1e-15 * self._trial.norm() / math.sqrt(energy) if energy > 0 else 0.0
         return min(max(_STALLED_TOLERANCE, noise), 1e-5)
-
-
-def _origin(error: BaseException) -> BaseException:
-    """Return the Python error behind a PETSc error, such as the KeyboardInterrupt of a Ctrl-C."""
-    while isinstance(error, PETSc.Error) and (cause := error.__cause__ or error.__context__):
-        error = cause
-    return error

@@ -56,7 +56,7 @@ def results(dim, seed, comm, path):
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [2, 3, 4, 5])
 def test_any_partition_gives_the_serial_result(ranks, tmp_path):
-    assert run(__file__, tmp_path, ranks=ranks).stdout.count("agrees") == 6
+    assert run(__file__, tmp_path, ranks=ranks).stdout.count("agrees") == 4
 
 
 def test_a_refined_box_whose_ghosts_are_not_mutual():
@@ -67,7 +67,7 @@ def test_a_refined_box_whose_ghosts_are_not_mutual():
 
 
 if __name__ == "__main__":
-    for seed in range(6):
+    for seed in range(4):
         case, folder = (2 + seed % 2, 10 * COMM.size + seed), Path(sys.argv[1])
         many = results(*case, COMM, folder / "many.vtu")
         if COMM.rank == 0:

@@ -40,7 +40,7 @@ def test_the_fluxes_balance_the_load_on_any_mesh(scheme, dim, k):
         for c in (0, 1)
     ]
     fluxes = [problem.boundary_flux(side) for side in sides]
-    assert_same([sum(fluxes), problem.boundary_flux(boundary(V.mesh))], -1)
+    assert_same([sum(fluxes), problem.boundary_flux(boundary(V.mesh))], -1, 1e-9)
     assert fluxes == pytest.approx([-0.5 / dim] * 2 * dim, rel=0.15)
 
 

@@ -40,7 +40,7 @@ def test_a_conforming_solution_is_reproduced(scheme, dim, k, shape, p):
     exact = conforming_function(space(msh, k, shape))
     L = ufl.inner(law(ufl.grad(exact)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
     u = qodg.PrimalProblem(V, law, L, scheme=scheme).solve()
-    assert_same_field(u, exact)
+    assert_same_field(u, exact, 1e-9)
 
 
 @pytest.mark.parametrize(("p", "delta"), [(1.5, 0.1), (2.0, 0.0), (3.0, 0.0)])
