@@ -72,6 +72,14 @@ class Krylov:
         self._insert_options()
         self.ksp.getPC().setFromOptions()
 
+    def abandon(self) -> None:
+        """Give up a multigrid cycle that an error cut short, and never free it.
+
+        It still points to the vectors that it had borrowed, and PETSc would free them twice.
+        """
+        self.ksp.getPC().incRef()
+        self.ksp.setPC(PETSc.PC().create(self.ksp.comm))
+
     @contextlib.contextmanager
     def configured(self) -> Iterator[None]:
         """Hold the options of the current multigrid method in PETSc's database."""

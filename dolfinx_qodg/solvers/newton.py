@@ -105,6 +105,8 @@ class Newton:
                 self.snes.solve(None, iterate)
             except (PETSc.Error, FloatingPointError) as error:
                 origin = origin_of(error)
+                if "PCApply_MG" in str(error):
+                    self._krylov.abandon()
                 is_singular = isinstance(origin, FloatingPointError)
                 if not is_singular and getattr(origin, "ierr", 0) != _NOT_CONVERGED:
                     raise origin from None
