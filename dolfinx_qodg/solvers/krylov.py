@@ -113,9 +113,8 @@ class Krylov:
             self.renew()
         if self._adapts_forcing:
             # A step gains nothing from a linear solve that is far better than Newton's own rate.
-            rate = error / step if 0 < step < math.inf else 0.01
-            least = min(0.05, max(0.01, 2 * step)) if self._multigrid else 1e-5
-            forcing = max(least, min(0.3, rate / 2 if self._multigrid else rate / 10))
+            share, least, first = (0.5, 0.01, 0.05) if self._multigrid else (0.1, 1e-5, 1e-3)
+            forcing = min(0.3, max(least, share * error / step)) if 0 < step < math.inf else first
             enough = 0.3 * tolerance / error if error else 1.0
             self.ksp.setTolerances(rtol=max(forcing, min(0.1, enough)))
         # While the steps are small and gain as much as the forcing allows, old matrices serve.
