@@ -84,6 +84,7 @@ class Picture:
     def draw(self, figure: "Figure", axes: "Axes") -> None:
         """Draw into some axes."""
         axes.set(xlabel="x", ylabel="y")
+        axes.locator_params(nbins=5)
         if (function := self._function) is not None:
             shown = axes.imshow(self._values, origin="lower", extent=self._extent)
             figure.colorbar(
