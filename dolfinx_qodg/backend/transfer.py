@@ -3,7 +3,7 @@
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy.sparse import csr_array
 
 from .cellwise import BlockDiagonal, apply_to_cells
@@ -12,7 +12,7 @@ from .numbering import CellValues, Numbering, owned_sizes
 from .parallel import lasting_comm, num_cells, summed
 from .sparse import Sparse, shell
 
-_CHUNKS = 8  # Large temporaries would set the peak of the memory.
+_CHUNKS, _ROWS = 8, 2**16  # Large temporaries would set the peak of the memory.
 
 
 def transfer(
@@ -105,6 +105,49 @@ class Transfer:
         return transfer(rows, columns, self._reference, weights).copy()
 
 
+class Embedding:
+    """The `matrix` of `transfer` from a numbering into a discontinuous space, cell by cell."""
+
+    def __init__(self, rows: fem.FunctionSpace, columns: Numbering, reference: np.ndarray) -> None:
+        self._rows, self._columns, self._reference = rows, columns, reference
+        self._cells = columns.cells[: num_cells(rows.mesh)]
+        self._vector = la.vector(columns.index_map, columns.width)
+        self._nodes = self._vector.array.reshape(-1, columns.width)
+        self.matrix = shell(
+            columns.comm,
+            [owned_sizes(rows), columns.sizes],
+            mult=self._mult,
+            multTranspose=self._transposed,
+            multiplied_out=self._expand,
+        )
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        columns, out = self._columns, y.array.reshape(-1, len(self._reference), self._columns.width)
+        self._nodes[:] = 0
+        self._nodes[columns.owned] = x.array_r.reshape(-1, columns.width)
+        self._vector.scatter_forward()
+        for cells, part in zip(*_in_chunks(self._cells, out), strict=True):
+            part[:] = apply_to_cells(columns.comm, self._reference, self._nodes.take(cells, axis=0))
+
+    def _transposed(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        columns = self._columns
+        values = x.array_r.reshape(-1, len(self._reference), columns.width)
+        self._nodes[:] = 0
+        for cells, part in zip(*_in_chunks(self._cells, values), strict=True):
+            sums = apply_to_cells(columns.comm, self._reference.T, part)
+            for a in range(columns.width):
+                np.add.at(self._nodes[:, a], cells.ravel(), sums[..., a].ravel())
+        self._vector.scatter_reverse(la.InsertMode.add)
+        y.array[:] = self._nodes.take(columns.owned, axis=0).ravel()
+
+    def _expand(self) -> PETSc.Mat:
+        return transfer(Numbering.of(self._rows), self._columns, self._reference).copy()
+
+
+def _in_chunks(*arrays: np.ndarray) -> list[list[np.ndarray]]:
+    return [np.array_split(array, _CHUNKS) for array in arrays]
+
+
 class Restricted:
     """Qᵀ C Q for the embedding Q, assembled cell by cell.
 
@@ -158,9 +201,7 @@ class Restricted:
             np.zeros(len(self._columns) * width**2),
             np.array_equal(Q, np.eye(Q.shape[1])),
         )
-        for nodes, part in zip(
-            *(np.array_split(a, _CHUNKS) for a in (self._nodes, blocks)), strict=True
-        ):
+        for nodes, part in zip(*_in_chunks(self._nodes, blocks), strict=True):
             for _ in range(0 if is_same else 2):
                 part = apply_to_cells(space.comm, Q.T, part).transpose(0, 2, 1)
             _sum_rows(
@@ -169,7 +210,11 @@ class Restricted:
         self.matrix.zeroEntries()
         insert = self.matrix.setValuesIJV if width == 1 else self.matrix.setValuesBlockedIJV
         numbers = space.numbers  # PETSc skips the -1.
-        insert(self._starts, numbers.take(self._columns), values, addv=True, rowmap=numbers)
+        for low in range(0, len(numbers), _ROWS):
+            starts = self._starts[low : low + _ROWS + 1]
+            columns = numbers.take(self._columns[starts[0] : starts[-1]])
+            part = values[starts[0] * width**2 : starts[-1] * width**2]
+            insert(starts - starts[0], columns, part, addv=True, rowmap=numbers[low : low + _ROWS])
         self.matrix.assemble()
 
 

@@ -117,7 +117,7 @@ class Smoother:
             self._transpose = multiplied_out(self._E.transpose)
             if setting.is_cr:
                 embedding = CrouzeixRaviart(setting).embedding(Numbering.of(self._V))
-                self._transpose = embedding.transposeMatMult(self._transpose)
+                self._transpose = multiplied_out(embedding.matrix).transposeMatMult(self._transpose)
             self._matrix: PETSc.Mat | None = None
             self._snapshot = now
 

@@ -19,7 +19,7 @@ from ..backend.cellwise import BlockDiagonal
 from ..backend.compact import Compact
 from ..backend.numbering import owned_vector
 from ..backend.parallel import maximum
-from ..backend.products import Product, SumOfProducts, transposed
+from ..backend.products import Product, SumOfProducts, multiplied_out, transposed
 from ..backend.transfer import Restricted
 from ..laws.formula import Formula
 from ..laws.relaxation import Relaxation
@@ -108,7 +108,8 @@ class System:
         self._sums.append(SumOfProducts([(1.0, [transposed(Z), self.jacobian, Z])]))
         self.jacobian = self._sums[-1].matrix
         if self._compact:
-            self.compact = self._compact.sparse().ptap(Z)
+            self._embedding = multiplied_out(Z)
+            self.compact = self._compact.sparse().ptap(self._embedding)
         else:
             self._restricted = Restricted(self._cell_part, self.unknowns.numbering, cr.to_broken)
             self.compact = self._restricted.matrix
@@ -257,7 +258,7 @@ class System:
         self.penalty.linearize(self._compact, is_first)
         self._compact.changed()
         if self.unknowns.embedding is not None:
-            self._compact.sparse().ptap(self.unknowns.embedding, result=self.compact)
+            self._compact.sparse().ptap(self._embedding, result=self.compact)
 
     def sparse(self) -> PETSc.Mat:
         """Return `compact` as an AIJ matrix, which follows it from now on."""

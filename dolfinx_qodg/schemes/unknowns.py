@@ -35,7 +35,8 @@ class Unknowns:
             return
         self.cr = cr = CrouzeixRaviart(setting)
         self.numbering = Numbering(cr.layout.index_map, cr.layout.cells, setting.width, cr.fixed())
-        self.embedding, self._set_data = cr.embedding(self.numbering), cr.setter()
+        self._embedding, self._set_data = cr.embedding(self.numbering), cr.setter()
+        self.embedding = self._embedding.matrix
         if self.broken is u:
             self._nodes = la.vector(cr.layout.index_map, setting.width)
 

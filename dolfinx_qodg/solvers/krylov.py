@@ -18,7 +18,7 @@ _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0,
 # few, and the largest without the second set that FGMRES keeps.
 _FRUGAL: dict[int, dict[str, object]] = {
     10**5: {"ksp_gmres_restart": 8},
-    4 * 10**6: {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 6},
+    2 * 10**6: {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 6},
 }
 
 

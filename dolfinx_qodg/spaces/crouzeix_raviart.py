@@ -7,8 +7,6 @@ continuous P_k plus one bubble in each cell, whose trace on all three edges is L
 
 from collections.abc import Callable
 
-from petsc4py import PETSc
-
 import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
@@ -17,7 +15,7 @@ from numpy.polynomial.legendre import Legendre
 from ..backend.numbering import Numbering, joined
 from ..backend.parallel import local_size, summed
 from ..backend.reference import barycentric, interpolation, lagrange, tabulate
-from ..backend.transfer import transfer
+from ..backend.transfer import Embedding
 from .boundary import Layout
 from .elements import gauss_element, smoother_element
 from .setting import Setting
@@ -69,9 +67,9 @@ class CrouzeixRaviart:
             marks[self.layout.cells[first[is_mine], -1]] = True
         return np.asarray(summed(self.layout.index_map, marks) > 0)
 
-    def embedding(self, columns: Numbering) -> PETSc.Mat:
-        """Return the matrix that embeds the space, numbered as `columns`, in V_h."""
-        return transfer(Numbering.of(self._setting.broken), columns, self.to_broken)
+    def embedding(self, columns: Numbering) -> Embedding:
+        """Return the map that embeds the space, numbered as `columns`, in V_h."""
+        return Embedding(self._setting.broken, columns, self.to_broken)
 
     def nodes_of(self, values: np.ndarray) -> np.ndarray:
         """Return nodes near a function of V_h that is given by owned cell, with no bubbles."""

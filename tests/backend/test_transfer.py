@@ -1,0 +1,33 @@
+"""The cellwise embedding and its Galerkin product, against PETSc's general matrices."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from helpers import assert_same, shuffled_mesh, space
+
+from dolfinx_qodg.backend import transfer
+from dolfinx_qodg.backend.cellwise import BlockDiagonal
+from dolfinx_qodg.backend.numbering import Numbering
+from dolfinx_qodg.backend.products import multiplied_out
+from dolfinx_qodg.backend.reference import interpolation
+
+
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_embedding_and_restriction_in_several_chunks(shape, monkeypatch):
+    monkeypatch.setattr(transfer, "_ROWS", 7)
+    V, random = space(shuffled_mesh(2, 5), 2, shape), np.random.default_rng(0)
+    W = fem.functionspace(V.mesh, ("Lagrange", 1, shape))
+    columns = Numbering.of(W, fixed=W.tabulate_dof_coordinates()[:, 0] < 1e-9)
+    reference = interpolation(*(X.ufl_element().basix_element for X in (V, W)))
+    embedding, C = transfer.Embedding(V, columns, reference), BlockDiagonal(V, V)
+    C.blocks[:] = random.normal(size=C.blocks.shape)
+    restricted, Q = transfer.Restricted(C, columns, reference), multiplied_out(embedding.matrix)
+    restricted.assemble()
+
+    x = Q.createVecRight()
+    x.array[:] = random.normal(size=x.local_size)
+    assert_same((embedding.matrix @ x).array, (Q @ x).array)
+    y, image = C.multiplied_out() @ (Q @ x), x.duplicate()
+    embedding.matrix.multTranspose(y, image)
+    assert_same(image.array, (C.multiplied_out().ptap(Q) @ x).array)
+    assert_same(image.array, (restricted.matrix @ x).array)
