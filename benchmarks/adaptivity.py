@@ -2,8 +2,8 @@
 
     mpirun -n 2 python benchmarks/adaptivity.py [--max-dofs N]
 
-The rate is -d log(error) / log(N) over the last factor of 4 in N. The other columns cover the
-meshes from the middle of the run on.
+The rate is the s in `natural` ~ N^(-s/d) over the last factor of 4 in N, ideally k. The other
+columns cover the meshes from the middle of the run on.
 """
 
 import argparse
@@ -89,7 +89,7 @@ def measure(case: Case, max_dofs: int) -> dict[str, np.ndarray | float]:
         "rate": case[2].topology.dim
         * math.log(error[first] / error[-1])
         / math.log(N[-1] / N[first]),
-        "effectivity": (columns["estimate"] / columns["total"])[late],
+        **{part: (columns["estimate"] / columns[part])[late] for part in ("natural", "total")},
         "krylov": (columns["linear_iterations"] / columns["newton_steps"])[late],
     }
 
@@ -106,14 +106,15 @@ def main() -> None:
             cases[f"3D | {p} | {rho} | 1"] = functools.partial(in_space, p, rho)
     for k in 1, 2:
         cases[f"point source | 3 | | {k}"] = functools.partial(point_source, 3, k)
-    say("| Case | p | ρ | k | Unknowns | `natural` | Rate | η / `total` | Krylov a step |")
-    say("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
+    say("| Case | p | ρ | k | Unknowns | `natural` | Rate | η / `natural` | η / `total` | Krylov |")
+    say("|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|")
     for name in sorted(cases):
         row = measure(cases[name](), most)
-        eta, krylov = row["effectivity"], row["krylov"]
+        ratios = (f"{row[part].min():.2f}–{row[part].max():.2f}" for part in ("natural", "total"))
+        krylov = row["krylov"]
         say(
             f"| {name} | {row['dofs']:,} | {row['error']:.1e} | {row['rate']:.2f} | "
-            f"{eta.min():.2f}–{eta.max():.2f} | {krylov.min():.0f}–{krylov.max():.0f} |"
+            f"{' | '.join(ratios)} | {krylov.min():.0f}–{krylov.max():.0f} |"
         )
 
 

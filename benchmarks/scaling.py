@@ -30,7 +30,7 @@ def measure() -> None:
     def count_call(code: object, offset: int, function: object, owner: object) -> None:
         name, owner = (
             getattr(function, "__name__", ""),
-            getattr(function, "__self__", None) or owner,
+            getattr(function, "__self__", owner),
         )
         if isinstance(owner, MPI.Comm) and name.lower() in (
             "allreduce",
