@@ -29,8 +29,8 @@ def test_rate_effectivity_and_iterations(case, arguments, most, rate):
     assert (
         row["rate"] > (0.8 if case == "in_space" else 0.85) * rate
     )  # Uniform meshes give 0.5 or less.
-    assert 1 / 3 < row["effectivity"].min() < row["effectivity"].max() < 3
-    assert row["effectivity"].max() < 1.5 * row["effectivity"].min()
+    assert 1 / 3 < row["total"].min() < row["natural"].max() < 3
+    assert row["total"].max() < 1.5 * row["total"].min()
     assert row["krylov"].max() < 15
 
 
