@@ -67,15 +67,25 @@ def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
                 raise ValueError("A mixed problem with its own law needs errors(..., flux=exact).")
             flux = law.flux(gradient)
         discrete = ufl.grad(system.broken)
-        c = fem.Function(setting.constants)
-        c.x.array[: setting.num_cells] = system.local_sizes()
-        flux_error = natural_distance(setting, system.flux() / c, flux / c, *conjugate(p, delta))
+        fluxes = _over_size(system, system.flux(), flux)
+        flux_error = natural_distance(setting, *fluxes, *conjugate(p, delta))
     modular = setting.compiler.integral(jump_modular(setting, system.broken, p, offset))
     jumps = math.sqrt((system.alpha or default_alpha(setting.degree)) * modular)
     result = Errors(natural_distance(setting, discrete, gradient, p, delta), jumps, flux_error)
     if not math.isfinite(result.total):
         raise ValueError("The error is NaN or infinite: check the exact solution.")
     return result
+
+
+def _over_size(system: System, *fluxes: Expr) -> tuple[Expr, ...]:
+    """Divide each row of some fluxes by the size of the law."""
+    setting = system.setting
+    sizes = system.measured.local_sizes() / system.relaxation.numbers.viscosity
+    c = fem.Function(setting.space(0, True, setting.shape))
+    c.x.array[: sizes.size] = sizes.ravel()
+    if not setting.shape:
+        return tuple(flux / c for flux in fluxes)
+    return tuple(ufl.as_tensor([flux[a, :] / c[a] for a in range(len(c))]) for flux in fluxes)
 
 
 def natural_distance(setting: Setting, A: Expr, B: Expr, p: Scalar, delta: Scalar) -> float:

@@ -20,7 +20,8 @@ from dolfinx import fem
 
 from ..backend.parallel import local_size, maximum, summed
 from ..backend.reference import mass
-from ..laws.constitutive import InverseLaw, Structure
+from ..laws.constitutive import InverseLaw
+from ..laws.relaxation import Relaxation
 from ..operators.penalty import default_alpha
 from ..schemes.fluxes import defect_of
 from ..schemes.system import System
@@ -48,13 +49,13 @@ class Estimate:
 def estimate(problem: Solved) -> Estimate:
     """Estimate the error of a problem's current solution. Collective."""
     system = problem.system
-    setting, gradient = system.setting, system.gradient
+    setting = system.setting
     cells = fem.Function(setting.constants, name="indicator")
     if not problem.is_solved:
         raise ValueError("estimate needs a solution: call problem.solve() first.")
-    slopes = gradient.cell_norms()
+    slopes = _plain_norms(system)
     weight = _WEIGHT[setting.dim] * (_MIXED if isinstance(system.law, InverseLaw) else 1.0)
-    squares = weight * _residuals(system, slopes) + _jumps(system, slopes)
+    squares = (weight * _residuals(system, slopes) + _jumps(system, slopes)).sum(axis=1)
     cells.x.array[: setting.num_cells] = squares
     cells.x.scatter_forward()
     total = math.sqrt(setting.comm.allreduce(squares.sum()))
@@ -66,43 +67,54 @@ def estimate(problem: Solved) -> Estimate:
 def natural_size(problem: Solved) -> float:
     """Return about ‖F(g)‖₂, kept above rounding where u is nearly constant."""
     system = problem.system
-    setting, law, gradient, u = system.setting, system.law, system.gradient, system.broken
+    setting, law, u = system.setting, system.law, system.broken
     least = 1e-3 * maximum(setting.comm, np.abs(u.x.array)) / setting.diameter
-    t = np.maximum(gradient.cell_norms(), max(least, 1e-150))
+    t = np.maximum(_plain_norms(system).max(axis=1, initial=0), max(least, 1e-150))
     squares = setting.volumes * (t / (law.delta + t)) ** 2 * (law.delta + t) ** law.p
     return math.sqrt(setting.comm.allreduce(squares.sum()))
 
 
+def _plain_norms(system: System) -> np.ndarray:
+    return system.gradient.cell_norms(system.relaxation.traits)
+
+
 def _residuals(system: System, slopes: np.ndarray) -> np.ndarray:
-    """Return each owned cell's share of the η_i²."""
-    setting, law, defect = system.setting, system.law, defect_of(system, system.stresses[:1])
+    """Return each owned cell's share of the η_i², by component."""
+    setting, defect = system.setting, defect_of(system, system.stresses[:1])
     dofmap, element = defect.function_space.dofmap, defect.ufl_element().basix_element
-    nodes, volumes = dofmap.list[: setting.num_cells], setting.volumes[:, None]
-    sizes = system.local_sizes()[:, None]
-    energies = _energies(setting, element)
+    nodes, size = dofmap.list[: setting.num_cells], local_size(dofmap.index_map)
 
-    reactions = system.reactions()[:, None] * np.diag(mass(element))
+    def on_supports(values: np.ndarray) -> np.ndarray:
+        """Add up values by cell, basis function and component over each ω_i."""
+        columns = np.moveaxis(np.broadcast_to(values, (*nodes.shape, values.shape[2])), 2, 0)
+        sums = [np.bincount(nodes.ravel(), column.ravel(), size) for column in columns]
+        return summed(dofmap.index_map, np.column_stack(sums))
 
-    parts = volumes, energies, volumes * slopes[:, None], energies * sizes, reactions
-    size = local_size(dofmap.index_map)
-    sums = [
-        np.bincount(nodes.ravel(), np.broadcast_to(v, nodes.shape).ravel(), size) for v in parts
-    ]
-    support, energy, slope, weighted, reaction = summed(dofmap.index_map, np.column_stack(sums)).T
+    volumes, energies = setting.volumes[:, None, None], _energies(setting, element)[..., None]
+    support, energy = on_supports(volumes), on_supports(energies)
+    shift = on_supports(volumes * slopes[:, None]) / support
+    weighted = on_supports(energies * system.measured.local_sizes()[:, None])
+    reaction = on_supports(system.reactions()[:, None] * np.diag(mass(element))[:, None])
 
-    R = np.linalg.norm(defect.x.array.reshape(size, setting.width), axis=1)
+    R = np.abs(defect.x.array.reshape(size, setting.width))
     R[setting.boundary.nodes(Layout.of(defect.function_space)) > 0] = 0
     t = R * np.sqrt(energy / support) / weighted
-    densities = _conjugate(law, t, slope / support)
+    fluidity = _fluidity(system.relaxation, t, shift)
     # Terms in u take up their share of R_i: r ‖w‖² beside the viscosity times ‖∇w‖².
-    densities /= (1 + np.divide(reaction * densities, weighted * t**2, where=t > 0, out=0 * t)) ** 2
-    return np.asarray(setting.volumes * densities[nodes].sum(axis=1))
+    densities = (t / (1 + reaction * fluidity / weighted)) ** 2 * fluidity
+    densities *= system.relaxation.numbers.viscosity
+    return np.asarray(setting.volumes[:, None] * densities[nodes].sum(axis=1))
 
 
-def _conjugate(law: Structure, t: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """Return t² ((δ + shift)^(p-1) + t)^(p'-2), which is like the conjugate of φ_shift."""
-    flux = np.where(t > 0, (law.delta + shift) ** (law.p - 1) + t, 1.0)
-    return np.asarray((t / flux) ** 2 * flux ** (law.p / (law.p - 1)))
+def _fluidity(relaxation: Relaxation, t: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Return ((δ + shift)^(p-1) + |t|)^(p'-2), where all is relative to the law at its pivot.
+
+    Times t² it is like the conjugate of φ_shift.
+    """
+    p, delta, reference = relaxation.law.p, relaxation.law.delta, relaxation.numbers.reference
+    norm = np.sqrt(relaxation.traits.combined(t * t))
+    flux = np.where(norm > 0, ((delta + shift) / reference) ** (p - 1) + norm / reference, 1.0)
+    return np.asarray(flux ** (p / (p - 1) - 2))
 
 
 def _energies(setting: Setting, element: FiniteElement) -> np.ndarray:
@@ -123,9 +135,11 @@ def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of α m(u), with (a + t)^(p-2) t² / 2 for φ_a(t)."""
     setting, law, u = system.setting, system.law, system.broken
     sides, sizes, data = setting.sides, setting.facet_sizes, setting.data
-    t = np.linalg.norm(sides.jumps(u.x.array, data.at_points), axis=3) / sizes.lengths[..., None]
+    squares = (sides.jumps(u.x.array, data.at_points) / sizes.lengths[..., None, None]) ** 2
+    t = np.sqrt(system.relaxation.traits.combined(squares))
     shifted = np.where(t > 0, law.delta + slopes[:, None, None] + t, 1.0)
-    means = np.einsum("cfq,q->cf", (t / shifted) ** 2 * shifted**law.p / 2, sides.tables.weights)
-    shares = (means * sizes.lengths * sizes.areas * np.where(sides.slots, 1, 0.5)).sum(axis=1)
+    densities = squares / shifted**2 * shifted**law.p / 2
+    weights = sizes.lengths * sizes.areas * np.where(sides.slots, 1, 0.5)
+    shares = np.einsum("cfqa,q,cf->ca", densities, sides.tables.weights, weights)
     alpha = system.alpha if law.is_built_in else None  # Any other α holds the size of its law.
     return np.asarray((alpha or default_alpha(setting.degree)) * shares)

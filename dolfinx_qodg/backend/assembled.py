@@ -21,7 +21,7 @@ class Assembled:
     ) -> None:
         self._parts = [(fem.create_matrix(form), form) for form in forms]
         places: tuple[list[np.ndarray], ...] = [], []
-        width = rows.dofmap.index_map_bs
+        self._width = width = rows.dofmap.index_map_bs
         for part, _ in self._parts:
             local = np.arange(len(part.indptr) - 1).repeat(np.diff(part.indptr)), part.indices
             for axis, within in enumerate(np.indices((width, width)).reshape(2, -1)):
@@ -41,10 +41,12 @@ class Assembled:
         self.matrix.setValuesCOO(np.concatenate([part.data for part, _ in self._parts]))
 
     def row_squares(self) -> np.ndarray:
-        """Return the sum of the squares in each owned row."""
-        offsets, _, values = self.matrix.getValuesCSR()
-        rows = np.arange(len(offsets) - 1).repeat(np.diff(offsets))
-        return np.bincount(rows, values**2, len(offsets) - 1).astype(np.float64)
+        """Return the sum of the squares by owned row, and by the component of the column."""
+        offsets, columns, values = self.matrix.getValuesCSR()
+        count, width = len(offsets) - 1, self._width
+        places = width * np.arange(count).repeat(np.diff(offsets)) + columns % width
+        sums = np.bincount(places, values**2, count * width).astype(np.float64)
+        return sums.reshape(count, width)
 
 
 def assemble_once(form: fem.Form) -> PETSc.Mat:

@@ -62,11 +62,15 @@ class BlockDiagonal:
         """Add another matrix."""
         self.blocks += other.blocks
 
-    def quadratic_form(self, x: np.ndarray) -> float:
-        """Return xᵀ K x over all ranks, for the owned values x."""
-        y = np.empty(x.size)
-        _multiply(self.comm, self.blocks, read_only(x.ravel()), y, False)
-        return float(self.comm.allreduce(np.einsum("i,i->", x.ravel(), y)))
+    def quadratic_form(self, x: np.ndarray) -> np.ndarray:
+        """Return xᵀ K x for each component alone, for x by owned node, component and direction."""
+        width, y = x.shape[1], np.empty(x.size)
+        values = np.empty(width)
+        for a in range(width):
+            part = x.ravel() if width == 1 else (x * np.eye(width)[a, :, None]).ravel()
+            _multiply(self.comm, self.blocks, read_only(part), y, False)
+            values[a] = np.einsum("i,i", part, y)
+        return np.asarray(self.comm.allreduce(values))
 
 
 def apply_to_cells(comm: MPI.Comm, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:

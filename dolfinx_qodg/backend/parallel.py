@@ -79,6 +79,13 @@ def maximum(comm: MPI.Comm, values: np.ndarray) -> float:
     return float(comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX))
 
 
+def maxima(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Return the same for each column."""
+    local = np.array([column.max(initial=0.0) for column in values.T], dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, local, op=MPI.MAX)
+    return local
+
+
 def num_cells(mesh: Mesh) -> int:
     """Return the number of cells that this rank owns."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)

@@ -24,9 +24,9 @@ def at_most(value: Scalar, ceiling: Scalar) -> Expr:
     return ufl.conditional(ufl.lt(value, ceiling), value, ceiling)
 
 
-def norm(A: Expr, floor: Scalar = 1e-150) -> Expr:
-    """Return max(|A|, floor), whose powers and derivatives stay finite at A = 0."""
-    return ufl.sqrt(at_least(ufl.inner(A, A), floor * floor))
+def norm(A: Expr) -> Expr:
+    """Return max(|A|, 1e-150), whose powers and derivatives stay finite at A = 0."""
+    return ufl.sqrt(at_least(ufl.inner(A, A), 1e-300))
 
 
 def power(base: Expr, exponent: Scalar) -> Expr:
@@ -35,13 +35,13 @@ def power(base: Expr, exponent: Scalar) -> Expr:
 
 
 def beside_zero(A: Expr) -> np.ndarray:
-    """Return a value of A's shape that has a direction, and no size to speak of."""
-    return 1e-100 * np.eye(1, math.prod(A.ufl_shape)).reshape(A.ufl_shape)
+    """Return a value of A's shape that has a direction in every row, and no size to speak of."""
+    return 1e-100 * np.arange(1.0, 1 + math.prod(A.ufl_shape)).reshape(A.ufl_shape)
 
 
-def power_law(A: Expr, p: Scalar, offset: Scalar, magnitude: Expr | None = None) -> Expr:
+def power_law(A: Expr, p: Scalar, offset: Scalar) -> Expr:
     """Return (offset + |A|)^(p-2) A: S for offset δ, and the shifted S_a for offset δ + a."""
-    return power(offset + (norm(A) if magnitude is None else magnitude), p - 2) * A
+    return power(offset + norm(A), p - 2) * A
 
 
 def natural(A: Expr, p: Scalar, delta: Scalar) -> Expr:

@@ -1,4 +1,7 @@
-"""The family of laws that leads from a linear law to the user's, and its current member."""
+"""The family of laws that leads from a linear law to the user's, and its current member.
+
+Every size here is an array over the components of u, each in that component's own units.
+"""
 
 import contextlib
 import math
@@ -9,17 +12,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from .constitutive import at_least, at_most, beside_zero, norm, power, power_law
+from .constitutive import at_least, at_most, beside_zero, power
 from .formula import Formula
+from .traits import Traits
 
 # Newton's matrix, not the residual, gets this share of the penalty's viscosity. Where the
 # gradient vanishes and p > 2 the matrix would otherwise be singular to rounding.
 _STIFFENING = 1e-13
-_NAMES = ("theta", "pivot", "floor", "flux_pivot", "flux_floor", "stiffening", "give", "lift")
-_PENALTY_NAMES = ("exponent", "delta", "gain", "shift")
-_INDEX = {name: i for i, name in enumerate((*_NAMES, *_PENALTY_NAMES, "symmetry"))}
+_LEAST_FLUX = 1e-60  # Against the flux at the pivot. The square of less would underflow.
 
 
 class Stage(NamedTuple):
@@ -28,157 +31,247 @@ class Stage(NamedTuple):
     With θ = 0 the law is linear. With θ = 1 it is the user's wherever |A| ≥ floor. In between,
     a power law has the exponent 2 + θ(p - 2), and a monotone isotropic law stays monotone.
 
-    For p < 2 the floor rises in a material so stiff that its viscosity would exceed `limit`.
-    Rounding in u would otherwise swamp the flux of the other materials.
+    Attributes:
+        limit: For p < 2 the floor rises in a material so stiff that its viscosity would exceed
+            this. Rounding in u would otherwise swamp the flux of the other materials.
+        spares_law: Whether the floor is for the penalty alone, as the law is regular at rest.
     """
 
     theta: float
-    pivot: float
-    floor: float
-    limit: float = math.inf
+    pivot: ArrayLike
+    floor: ArrayLike
+    limit: ArrayLike = math.inf
+    spares_law: bool = False
+
+
+class Parameters[T](NamedTuple):
+    """The numbers of the current member, as arrays or as UFL vectors.
+
+    Attributes:
+        reference: δ + pivot. Viscosities are relative to their value there, so none overflows.
+        give: One over the stage's limit.
+        lift: 1 / (2 - p), the power that turns a viscosity into a gradient.
+        floored: 0 if the floor spares the law, and else 1.
+        flux_floor: The flux at the floor, over the law's size.
+        viscosity: The power law's at the pivot.
+        stiffening: What Newton's matrix gains, over the law's size.
+    """
+
+    theta: T
+    exponent: T
+    delta: T
+    pivot: T
+    reference: T
+    floor: T
+    give: T
+    lift: T
+    floored: T
+    flux_floor: T
+    viscosity: T
+    shift: T
+    stiffening: T
 
 
 class Relaxation:
-    """Holds the stage and the max-shift in one Constant, so that neither ever compiles a form.
+    """Holds the stage and the max-shift in Constants, so that neither ever compiles a form.
 
     Attributes:
-        size: The law over the power law: 1 for a built-in one, and else a Function on the cells.
+        stage: The current member.
+        numbers: Its parameters.
+        traits: What is known of the law.
         key: Stands for the family on any mesh.
         inputs: The Functions and Constants that its members hold.
         u: The unknown in V_h if they hold that, or None.
         is_constant: Whether they hold nothing that varies within a cell.
     """
 
-    def __init__(self, mesh: Mesh, formula: Formula, unknown: Mapping[Expr, Expr]) -> None:
-        self.law = law = formula.law
-        self._formula, self.at_zero, self.is_constant = (
-            formula,
-            formula.at_zero,
-            formula.is_constant,
-        )
+    def __init__(
+        self, mesh: Mesh, formula: Formula, unknown: Mapping[Expr, Expr], width: int
+    ) -> None:
+        self.law = formula.law
+        self.at_zero = formula.at_zero
+        self.is_constant = formula.is_constant
         self.key, held, self.u = formula.bind(unknown)
-        self.values = fem.Constant(mesh, np.zeros(len(_INDEX)))
-        self._numbers = self.values.value
-        self.size: fem.Function = 1.0
-        if not law.is_built_in:
-            self.size = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-            self.size.x.array[:] = 1
-        self.inputs = [self.values, self.size, *held]
+        self._formula = formula
+        self._width = width
+        self._values = fem.Constant(mesh, np.ones((len(Parameters._fields), width)))
+        self.numbers = Parameters(*self._values.value)
+        self._metric = fem.Constant(mesh, np.zeros((width, width)))
+        self._links = fem.Constant(mesh, np.zeros((width, width)))
+        self._turning = fem.Constant(mesh, np.zeros((mesh.topology.dim, width)))
+        self.inputs = [self._values, self._metric, self._links, self._turning, *held]
+        self._size: fem.Function | None = None
+        if not self.law.is_built_in:
+            self._size = fem.Function(fem.functionspace(mesh, ("DG", 0, (width,))))
+            self._size.x.array[:] = 1
+            self.inputs.append(self._size)
+        self.learn(Traits.of_power_law(width, self.law.p))
         self.select(Stage(0.0, 1.0, 1.0))
-
-    def __getitem__(self, name: str) -> float:
-        """Return the current value of a parameter."""
-        return float(self._numbers[_INDEX[name]])
+        self.set_shift(np.zeros(width))
 
     def sizes(self) -> np.ndarray:
-        """Return the values of `size`, of which a built-in law has one for all cells."""
-        return np.ones(1) if self.law.is_built_in else self.size.x.array
+        """Return the law's viscosity at the pivot, by cell and component.
+
+        A built-in law has one row for all cells.
+        """
+        if self._size is None:
+            return self.numbers.viscosity[None]
+        return np.asarray(self._size.x.array.reshape(-1, self._width))
 
     def arrays(self) -> list[np.ndarray]:
         """Return the arrays that hold the current member."""
-        return [self._numbers, self.sizes()]
+        return [self._values.value, self.sizes()]
 
-    def viscosity(self, gradient: float) -> float:
-        """Return (δ + gradient)^(p-2), the size of flux over gradient."""
-        return float(np.float64(self.law.delta + gradient) ** (self.law.p - 2))
+    def viscosity(self, slopes: ArrayLike) -> np.ndarray:
+        """Return the power law's viscosity at some gradients, over that at the pivot."""
+        return np.asarray(
+            ((self.law.delta + np.asarray(slopes)) / self.numbers.reference) ** (self.law.p - 2)
+        )
 
-    def slope_for(self, flux: float, power: float = 1.0) -> float:
-        """Return roughly the t with ((δ + t)^(p-2))^power t = flux."""
-        growth, delta = power * (self.law.p - 2), self.law.delta
-        if not flux > 0:
-            return 0.0
-        logarithm = math.log(flux) / (1 + growth)
-        if delta > 0 and logarithm < math.log(delta):
-            logarithm = math.log(flux) - growth * math.log(delta)
-        return math.exp(min(700.0, max(-700.0, logarithm)))
+    def balanced(self, slopes: np.ndarray, share: ArrayLike = 1.0) -> np.ndarray:
+        """Return roughly the t with viscosity(t)^share · t = slopes.
+
+        For the share 1, the power law has at t the flux that its linear member has at `slopes`.
+        """
+        growth, delta = np.asarray(share) * (self.law.p - 2), self.law.delta
+        with np.errstate(divide="ignore", invalid="ignore"):
+            flux = np.log(slopes) + growth * np.log(self.numbers.reference)
+            above, below = flux / (1 + growth), flux - growth * np.log(delta)
+            logarithm = np.where(above < np.log(delta), below, above)
+        return np.where(slopes > 0, np.exp(np.clip(logarithm, -700, 700)), 0.0)
+
+    def learn(self, traits: Traits) -> None:
+        """Measure gradients as these traits say."""
+        self.traits = traits
+        self._metric.value = traits.metric
+        self._links.value = traits.links[:, None] == traits.links
+        self._turning.value = 0.0
+        self._turning.value[range(len(traits.turning)), list(traits.turning)] = 1
 
     def select(self, stage: Stage) -> None:
         """Make `stage` the current member, with the current p and δ of the law."""
-        theta, pivot, floor, limit = stage
-        viscosity = self.viscosity(pivot)
-        self._set(
-            theta=theta,
-            pivot=pivot,
-            floor=floor,
-            flux_pivot=viscosity * pivot,
-            flux_floor=max(self.viscosity(floor) * floor, 1e-60 * viscosity * pivot),
-            exponent=2 + theta * (self.law.p - 2),
-            delta=self.law.delta,
-            gain=viscosity ** (1 - theta),
-            give=1 / limit if self.law.p < 2 else 0.0,
-            lift=1 / (2 - self.law.p) if self.law.p < 2 else 1.0,
+        numbers, p, delta = self.numbers, self.law.p, self.law.delta
+        self.stage = stage
+        if self._size is not None:
+            sizes = self.sizes() * self.viscosity(stage.pivot)
+            np.copyto(self.sizes(), sizes, where=(sizes > 0) & (sizes < np.inf))
+        numbers.theta[:] = stage.theta
+        numbers.exponent[:] = 2 + stage.theta * (p - 2)
+        numbers.delta[:] = delta
+        numbers.pivot[:] = stage.pivot
+        numbers.reference[:] = delta + numbers.pivot
+        numbers.floor[:] = stage.floor
+        numbers.give[:] = 1 / np.asarray(stage.limit) if p < 2 else 0.0
+        numbers.lift[:] = 1 / (2 - p) if p < 2 else 1.0
+        numbers.floored[:] = not stage.spares_law
+        numbers.flux_floor[:] = np.maximum(
+            self.viscosity(numbers.floor) * numbers.floor, _LEAST_FLUX * numbers.pivot
         )
+        with np.errstate(over="ignore"):
+            numbers.viscosity[:] = numbers.reference ** (p - 2)
 
     @contextlib.contextmanager
-    def exact(self, slope: float) -> Iterator[None]:
-        """Make the law the user's own for a while, for gradients not far from `slope`."""
-        saved = self._numbers.copy()
-        self.select(Stage(1.0, slope, 1e-60 * slope))
-        self._set(flux_floor=1e-60 * self["flux_pivot"], stiffening=0.0)
-        yield
-        self._numbers[:] = saved
+    def exact(self) -> Iterator[None]:
+        """Make the law the user's own for a while, with no floor."""
+        saved = self._values.value.copy()
+        self.numbers.theta[:] = 1
+        self.numbers.floored[:] = 0
+        self.numbers.stiffening[:] = 0
+        try:
+            yield
+        finally:
+            self._values.value = saved
 
-    def set_shift(self, shift: float) -> None:
-        """Set β, and the stiffening that goes with a penalty of that size."""
-        viscosity = self["gain"] * self.viscosity(shift) ** self["theta"] if shift else 0.0
-        self._set(shift=shift, stiffening=_STIFFENING * viscosity)
+    def set_shift(self, tops: np.ndarray) -> None:
+        """Set β and the stiffening, from the largest gradient that each component sees."""
+        is_degenerate = self.law.p > 2 or not (self.law.is_built_in or self.traits.is_regular)
+        stiffening = _STIFFENING * self.viscosity(np.where(tops > 0, tops, 1.0)) ** self.stage.theta
+        self.numbers.shift[:] = tops if self.law.p > 2 else 0.0
+        self.numbers.stiffening[:] = np.where(is_degenerate & (tops > 0), stiffening, 0.0)
 
     def flux(self, A: Expr) -> Expr:
         """Return the current S(A) - S(0)."""
-        if not self.law.is_built_in and A.ufl_shape == A.ufl_shape[-1:] * 2:
-            A = A - self._symbol("symmetry") * ufl.skew(A)
-        return self._relax(A, self._symbol("pivot"), self._floor(self.size))
+        symbols = self._symbols()
+        floors = [s.floored * self._floor(s, self._size_of(a)) for a, s in enumerate(symbols)]
+        return self._relax(A, [s.pivot for s in symbols], floors)
 
     def gradient(self, sigma: Expr) -> Expr:
         """Return the current D(σ) - D(0), for an inverse law."""
-        pivot, floor = (self.size * self._symbol(name) for name in ("flux_pivot", "flux_floor"))
-        if not self.law.is_built_in:
-            lifted = self._lifted(self.size)
-            viscosity = power(self._symbol("delta") + abs(lifted), self._symbol("exponent") - 2)
-            floor = at_least(self.size * viscosity * lifted, floor)
-        return self._relax(sigma, pivot, floor)
+        pivots, floors = [], []
+        for a, s in enumerate(self._symbols()):
+            size, floor = self._size_of(a), s.flux_floor
+            if not self.law.is_built_in:
+                lifted = self._lifted(s, size)
+                viscosity = power((s.delta + abs(lifted)) / s.reference, s.exponent - 2)
+                floor = at_least(viscosity * lifted, floor)
+            pivots.append(size * s.pivot)
+            floors.append(s.floored * size * floor)
+        return self._relax(sigma, pivots, floors)
 
-    def stiffening(self) -> Expr:
-        """Return the viscosity that is added to every linearised law."""
-        return self.size * self._symbol("stiffening")
+    def stiffening(self, step: Expr) -> Expr:
+        """Return the flux that every linearised law gains for a step of the gradient."""
+        factors = [self._size_of(a) * s.stiffening for a, s in enumerate(self._symbols())]
+        return _times(factors, step)
 
-    def shifted_flux(self, A: Expr, size: Expr | None) -> Expr:
-        """Return the current c S_β(A) of the penalty, a power law of a given size or of size 1."""
-        exponent, delta, gain, shift = map(self._symbol, _PENALTY_NAMES)
-        floor = self._symbol("floor") if size is None else self._floor(size)
-        flux = gain * power_law(A, exponent, delta + shift, norm(A, floor))
-        return flux if size is None else size * flux
+    def shifted_flux(self, A: Expr, sizes: Expr | None) -> Expr:
+        """Return the penalty's current c S_β(A), for a vector A and the sizes c, or else c = 1."""
+        fluxes = []
+        for a, s in enumerate(self._symbols()):
+            square = sum(self._metric[a, b] * A[b] ** 2 for b in range(self._width))
+            floor = s.floor if sizes is None else self._floor(s, sizes[a])
+            base = s.delta + s.shift + ufl.sqrt(at_least(square, floor**2))
+            size = s.viscosity if sizes is None else sizes[a]
+            fluxes.append(size * power(base / s.reference, s.exponent - 2) * A[a])
+        return ufl.as_vector(fluxes)
 
-    def shifted_numbers(self, alpha: float) -> tuple[float, ...]:
-        """Return the parameters of α times that law, as the loop `penalize` takes them."""
-        exponent, delta, gain, shift = (self[name] for name in _PENALTY_NAMES)
-        lifting = (self[name] for name in ("floor", "give", "lift", "delta", "pivot"))
-        return alpha * gain, exponent - 2, delta + shift, *lifting
+    def _symbols(self) -> list[Parameters[Expr]]:
+        rows = range(len(Parameters._fields))
+        return [Parameters(*(self._values[i, a] for i in rows)) for a in range(self._width)]
 
-    def set_symmetry(self, is_symmetric: bool) -> None:
-        """Say whether the law sees only sym A, whose size must then decide on stage and floor."""
-        self._set(symmetry=is_symmetric)
+    def _size_of(self, a: int) -> Expr:
+        return self._symbols()[a].viscosity if self._size is None else self._size[a]
 
-    def _floor(self, size: Expr) -> Expr:
-        floor = self._symbol("floor")
-        return floor if self.law.is_built_in else at_least(self._lifted(size), floor)
+    def _floor(self, s: Parameters[Expr], size: Expr) -> Expr:
+        return s.floor if self.law.is_built_in else at_least(self._lifted(s, size), s.floor)
 
-    def _lifted(self, size: Expr) -> Expr:
+    def _lifted(self, s: Parameters[Expr], size: Expr) -> Expr:
         """Return the gradient at which the viscosity meets the limit, but at most the pivot."""
-        give, lift, delta, pivot = map(self._symbol, ("give", "lift", "delta", "pivot"))
-        return at_most(power(size * give + 1e-300, lift) - delta, pivot)
+        return at_most(s.reference * power(size * s.give + 1e-300, s.lift) - s.delta, s.pivot)
 
-    def _relax(self, A: Expr, pivot: Expr, floor: Expr) -> Expr:
+    def _relax(self, A: Expr, pivots: list[Expr], floors: list[Expr]) -> Expr:
+        """Take the law at a stretched A, and shrink its value by as much."""
+        has_one_norm = self.law.is_built_in or self._width == 1
+        if has_one_norm:
+            pivots, floors = pivots[:1], floors[:1]
+        scaled = _times([1 / pivot for pivot in pivots], A)
+        rotation = ufl.zero(*A.ufl_shape)
+        if not has_one_norm and self._width >= A.ufl_shape[1]:
+            rotation = self._turning.T * ufl.skew(self._turning * scaled)
         # The nudge gives A = 0 a direction, and is lost to rounding in any other A.
-        a = A * (1 / pivot) + ufl.as_tensor(beside_zero(A).tolist())
-        square = ufl.inner(a, a)
-        taken = power(at_least(square, (floor / pivot) ** 2), self._symbol("theta") / 2)
-        stretch = taken / ufl.sqrt(square)
-        return (self._formula(pivot * stretch * a) - self.at_zero()) * (1 / stretch)
+        strain = scaled - rotation + ufl.as_tensor(beside_zero(A).tolist())
+        if has_one_norm:
+            squares = [ufl.inner(strain, strain)]
+        else:
+            rows = [ufl.inner(strain[b, :], strain[b, :]) for b in range(self._width)]
+            squares = [ufl.dot(self._links[a, :], ufl.as_vector(rows)) for a in range(self._width)]
+        theta = self._symbols()[0].theta
+        stretches = [
+            _stretch(square, (floor / pivot) ** 2, theta)
+            for square, floor, pivot in zip(squares, floors, pivots, strict=True)
+        ]
+        value = self._formula(_times(pivots, _times(stretches, strain) + rotation))
+        return _times([1 / stretch for stretch in stretches], value - self.at_zero())
 
-    def _symbol(self, name: str) -> Expr:
-        return self.values[_INDEX[name]]
 
-    def _set(self, **values: float) -> None:
-        for name, value in values.items():
-            self._numbers[_INDEX[name]] = value
+def _stretch(square: Expr, least: Expr, theta: Expr) -> Expr:
+    """Return max(t, floor)^θ / t from the squares. It is exactly 1 where the law is the user's."""
+    is_relaxed = ufl.Or(ufl.lt(theta, 1), ufl.lt(square, least))
+    stretch = power(at_least(square, least), theta / 2) / ufl.sqrt(square)
+    return ufl.conditional(is_relaxed, stretch, 1)
+
+
+def _times(factors: list[Expr], A: Expr) -> Expr:
+    """Multiply each row by its factor, or all by a single one."""
+    if len(factors) == 1:
+        return factors[0] * A
+    return ufl.as_tensor([factor * A[a, :] for a, factor in enumerate(factors)])

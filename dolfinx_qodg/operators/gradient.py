@@ -18,9 +18,10 @@ from ..backend.assembled import assemble_once
 from ..backend.cellwise import BlockDiagonal, apply_to_cells
 from ..backend.lifting import Lifting
 from ..backend.numbering import owned_sizes
-from ..backend.parallel import maximum
+from ..backend.parallel import maxima
 from ..backend.reference import mass, tabulate
 from ..backend.sparse import shell
+from ..laws.traits import Traits
 from ..spaces.setting import Setting
 
 
@@ -30,7 +31,6 @@ class Gradient:
     def __init__(self, setting: Setting, a: float, b: float) -> None:
         self._setting, self._a, self._b = setting, a, b
         self._loops = Lifting(setting.sides, setting.gradients, setting.slopes, a, b)
-        self.is_symmetric = False  # Whether the means and norms are those of the symmetric part.
 
     def form(self, u: Expr) -> ufl.Form:
         """Return the nodal values of the image of u, or for a trial function the linear part."""
@@ -81,38 +81,43 @@ class Gradient:
         values = self.value.x.array.reshape(-1, dofmap.list.shape[1], dofmap.bs)
         return values[: self._setting.num_cells]
 
-    def _measured(self) -> np.ndarray:
-        values, dim = self.by_cell(), self._setting.dim
-        if not self.is_symmetric:
-            return values
-        return (
-            np.asarray(values + values[..., np.arange(dim * dim).reshape(dim, dim).T.ravel()]) / 2
-        )
-
     def means(self) -> np.ndarray:
-        """Return the mean of the value on each owned cell."""
-        weights = mass(self._setting.gradients.ufl_element().basix_element).sum(axis=0)
-        return np.einsum("i,cia->ca", weights, self._measured())
+        """Return the mean of the value by owned cell, component and direction."""
+        setting = self._setting
+        weights = mass(setting.gradients.ufl_element().basix_element).sum(axis=0)
+        means = np.einsum("i,cia->ca", weights, self.by_cell())
+        return np.asarray(means.reshape(-1, setting.width, setting.dim))
 
-    def max_norm(self) -> float:
-        """Return the maximum of |value|: exact for k ≤ 2, and on a lattice in each cell above."""
-        comm, values, degree = self._setting.comm, self._measured(), self._setting.degree - 1
+    def max_norm(self, traits: Traits) -> np.ndarray:
+        """Return the largest norm that each component sees: exact for k ≤ 2, else on a lattice."""
+        setting, values = self._setting, self._strain(traits)
         samples = iter([values])
-        if degree > 1:
-            lattice = _lattice(self._setting.gradients.ufl_element().basix_element)
-            samples = (apply_to_cells(comm, rows, values) for rows in np.array_split(lattice, 4))
-        squares = [np.einsum("cij,cij->ci", part, part).max(initial=0.0) for part in samples]
-        return float(np.sqrt(maximum(comm, np.array(squares))))
+        if setting.degree > 2:
+            lattice = _lattice(setting.gradients.ufl_element().basix_element)
+            samples = (apply_to_cells(setting.comm, x, values) for x in np.array_split(lattice, 4))
+        tops = np.zeros(setting.width)
+        for part in samples:
+            rows = part.reshape(-1, setting.width, setting.dim)
+            squares = traits.combined(np.einsum("cax,cax->ca", rows, rows))
+            tops = np.maximum(tops, maxima(setting.comm, squares))
+        return np.asarray(np.sqrt(tops))
 
-    def cell_norms(self) -> np.ndarray:
-        """Return the root of the mean of |value|² on each owned cell."""
-        setting, values = self._setting, self._measured()
-        squares = np.einsum("cia,cia->c", values, setting.mass_times(values))
-        return np.asarray(np.sqrt(squares / setting.volumes))
+    def cell_norms(self, traits: Traits) -> np.ndarray:
+        """Return the root mean square of the norm that each component sees, by owned cell."""
+        setting, values = self._setting, self._strain(traits)
+        shape = *values.shape[:2], setting.width, setting.dim
+        weighted = setting.mass_times(values)
+        squares = np.einsum("ciax,ciax->ca", values.reshape(shape), weighted.reshape(shape))
+        return np.asarray(np.sqrt(traits.combined(squares) / setting.volumes[:, None]))
 
-    def mean_norm(self) -> float:
-        """Return the root of the mean of |value|² over the domain."""
-        return self._setting.mean(self.cell_norms() ** 2) ** 0.5
+    def mean_norm(self, traits: Traits) -> np.ndarray:
+        """Return the same over the domain."""
+        return np.asarray(np.sqrt(self._setting.mean(self.cell_norms(traits) ** 2)))
+
+    def _strain(self, traits: Traits) -> np.ndarray:
+        values = self.by_cell()
+        rows = values.reshape(-1, self._setting.width, self._setting.dim)
+        return traits.strain(rows).reshape(values.shape)
 
 
 class Differentiation:

@@ -2,7 +2,7 @@
 
     J(u; z) = α ⟨c S_β([[u ⊗ n]] / h_F), [[z ⊗ n]]⟩        m(u) = Σ_F h_F ∫_F φ_β(|[[u]]| / h_F)
 
-c is the size of the law. Since |[[u ⊗ n]]| = |[[u]]|, the normals drop out of both.
+c is the size of the law, for each component. Since |[[u ⊗ n]]| = |[[u]]|, the normals drop out.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,14 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.compact import Compact
-from ..backend.jump_law import penalize
+from ..backend.jump_law import (
+    Facets,
+    JumpLaw,
+    LastStep,
+    VertexField,
+    add_penalty,
+    linearize_penalty,
+)
 from ..backend.loops import read_only
 from ..backend.parallel import largest, local_size
 from ..laws.constitutive import Scalar, n_function, norm
@@ -32,7 +38,7 @@ class Penalty:
     A given `alpha` stands for α c. `has_reaction` adds the term that a `Reaction` needs.
 
     Attributes:
-        lagged: The arrays of c and of r |K|, each continuous and piecewise linear if it is used.
+        lagged: The arrays of c and of r |K|, as far as they are used.
     """
 
     def __init__(
@@ -43,70 +49,53 @@ class Penalty:
         alpha: float | None,
         has_reaction: bool,
     ) -> None:
-        self._setting, self._relaxation, self._u = setting, relaxation, u
+        self._setting = setting
+        self._relaxation = relaxation
+        self._u = u
         self._alpha = default_alpha(setting.degree) if alpha is None else alpha
         is_sized = alpha is None and not relaxation.law.is_built_in
         self._c = fem.Function(setting.vertices) if is_sized else None
         self._r = fem.Function(setting.vertices) if has_reaction else None
-        self.lagged = [np.zeros(0) if f is None else f.x.array for f in (self._c, self._r)]
-        self.resize(np.ones(setting.num_cells))
-        self._before, self._shares = np.zeros(0), np.zeros((0, 0, 0))
-
-        sides, sizes = setting.sides, setting.facet_sizes
-        is_natural = (sides.opposite == np.arange(len(sides.opposite))).reshape(
-            sides.slots.shape
-        ) & (sides.slots == 0)
-        areas = np.where(is_natural, 0.0, sizes.areas) if is_natural.any() else sizes.areas
-        vertices = (
-            setting.vertices.dofmap.list if is_sized or has_reaction else np.zeros((0, 0), np.int32)
-        )
-        on, _, _, *rule = sides.tables
-        self._weights = rule[0]
-        self._tables = (
-            sides.sizes,
-            on,
-            sides.across,
-            sides.slots,
-            *rule,
-            sizes.lengths,
-            areas,
-            read_only(vertices),
-        )
+        self._fields = self._field(self._c, 1.0), self._field(self._r, 0.0)
+        self.lagged = [f.x.array for f in (self._c, self._r) if f is not None]
+        self._last = LastStep(False, False, np.zeros(0), np.zeros((0, 0, 0, 0)))
+        self._facets = penalized_facets(setting)
+        self.resize()
 
     def forms(self, sides: np.ndarray | None = None) -> tuple[ufl.Form, ufl.Form]:
         """Return J(u; z) on the interior facets, and on Γ_D or some `sides` of it."""
         setting, u, z = self._setting, self._u, ufl.TestFunction(self._setting.broken)
         alpha, (inner, outer) = fem.Constant(setting.mesh, self._alpha), setting.facet_lengths()
 
-        def density(jump: Expr, h: Expr, side: Callable[[Expr], Expr]) -> Expr:
-            flux = alpha * self._relaxation.shifted_flux(
-                jump / h, None if self._c is None else side(self._c)
-            )
+        def density(jump: Expr, test: Expr, h: Expr, side: Callable[[Expr], Expr]) -> Expr:
+            jump, test = (e if e.ufl_shape else ufl.as_vector([e]) for e in (jump, test))
+            sizes = None if self._c is None else side(self._c)
+            flux = alpha * self._relaxation.shifted_flux(jump / h, sizes)
             if self._r is not None:
-                flux += side(self._r / (2 * ufl.FacetArea(setting.mesh))) * jump
-            return flux
+                flux += ufl.elem_mult(side(self._r / (2 * ufl.FacetArea(setting.mesh))), jump)
+            return ufl.inner(flux, test)
 
         def on_boundary(u_D: Expr) -> Expr:
-            return ufl.inner(density(u - u_D, outer, lambda f: f), z)
+            return density(u - u_D, z, outer, lambda f: f)
 
-        inside, degree = (
-            ufl.inner(density(ufl.jump(u), inner, lambda f: f("+")), ufl.jump(z)),
-            setting.operator_degree,
-        )
+        degree = setting.operator_degree
+        inside = density(ufl.jump(u), ufl.jump(z), inner, lambda f: f("+"))
         return inside * ufl.dS(degree=degree), setting.boundary.integral(on_boundary, degree, sides)
 
     def add_to(self, vector: np.ndarray) -> None:
         """Add J(u; ·) to the owned values of a vector."""
-        self._run(np.zeros(0), vector, np.zeros((0, 0, 0, 0)))
+        add_penalty(self._setting.comm, *self._arguments(), vector)
 
-    def linearize(self, matrix: Compact, is_first: bool) -> None:
-        """Write J'. For p < 2 and after a first step, write a matrix that does not overshoot."""
-        is_careful = self._relaxation["exponent"] < 2
-        shape = matrix.blocks.shape[0] * is_careful, matrix.blocks.shape[1], len(self._weights)
-        if self._shares.shape != shape:
-            self._shares, is_first = np.empty(shape), True
-        self._run(self._before[: 0 if is_first else None], np.zeros(0), matrix.blocks)
-        self._before = self._u.x.array[: None if is_careful else 0].copy()
+    def linearize(self, blocks: np.ndarray, is_first: bool) -> None:
+        """Write J' by side. For p < 2 and after a first step, one that does not overshoot."""
+        is_kept = bool(self._relaxation.numbers.exponent[0] < 2)
+        last = self._last._replace(is_known=is_kept and self._last.is_kept and not is_first)
+        if is_kept and not last.is_kept:
+            shape = *blocks.shape[:2], len(self._facets.weights), self._setting.width
+            last = last._replace(shares=np.empty(shape))
+        last = last._replace(is_kept=is_kept)
+        linearize_penalty(self._setting.comm, *self._arguments(), last, blocks)
+        self._last = last._replace(u=self._u.x.array.copy()) if is_kept else last
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
@@ -115,28 +104,67 @@ class Penalty:
             fem.assemble_vector(form).array.reshape(-1, self._setting.width).sum(axis=0)
         )
 
-    def resize(self, sizes: np.ndarray) -> None:
-        """Set c from its values in the cells."""
-        _spread(self._c, sizes)
+    def resize(self) -> None:
+        """Set c from the law's sizes in the cells."""
+        _spread(self._c, self._relaxation.sizes()[: self._setting.num_cells])
 
     def react(self, sizes: np.ndarray) -> None:
-        """Set r |K| from its values in the cells."""
+        """Set r |K| from its values by cell and component."""
         _spread(self._r, sizes)
 
-    def _run(self, before: np.ndarray, vector: np.ndarray, blocks: np.ndarray) -> None:
-        law, data = self._relaxation.shifted_numbers(self._alpha), self._setting.data
-        state = data.at_points, self._u.x.array, before, self._shares
-        penalize(self._setting.comm, *self._tables, *self.lagged, law, *state, vector, blocks)
+    def _field(self, function: fem.Function | None, default: float) -> VertexField:
+        values, vertices = np.zeros(0), np.zeros((0, 0), np.int32)
+        if function is not None:
+            values, vertices = function.x.array, function.function_space.dofmap.list
+        return VertexField(
+            is_used=function is not None,
+            default=default,
+            values=values.reshape(-1, self._setting.width),
+            vertices=read_only(vertices),
+            corners=self._setting.sides.tables.corners,
+        )
+
+    def _arguments(self) -> tuple[object, ...]:
+        setting, numbers = self._setting, self._relaxation.numbers
+        ones = np.ones(setting.width)
+        is_sized = self._c is not None
+        law = JumpLaw(
+            power=numbers.exponent[0] - 2,
+            lift=numbers.lift[0],
+            delta=numbers.delta[0],
+            gain=tuple(self._alpha * (ones if is_sized else numbers.viscosity)),
+            offset=tuple(numbers.delta + numbers.shift),
+            reference=tuple(numbers.reference),
+            floor=tuple(numbers.floor),
+            give=tuple(numbers.give if is_sized else 0 * ones),
+            pivot=tuple(numbers.pivot),
+            metric=tuple(self._relaxation.traits.metric.ravel()),
+        )
+        state = setting.data.at_points, self._u.x.array
+        return setting.sides.sizes, self._facets, law, *self._fields, *state
+
+
+def penalized_facets(setting: Setting) -> Facets:
+    """Return the tables of the sides, in which the natural ones have no area."""
+    sides, sizes, rule = setting.sides, setting.facet_sizes, setting.sides.tables
+    is_outer = (sides.opposite == np.arange(len(sides.opposite))).reshape(sides.slots.shape)
+    is_natural = is_outer & (sides.slots == 0)
+    areas = np.where(is_natural, 0.0, sizes.areas) if is_natural.any() else sizes.areas
+    return Facets(
+        rule.on, sides.across, sides.slots, rule.weights, rule.basis, sizes.lengths, areas
+    )
 
 
 def _spread(function: fem.Function | None, sizes: np.ndarray) -> None:
     """Give each vertex the largest value of its cells, as E carries a jump into all of them."""
-    if function is not None:
-        dofmap = function.function_space.dofmap
+    if function is None:
+        return
+    dofmap = function.function_space.dofmap
+    for a, column in enumerate(sizes.T):
         values = np.zeros(local_size(dofmap.index_map))
         for corner in dofmap.list[: len(sizes)].T:
-            np.maximum.at(values, corner, sizes)
-        function.x.array[:] = largest(dofmap.index_map, values)
+            np.maximum.at(values, corner, column)
+        function.x.array[a :: dofmap.bs] = largest(dofmap.index_map, values)
 
 
 def jump_modular(setting: Setting, u: fem.Function, p: Scalar, offset: Scalar) -> ufl.Form:

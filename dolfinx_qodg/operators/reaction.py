@@ -3,6 +3,8 @@
 They see u itself and are tested with E z. That pairing is indefinite, so the penalty gains
 
     ½ ⟨r (|K| / |F|) [[u]], [[z]]⟩        r: the size of the derivative, in the cells at F
+
+Each component has its own r.
 """
 
 import basix
@@ -25,7 +27,8 @@ class Reaction:
     Attributes:
         matrix: The derivative, from V_h to the dual of W.
         blocks: A positive matrix near -∂L/∂u on each cell, without any term that has a gradient.
-        sizes: r |K| in each owned cell.
+        couplings: |K| times the size of the derivative, by owned cell, equation and unknown.
+        varies: Whether the derivative holds u.
     """
 
     def __init__(
@@ -46,26 +49,41 @@ class Reaction:
         ]
         local = [ufl.replace(slope, {**no_gradients, w: v}) for slope in local]
         self._local = [compiler.form(form) for form in local if not form.empty()]
-        self._varies = any(u in slope.coefficients() for slope in slopes)
-        self._is_current, self.sizes = False, np.zeros(setting.num_cells)
+        self.varies = any(u in slope.coefficients() for slope in slopes)
+        self._is_current = False
+        self.couplings = np.zeros((setting.num_cells, setting.width, setting.width))
 
         elements = [space.ufl_element().basix_element for space in (V, W)]
         points, weights = basix.make_quadrature(elements[0].cell_type, 2 * setting.degree + 2)
         mass = tabulate(elements[0], points).T * weights @ tabulate(elements[1], points)
-        self._unit = np.linalg.norm(mass) / weights.sum() * np.sqrt(setting.width)
+        self._unit = np.linalg.norm(mass) / weights.sum()
 
     def forget(self, only_u_changed: bool) -> None:
         """Note a change of u, or of any coefficient."""
-        self._is_current &= only_u_changed and not self._varies
+        self._is_current &= only_u_changed and not self.varies
 
-    def update(self) -> bool:
-        """Bring the attributes up to date, and tell whether they were not."""
+    def update(self) -> None:
+        """Bring the attributes up to date."""
         if self._is_current:
-            return False
+            return
         self._transpose.assemble()
-        blocks, self._is_current = self.blocks.blocks, True
-        squares = self._transpose.row_squares().reshape(blocks.shape[:2])
-        self.sizes = np.sqrt(squares.sum(axis=1)) / self._unit
+        (cells, width, _), size = self.couplings.shape, self.blocks.blocks.shape[1]
+        squares = self._transpose.row_squares().reshape(cells, size // width, width, width)
+        self.couplings = np.sqrt(squares.sum(axis=1)).swapaxes(1, 2) / self._unit
         set_form(self.blocks, *self._local)
-        blocks *= np.sign(np.einsum("cii->c", blocks))[:, None, None]
-        return True
+        blocks = self.blocks.blocks.reshape(cells, size // width, width, size // width, width)
+        blocks *= np.where(np.einsum("ciaia->ca", blocks) > 0, 1, -1)[:, None, :, None, None]
+        self._is_current = True
+
+    def sizes(self, stiffness: np.ndarray) -> np.ndarray:
+        """Return r |K| by owned cell and component, for the law's size in the same layout.
+
+        A pair of components that drive each other harder than themselves, as in a wave, counts
+        with the geometric mean of the two couplings. That alone has no units to speak of.
+        """
+        own = np.einsum("caa->ca", self.couplings)
+        if own.shape[1] == 1:
+            return np.asarray(own)
+        mutual = self.couplings * self.couplings.swapaxes(1, 2) - own[:, :, None] * own[:, None]
+        ratios = stiffness[:, :, None] / stiffness[:, None]
+        return np.asarray(own + np.sqrt(np.maximum(mutual, 0) * ratios).sum(axis=2))

@@ -20,7 +20,6 @@ from ..meshes.geometry import check_mesh
 from ..operators.loads import Load, PointLoad
 from ..schemes.fluxes import boundary_flux
 from ..schemes.mixed import mixed_scheme
-from ..schemes.path import LawPath
 from ..schemes.primal import primal_scheme
 from ..schemes.system import System
 from ..schemes.terms import Scheme
@@ -28,6 +27,7 @@ from ..solvers.newton import Newton
 from ..spaces.boundary import Dirichlet, as_conditions
 from ..spaces.setting import Choices, Setting, check_space
 from ..spaces.snapshot import Snapshot
+from ..strategy.solver import Solver
 
 
 class Problem:
@@ -131,7 +131,7 @@ class Problem:
         )
         # The default tolerance is far below the discretisation error.
         self._newton.attach(system, 1e-7 if setting.degree == 1 else 1e-9)
-        self.system, self._path, self._snapshot = system, LawPath(system, self._newton), now
+        self.system, self._solver, self._snapshot = system, Solver(system, self._newton), now
 
     def solve(self, *, start: fem.Function | None = None, tolerance: float = 0.0) -> fem.Function:
         """Solve for the current mesh and coefficients, from the last solution if any.
@@ -147,7 +147,7 @@ class Problem:
         Raises:
             ConvergenceError: On all ranks. The problem keeps its last solution.
         """
-        last, state = (self.system, self._path), self.system.state()
+        last, state = (self.system, self._solver), self.system.state()
         saved = [array.copy() if array.any() else 0.0 for array in state]
         try:
             guarded(self._comm, lambda: self._attempt(start, tolerance))
@@ -155,7 +155,7 @@ class Problem:
             for array, values in zip(state, saved, strict=True):
                 array[:] = values
             # PETSc may have been left anywhere, so the next solve builds everything anew.
-            self._snapshot, (self.system, self._path) = None, last
+            self._snapshot, (self.system, self._solver) = None, last
             if (origin := origin_of(error)) is error:
                 raise
             raise origin from None
@@ -172,7 +172,7 @@ class Problem:
             _ = self._law.p, self._law.delta
             self._refresh()
             is_guess = self._is_given and not self.is_solved and self._varies()
-            self._path.solve(start, self.is_solved or is_guess, tolerance)
+            self._solver.solve(start, self.is_solved or is_guess, tolerance)
 
     def _varies(self) -> bool:
         """Tell whether u is more than a constant, from which Newton's method could not start."""
@@ -236,7 +236,7 @@ class Problem:
     @property
     def regularization(self) -> float:
         """The |g| below which a law with δ = 0 was taken as linear. It is 0 if δ sufficed."""
-        return self._path.regularization
+        return self._solver.regularization
 
     @property
     def newton_steps(self) -> int:

@@ -28,7 +28,7 @@ def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
 
 def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     """Return ∫ S·n over some boundary facets, for each component. Off Γ_D it is the load's."""
-    setting, load, unknowns, penalty = system.setting, system.load, system.unknowns, system.penalty
+    setting, load, unknowns = system.setting, system.load, system.unknowns
     E, boundary, W = system.E, setting.boundary, load.values.function_space
     chosen, layout, element = boundary.select(facets), Layout.of(W), W.ufl_element().basix_element
     fixed, one = chosen & boundary.sides, np.zeros(local_size(layout.index_map))
@@ -43,11 +43,11 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     part = one * _shares(boundary, layout, fixed)
     flux = tested(load.on_sides(boundary.sides), part) - tested(defect, part)
     flux += tested(load.on_sides(chosen & ~fixed), one)
-    if penalty:
+    for penalty in system.penalties:
         flux -= penalty.on_sides(fixed)
     if (cr := unknowns.cr) is not None:  # Its basis functions on Γ_D are no test functions either.
         residual = -E.tested(defect)
-        if penalty:
+        for penalty in system.penalties:
             penalty.add_to(residual)
         z = unknowns.in_broken(_shares(boundary, cr.layout, fixed)[:, None]).reshape(-1, 1)
         flux += (residual.reshape(-1, setting.width) * z).sum(axis=0)

@@ -23,6 +23,7 @@ from ..meshes.geometry import cell_entities, vertex_points
 from ..meshes.refinement import RefinedMesh, child_corners
 from ..spaces.boundary import Layout
 from ..spaces.setting import Setting
+from .motions import rigid_motions
 from .unknowns import Unknowns
 
 _STALE = 2.0
@@ -100,14 +101,21 @@ class CoarseSpaces:
 
     def has_soft_modes(self) -> bool:
         """Tell whether the law sees no rotations."""
-        return bool(self._relaxation["symmetry"]) and self._first is not None
+        return bool(self._relaxation.traits.turning) and self._first is not None
 
-    def soft_modes(self, depth: int) -> PETSc.NullSpace:
-        """Return the rigid motions in a coarse space."""
+    def soft_modes(self, depth: int, units: np.ndarray) -> PETSc.NullSpace:
+        """Return the rigid motions in a coarse space, whose components have these units."""
         numbering, _, points = self._spaces[depth]
-        x = PETSc.Vec().createMPI(numbering.sizes, numbering.width, numbering.comm)
-        x.array[:] = points()[numbering.owned, : self.dim].ravel()
-        return PETSc.NullSpace().createRigidBody(x)
+        traits, x = self._relaxation.traits, points()[numbering.owned, : self.dim]
+        modes: list[PETSc.Vec] = []
+        for motion in rigid_motions(x, traits.turning, traits.units / units):
+            mode = PETSc.Vec().createMPI(numbering.sizes, numbering.width, numbering.comm)
+            mode.array[:] = motion.ravel()
+            for other in modes:
+                mode.axpy(-mode.dot(other), other)
+            mode.normalize()
+            modes.append(mode)
+        return PETSc.NullSpace().create(vectors=modes, comm=numbering.comm)
 
     def is_uneven(self) -> bool:
         """Tell whether the penalty's weight is singular at small jumps."""

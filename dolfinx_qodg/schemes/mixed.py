@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.cell_solver import CellSolver
+from ..backend.cell_solver import CellSolver, Units
 from ..backend.cellwise import BlockDiagonal
 from ..backend.compiler import Form
 from ..backend.kernels import set_form
@@ -36,7 +36,8 @@ def mixed_scheme(
     respond = partial(EliminatedFlux, setting, relaxation)
     flux = respond(gradients.broken if name == "iidg" else gradients.dg)
     term = Term(1.0, transposed(gradients.dg.matrix), flux)
-    return Scheme([term], flux, respond, lambda: flux.sigma, [flux], [flux.sigma])
+    is_stable = flux.gradient is gradients.dg
+    return Scheme([term], flux, respond, lambda: flux.sigma, [flux], [flux.sigma], is_stable)
 
 
 class EliminatedFlux:
@@ -48,10 +49,10 @@ class EliminatedFlux:
         self.sigma = sigma = fem.Function(space, name="flux")
         self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
         D = cache(lambda: relaxation.gradient(sigma))
-        forms = [
-            self._projected("value", D),
-            self._projected("tangent", lambda step: ufl.derivative(D(), sigma, step), space),
-        ]
+        self._slope = self._projected(
+            "tangent", lambda step: ufl.derivative(D(), sigma, step), space
+        )
+        forms = [self._projected("value", D), self._slope]
         self._at_zero = (
             None if relaxation.law.is_built_in else self._projected("offset", relaxation.at_zero)
         )
@@ -101,17 +102,45 @@ class EliminatedFlux:
         g = self.gradient.by_cell()
         if self._at_zero is not None:
             g = g - fem.assemble_vector(self._at_zero).array[: g.size].reshape(g.shape)
-        scales = self._relaxation["flux_pivot"] * self._relaxation.sizes()[: len(g)]
-        sigma = self._solver.solve(g.reshape(-1, len(self._mass)), scales)
+        sigma = self._solver.solve(g.reshape(-1, len(self._mass)), self._units())
         self._result.array[:] = self._setting.mass_times(sigma.reshape(g.shape)).ravel()
         return self._result
 
     def linearize(self) -> None:
         """Form the tangent, the mass matrix times dσ/dg."""
         blocks = self.blocks.blocks
-        self._solver.weighted_inverse(blocks)
-        if stiffening := self._relaxation["stiffening"]:
-            blocks += stiffening * self._relaxation.sizes()[: len(blocks), None, None] * self._mass
+        self._solver.weighted_inverse(self._units(), blocks)
+        if (stiffening := self._relaxation.numbers.stiffening).any():
+            gains = self._by_entry(stiffening * self._relaxation.sizes()[: len(blocks)])
+            blocks += gains[:, :, None] * self._mass
         blocks *= self._setting.volumes[:, None, None]
         for by_u, form in self._by_u:
             set_form(by_u, form)
+
+    def own_tangent(self) -> np.ndarray:
+        """Return the blocks of the tangent at the current gradient."""
+        self.evaluate()
+        self.linearize()
+        return self.blocks.blocks
+
+    def formula_tangent(self) -> np.ndarray:
+        """Return the mass matrix times D′, at the flux that `gradient` holds."""
+        blocks, sigma = self.blocks.blocks, self.sigma.x.array
+        sigma[:] = self.gradient.value.x.array
+        set_form(self.blocks, self._slope)
+        sigma[:] = 0
+        return np.asarray(self._setting.volumes[:, None, None] * (self._mass @ blocks))
+
+    def _units(self) -> Units:
+        relaxation = self._relaxation
+        pivot, links = relaxation.numbers.pivot, relaxation.traits.links
+        return Units(
+            g=self._by_entry(pivot),
+            sigma=self._by_entry(pivot * relaxation.sizes()[: self._setting.num_cells]),
+            sets=self._by_entry(np.unique(links)[:, None] == links),
+        )
+
+    def _by_entry(self, values: np.ndarray) -> np.ndarray:
+        """Repeat each component's value, along the last axis, for all its entries in a cell."""
+        setting = self._setting
+        return values.take(np.arange(len(self._mass)) // setting.dim % setting.width, axis=-1)

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
 from dolfinx import fem, la
 from ufl.core.expr import Expr
@@ -45,7 +46,8 @@ def primal_scheme(
         lifted = respond(gradients.lifting, has_offset=False)
         terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
         stresses.append(lifted)
-    return Scheme(terms, stiffness, respond, stiffness.projection, stresses, [])
+    is_stable = name == "ldg" or setting.is_cr
+    return Scheme(terms, stiffness, respond, stiffness.projection, stresses, [], is_stable)
 
 
 class Flux:
@@ -68,8 +70,8 @@ class Flux:
 
     def slope(self, step: Expr) -> Expr:
         """Return S'(g) applied to a step."""
-        stiffening = self._relaxation.stiffening()
-        return ufl.derivative(self.value, self.gradient.value, step) + stiffening * step
+        tangent = ufl.derivative(self.value, self.gradient.value, step)
+        return tangent + self._relaxation.stiffening(step)
 
     def form(
         self,
@@ -112,6 +114,13 @@ class Flux:
         """Assemble the tangent at the current gradient."""
         for blocks, form in (self.blocks, self._tangent_form), *self._by_u:
             set_form(blocks, form)
+
+    def own_tangent(self) -> np.ndarray:
+        """Return the blocks of the tangent at the current gradient."""
+        set_form(self.blocks, self._tangent_form)
+        return self.blocks.blocks
+
+    formula_tangent = own_tangent
 
     def projection(self) -> fem.Function:
         """Return the L² projection of the flux on Σ_h, in the same Function every time."""

@@ -8,17 +8,16 @@ The shift β and the sizes of the law and of the reaction lag: they are fixed in
 """
 
 from collections.abc import Iterator
-from functools import partial
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
+from ..backend.by_component import Factors, peaks
 from ..backend.cellwise import BlockDiagonal
 from ..backend.compact import Compact
-from ..backend.numbering import owned_vector
-from ..backend.parallel import maximum
+from ..backend.numbering import owned_sizes, owned_vector
 from ..backend.products import Product, SumOfProducts, multiplied_out, transposed
 from ..backend.transfer import Restricted
 from ..laws.formula import Formula
@@ -28,12 +27,19 @@ from ..operators.loads import Load, RightSide
 from ..operators.penalty import Penalty
 from ..operators.reaction import Reaction
 from ..operators.smoother import Enrichment
+from ..operators.stiff_penalty import StiffPenalty
 from ..spaces.setting import Setting
-from .floating import Floating
+from .floating import Floating, Resistance
 from .hierarchy import CoarseSpaces
-from .law_size import LawSize
+from .own_law import BuiltInLaw, OwnLaw
 from .terms import Builder
 from .unknowns import Unknowns
+
+# Where else a term in u is asked whether it holds u, against u's size: a contact may be far off.
+# The first is irrational enough to miss the special values of such a term.
+_SHIFTS = 0.739, -0.739, 1e6, -1e6, 1e30, -1e30
+# A time step's mass term counts for this little in u's size, or the tolerance would hide the step.
+_MASS_SHARE = 1e-10
 
 
 class System:
@@ -42,10 +48,13 @@ class System:
     Attributes:
         jacobian: F', a shell matrix.
         compact: A positive definite matrix near F', which couples only neighbours.
+        measured: What is known of the law.
+        penalties: The terms on the jumps.
         holds_u: Whether the law or the load depends on the unknown u.
         is_solving: Whether the sizes may follow x. Outside a solve F' is F's derivative.
         load_factor: Multiplies the load.
-        least_energy: Keeps `energy` above rounding where the solution vanishes.
+        offset: Is taken from F, if there is one.
+        is_frozen: Whether the law keeps the u that it saw last.
     """
 
     def __init__(
@@ -59,44 +68,66 @@ class System:
         u: fem.Function,
         is_unknown: bool,
     ) -> None:
-        self.setting, self.law, self.alpha, V = setting, formula.law, alpha, setting.broken
-        self.load_factor, self.least_energy, self.is_solving = 1.0, 0.0, False
-        self.unknowns, self.E = Unknowns(setting, u), Enrichment(setting, averaging)
+        V = setting.broken
+        self.setting = setting
+        self.width = setting.width
+        self.dim = setting.dim
+        self.law = formula.law
+        self.alpha = alpha
+        self.is_solving = False
+        self.load_factor = 1.0
+        self.offset: PETSc.Vec | None = None
+        self.is_frozen = False
+        self.has_load = self.has_data = False
+        self.unknowns = Unknowns(setting, u)
         self.broken = self.unknowns.broken
-        unknown = {u: self.broken} if is_unknown else {}
-        self.load = load = RightSide(setting, self.E.space, loads, unknown)
-        self.relaxation, gradients = (
-            Relaxation(setting.mesh, formula, unknown),
-            Differentiation(setting),
-        )
-        self._maps = gradients  # Their matrices work for as long as they live.
-        self._scheme = scheme = build(setting, self.relaxation, gradients, self.E)
-        self._stiffness, self.stresses = scheme.stiffness, scheme.stresses
-        self.gradient, self._tangent = self._stiffness.gradient, self._stiffness.blocks
-        self.g, self.flux, self.has_points = self.gradient.value, scheme.flux, load.has_points
-        responses = self._stiffness, *(term.response for term in scheme.terms)
+        self.E = Enrichment(setting, averaging)
+        self.load = RightSide(setting, self.E.space, loads, {u: self.broken} if is_unknown else {})
+        self.has_points = self.load.has_points
+        self._tested_load = owned_vector(self.load.values)
+        self._load_vector = self.E.transpose.createVecLeft()
+
+        seen = {u: fem.Function(V)} if is_unknown else {}
+        self.relaxation = Relaxation(setting.mesh, formula, seen, setting.width)
+        self.holds_u = bool(self.relaxation.u is not None or self.load.in_u)
+        self._maps = Differentiation(setting)  # Their matrices work for as long as they live.
+        self._scheme = scheme = build(setting, self.relaxation, self._maps, self.E)
+        self._stiffness = scheme.stiffness
+        self.stresses = scheme.stresses
+        self.flux = scheme.flux
+        self.gradient = scheme.stiffness.gradient
+        self.g = self.gradient.value
+        responses = scheme.stiffness, *(term.response for term in scheme.terms)
         self._responses = list(dict.fromkeys(responses))
         self._gradients = list(dict.fromkeys(response.gradient for response in self._responses))
 
-        self._reaction = (
-            Reaction(setting, load.in_u, self.broken, self.E.space) if load.in_u else None
-        )
+        self._reaction = None
+        if self.load.in_u:
+            self._reaction = Reaction(setting, self.load.in_u, self.broken, self.E.space)
         self._floating = Floating(setting, self.relaxation) if setting.unanchored[0] else None
-        self.penalty = None
-        if alpha != 0 or load.in_u:
-            self.penalty = Penalty(setting, self.relaxation, self.broken, alpha, bool(load.in_u))
-        self.law_size = LawSize(setting, self.relaxation, scheme, self.penalty)
-        self.local_sizes = self.law_size.local
+        self._add_penalties()
+        self._add_matrices()
 
-        self._tested_load, self._load_vector = (
-            owned_vector(load.values),
-            self.E.transpose.createVecLeft(),
-        )
+    def _add_penalties(self) -> None:
+        setting, has_reaction = self.setting, self._reaction is not None
+        self.penalty = stiff = None
+        if self.alpha != 0 or has_reaction:
+            self.penalty = Penalty(setting, self.relaxation, self.broken, self.alpha, has_reaction)
+        self.measured = BuiltInLaw(setting, self.relaxation)
+        if not self.law.is_built_in:
+            if self.alpha is None and self.width > 1 and not self._scheme.is_stable:
+                stiff = StiffPenalty(setting, self.broken)
+            self.measured = OwnLaw(setting, self.relaxation, self._scheme, self.penalty, stiff)
+        self.penalties = [term for term in (self.penalty, stiff) if term is not None]
+
+    def _add_matrices(self) -> None:
+        setting, V = self.setting, self.setting.broken
         self._cell_part = BlockDiagonal(V, V)
         self._compact = Compact(setting.sides, self._cell_part) if self.penalty else None
-        by_u = [(s * sign, [test, *f]) for sign, test, r in scheme.terms for s, f in r.by_u()]
-        self._law_holds_u, self.holds_u = bool(by_u), bool(by_u or load.in_u)
-        self._sums = [SumOfProducts([*self._products(), *by_u])]
+        self._per_row, self._per_column, self._thawed = (
+            Factors(setting.comm, owned_sizes(V), self.width) for _ in range(3)
+        )
+        self._sums = [SumOfProducts(list(self._products()))]
         self.jacobian = self._sums[0].matrix
         if self._floating:
             self.jacobian = self._floating.constrained(self.jacobian)
@@ -117,21 +148,51 @@ class System:
     def _products(self) -> Iterator[Product]:
         for sign, test, response in self._scheme.terms:
             yield sign, [test, response.tangent, response.gradient.matrix]
-        if self._compact:
+            for factor, matrices in response.by_u():
+                yield factor * sign, [test, *matrices, self._thawed.matrix]
+        if self._compact and self.width > 1:  # The compact matrix is scaled, and F' is not.
+            yield 1.0, [self._per_row.matrix, self._compact.jump_part, self._per_column.matrix]
+        elif self._compact:
             yield 1.0, [self._compact.jump_part]
         if self._reaction:
             yield -1.0, [self.E.transpose, self._reaction.matrix]
 
     @property
     def shift(self) -> float:
-        """β."""
-        return self.relaxation["shift"]
+        """β, or the largest if the components have their own."""
+        return float(self.relaxation.numbers.shift.max())
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether F seems to be affine in x."""
+        has_linear_law = self.relaxation.traits.is_affine and self.law.p == 2
+        sees_u = self.relaxation.u is not None and not self.is_frozen
+        return has_linear_law and not sees_u and not (self._reaction and self._reaction.varies)
+
+    def kinship(self) -> np.ndarray:
+        """Return the P for which P e is the energy of each component's group, in its own units."""
+        traits = self.relaxation.traits
+        energies = traits.units * traits.flux_units
+        return np.asarray((traits.groups[:, None] == traits.groups) * energies[:, None] / energies)
 
     def read_data(self) -> tuple[PETSc.Vec, float]:
         """Read the Dirichlet data. Return the unknowns of the current u, and the data's norm."""
-        boundary, data = self.setting.boundary, self.setting.data
-        boundary.read()
-        return self.unknowns.read(), data.read()
+        self.setting.boundary.read()
+        x, norm = self.unknowns.read(), self.setting.data.read()
+        self.has_data = norm > 0
+        return x, norm
+
+    def data_arrays(self) -> list[np.ndarray]:
+        """Return the arrays through which the Dirichlet data enter F."""
+        data = self.setting.data
+        return [data.at_points, data.at_nodes, *self.unknowns.fixed_nodes()]
+
+    def data_of_guess(self) -> list[np.ndarray]:
+        """Return what those arrays would hold if the data were the trace of the last u read."""
+        sides, guess = self.setting.sides, self.unknowns.guess_on_boundary
+        at_nodes = np.zeros_like(self.setting.data.at_nodes)
+        at_nodes[1:] = guess[0]
+        return [sides.tables.basis @ at_nodes, at_nodes, *guess[1:]]
 
     def read_load(self) -> float:
         """Read the load at the current u, and return its norm."""
@@ -139,33 +200,47 @@ class System:
         self.E.transpose.mult(self._tested_load, self._load_vector)
         if self._reaction:
             self._reaction.forget(only_u_changed=False)
-        return float(self._load_vector.norm())
+        norm = float(self._load_vector.norm(PETSc.NormType.NORM_1))
+        self.has_load = norm > 0
+        return norm
 
-    def read_motions(self) -> None:
+    def read_motions(self, may_turn: bool = True) -> None:
         """Find out what nothing holds in place."""
         if self._floating:
-            self._floating.read(
-                partial(self._resistance, self._reaction) if self._reaction else None
-            )
+            self._floating.read(self._resistances(), may_turn)
 
-    def _resistance(self, reaction: Reaction, is_shifted: bool) -> tuple[PETSc.Mat, np.ndarray]:
-        values, saved = self.broken.x.array, self.broken.x.array.copy()
-        if is_shifted:
-            values += 0.739 * (maximum(self.setting.comm, np.abs(values)) or 1.0)
+    def _resistances(self) -> Iterator[Resistance]:
+        """Yield the derivative of the terms in u at the current u, and then at shifted ones."""
+        reaction, values = self._reaction, self.broken.x.array
+        if reaction is None:
+            return
+        product = SumOfProducts([(1.0, [self.E.transpose, reaction.matrix])])
+        saved, sizes = values.copy(), peaks(self.unknowns.broken_vector, self.width)
+        for shift in (0.0, *_SHIFTS) if reaction.varies else (0.0,):
+            values.reshape(-1, self.width)[:] += shift * np.where(sizes > 0, sizes, 1.0)
+            reaction.update()
+            values[:] = saved
             reaction.forget(only_u_changed=True)
-        reaction.update()
-        values[:] = saved
-        reaction.forget(only_u_changed=True)
-        self._resisting = SumOfProducts([(1.0, [self.E.transpose, reaction.matrix])])
-        return self._resisting.matrix, reaction.sizes
+            yield Resistance(product.matrix, reaction.couplings)
 
-    def imbalance(self) -> str | None:
-        """Say by how much the load is out of balance on a piece that nothing holds, if it is."""
-        return self._floating.imbalance(self._load_vector) if self._floating else None
+    def imbalance(self, with_law: bool) -> str | None:
+        """Say by how much the load is out of balance on a piece that nothing holds, if it is.
+
+        `with_law` adds the law's forces at the current x, whose torque need not vanish.
+        """
+        if self._floating is None:
+            return None
+        excess = self._load_vector.copy()
+        if with_law:
+            self._add_stresses(excess, -1.0)
+        return self._floating.imbalance(self._load_vector, excess)
 
     def reactions(self) -> np.ndarray:
-        """Return r |K| for each owned cell."""
-        return self._reaction.sizes if self._reaction else np.zeros(self.setting.num_cells)
+        """Return r |K| by owned cell and component."""
+        cells = self.setting.num_cells
+        if self._reaction is None:
+            return np.zeros((cells, self.width))
+        return self._reaction.sizes(self.relaxation.sizes()[:cells])
 
     def clear(self, x: PETSc.Vec) -> None:
         """Take the solution 0."""
@@ -192,33 +267,41 @@ class System:
     def state(self) -> list[np.ndarray]:
         """Return the arrays that make up a solution, to be saved and written back."""
         functions = [self.load.values, *self._scheme.memory, *(g.value for g in self._gradients)]
+        if self.relaxation.u is not None:
+            functions.append(self.relaxation.u)
         return [f.x.array for f in functions] + self.unknowns.arrays() + self.lagged()
 
     def lagged(self) -> list[np.ndarray]:
         """Return the arrays that hold β and the sizes."""
-        return self.relaxation.arrays() + (self.penalty.lagged if self.penalty else [])
+        return self.relaxation.arrays() + [a for term in self.penalties for a in term.lagged]
 
     def assign(self, x: PETSc.Vec, move_lagged: bool = True) -> None:
         """Set u and its gradients from x, and unless told otherwise β and the sizes."""
         self.unknowns.assign(x)
+        if self.relaxation.u is not None and not self.is_frozen:
+            self.relaxation.u.x.array[:] = self.broken.x.array
         for gradient in self._gradients:
             gradient.update(self.broken)
         if self._reaction:
             self._reaction.forget(only_u_changed=self.is_solving)
-        if move_lagged:
-            is_exact, is_own = self.relaxation["theta"] == 1, not self.law.is_built_in
-            follows = self.is_solving and is_own and (is_exact or self._law_holds_u)
-            top = self.gradient.max_norm() if self.law.p > 2 or follows else 0.0
-            self.relaxation.set_shift(top if self.law.p > 2 else 0.0)
-            if follows and (top > 0 or not is_exact):
-                self.law_size.follow(top)
-            if self._reaction and self.penalty and self.is_solving:
+        if not move_lagged:
+            return
+        tops = np.zeros(self.width)
+        if self.law.p > 2 or not self.law.is_built_in:
+            tops = self.gradient.max_norm(self.relaxation.traits)
+        self.relaxation.set_shift(tops)
+        if self.is_solving:
+            self.measured.follow(tops)
+            if self._reaction and self.penalty:
                 self._reaction.update()
-                self.penalty.react(self._reaction.sizes)
+                self.penalty.react(self.reactions())
 
-    def mean_flux(self) -> float:
-        """Return the root mean square of the cells' mean fluxes."""
-        return self.setting.mean(self.setting.cell_means(self._stiffness.evaluate()) ** 2) ** 0.5
+    def mean_flux(self) -> np.ndarray:
+        """Return the root mean square of the cells' mean fluxes, over each component's group."""
+        traits, means = self.relaxation.traits, self.setting.cell_means(self._stiffness.evaluate())
+        squares = self.setting.mean((means**2).sum(axis=2)) / traits.flux_units**2
+        is_joined = traits.groups[:, None] == traits.groups
+        return np.asarray(traits.flux_units * np.sqrt(is_joined @ squares))
 
     def residual(self, out: PETSc.Vec) -> None:
         """Evaluate F at the x last assigned."""
@@ -226,36 +309,58 @@ class System:
             self.load.update()
             self.E.transpose.mult(self._tested_load, self._load_vector)
         Z = self.unknowns.embedding
-        total, work = out if Z is None else self._load_vector.duplicate(), self._sums[0].workspace
+        total = out if Z is None else self._load_vector.duplicate()
         total.axpby(-self.load_factor, 0.0, self._load_vector)
-        if self.penalty:
-            self.penalty.add_to(total.array)
-        for sign, test, response in self._scheme.terms:
-            test.mult(response.evaluate(), work)
-            total.axpy(sign, work)
+        for term in self.penalties:
+            term.add_to(total.array)
+        self._add_stresses(total, 1.0)
         if self._floating:
             self._floating.constrain(total, self.unknowns.broken_vector)
         if Z is not None:
             Z.multTranspose(total, out)
             total.destroy()
+        if self.offset is not None:
+            out.axpy(-1.0, self.offset)
+
+    def _add_stresses(self, total: PETSc.Vec, factor: float) -> None:
+        work = self._sums[0].workspace
+        for sign, test, response in self._scheme.terms:
+            test.mult(response.evaluate(), work)
+            total.axpy(factor * sign, work)
 
     def linearize(self, is_first: bool = True) -> None:
         """Bring the matrices up to date with the last residual.
 
         For p < 2 the steps after the first lean towards the secant where the tangent overshoots.
         """
+        self._thawed.values[:] = not self.is_frozen
         for response in self._responses:
             response.linearize()
-        self.gradient.sandwich(self._tangent, self._cell_part)
+        self.gradient.sandwich(self._stiffness.blocks, self._cell_part)
         if self._reaction:
             self._reaction.update()
             self._cell_part.add(self._reaction.blocks)
         if self._floating:
-            self._floating.hold(self._cell_part)
-        if self._compact is None or self.penalty is None:
+            self._floating.hold(self._cell_part, self._reaction.blocks if self._reaction else None)
+        if self._compact:
+            for term in self.penalties:
+                term.linearize(self._compact.blocks, is_first)
+        self._multiply_compact(1 / self._per_row.values, 1 / self._per_column.values)
+
+    def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Let `compact` have these factors on its components, from now on."""
+        self._multiply_compact(rows * self._per_row.values, columns * self._per_column.values)
+        self._per_row.values[:] = 1 / rows
+        self._per_column.values[:] = 1 / columns
+
+    def _multiply_compact(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        if self.width > 1:
+            for matrix in filter(None, (self._cell_part, self._compact)):
+                nodes = matrix.blocks.shape[-1] // self.width
+                matrix.blocks *= np.tile(np.outer(rows, columns), (nodes, nodes))
+        if self._compact is None:
             self._restricted.assemble()
             return
-        self.penalty.linearize(self._compact, is_first)
         self._compact.changed()
         if self.unknowns.embedding is not None:
             self._compact.sparse().ptap(self._embedding, result=self.compact)
@@ -266,14 +371,20 @@ class System:
             self._compact.sparse() if self._compact and self.unknowns.cr is None else self.compact
         )
 
-    def energy(self) -> float:
-        """Return (K g, g), the square of the size of u in the norm of the linearised law.
+    def energies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return (K g, g) for each component, and the energy of the parts that cancel in it.
 
-        A time step's mass term counts for little, or the tolerance would hide the whole step.
+        Those are the terms of the law at rest, a constant in u, and its mass in a time step.
         """
-        energy = self._tangent.quadratic_form(self.gradient.by_cell()) + self.least_energy
+        setting, u = self.setting, self.unknowns.broken_vector
+        g = self.gradient.by_cell().reshape(-1, self.width, setting.dim)
+        own = np.abs(self._stiffness.blocks.quadratic_form(g))
+        slopes = np.maximum(peaks(u, self.width) / setting.diameter, self.measured.rest_slopes)
+        softest = 1 / setting.mean(1 / self.relaxation.sizes()[: setting.num_cells])
+        ambient = setting.volume * softest * slopes**2
         if self._reaction:
-            energy += 1e-10 * abs(
-                self._reaction.blocks.quadratic_form(self.unknowns.broken_vector.array_r)
+            mass = np.abs(
+                self._reaction.blocks.quadratic_form(u.array_r.reshape(-1, self.width, 1))
             )
-        return energy
+            return own + _MASS_SHARE * mass, ambient + mass
+        return own, ambient

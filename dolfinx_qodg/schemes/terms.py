@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 
 from ..backend.cellwise import BlockDiagonal
@@ -39,6 +40,12 @@ class Stiffness(Response, Protocol):
     def against(self, W: fem.FunctionSpace) -> fem.Form:
         """Return the form of the flux against the gradients of W_k."""
 
+    def own_tangent(self) -> np.ndarray:
+        """Return the blocks of K at the current `gradient`, with no evaluation before."""
+
+    def formula_tangent(self) -> np.ndarray:
+        """Return the same for the user's formula, with `gradient` as its argument."""
+
 
 class Term(NamedTuple):
     """The part sign · test · response of a residual, where `test` maps to the dual of V_h."""
@@ -58,6 +65,7 @@ class Scheme(NamedTuple):
         flux: Returns the flux in Σ_h, brought up to date.
         stresses: The fluxes whose products with ∇E z are all of the terms, if z is constant.
         memory: Functions besides u and the gradients that outlast an evaluation.
+        is_stable: Whether the terms are monotone by themselves, as they are if g = G u.
     """
 
     terms: list[Term]
@@ -66,6 +74,7 @@ class Scheme(NamedTuple):
     flux: Callable[[], fem.Function]
     stresses: list[Stiffness]
     memory: list[fem.Function]
+    is_stable: bool
 
 
 type Builder = Callable[[Setting, Relaxation, Differentiation, Enrichment], Scheme]

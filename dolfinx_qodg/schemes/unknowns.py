@@ -23,6 +23,7 @@ class Unknowns:
         broken: The same function in V_h.
         cr: The Crouzeix-Raviart space, or None.
         embedding: The derivative of `broken` by the unknowns, or None for the identity.
+        guess_on_boundary: As last read, its trace on Γ_D, and any nodes before the data fixed them.
     """
 
     def __init__(self, setting: Setting, u: fem.Function) -> None:
@@ -48,6 +49,7 @@ class Unknowns:
         """Return a new vector of unknowns for `u`, and set the nodes that the data fix."""
         numbering, comm = self.numbering, self._setting.comm
         nodes = self._nodes.array.reshape(-1, numbering.width)
+        self.guess_on_boundary = [self._trace(self.broken.x.array)]
         if self.cr is not None:
             if self.broken is self.u:
                 values = self.broken_vector.array.reshape(
@@ -55,10 +57,22 @@ class Unknowns:
                 )
                 if comm.allreduce(not np.array_equal(values, self.in_broken(nodes))):
                     nodes[:] = self.cr.nodes_of(values)
+            self.guess_on_boundary = [self._trace(self.in_broken(nodes)), self._nodes.array.copy()]
             self._set_data(nodes)
         vector = PETSc.Vec().createMPI(numbering.sizes, numbering.width, comm)
         vector.array[:] = nodes.take(numbering.owned, axis=0).ravel()
         return vector
+
+    def fixed_nodes(self) -> list[np.ndarray]:
+        """Return the array that holds the nodes which the data fix, if there are any."""
+        return [] if self.cr is None else [self._nodes.array]
+
+    def _trace(self, values: np.ndarray) -> np.ndarray:
+        """Return a function of V_h at the nodes of each side on Γ_D."""
+        setting = self._setting
+        cells, facets = np.nonzero(setting.boundary.sides)
+        nodes = setting.broken.dofmap.list[cells[:, None], setting.sides.tables.on[facets]]
+        return np.asarray(values.reshape(-1, setting.width)[nodes])
 
     def assign(self, x: PETSc.Vec) -> None:
         """Set `u` and `broken` from the unknowns."""

@@ -6,13 +6,21 @@ from collections.abc import Iterator
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from ..backend.parallel import collect_garbage, inserted
 from ..backend.products import multiplied_out
+from .gauge import Gauge
 from .multigrid import Multigrid, default_options
+from .progress import Progress
 from .protocols import System
+from .scaling import Scaling
 
-_DIRECT = 200_000  # Up to this many unknowns, the Jacobian is factorised if all else fails.
+# Up to this many unknowns, the Jacobian is factorised if all else fails.
+_DIRECT = {2: 10**6, 3: 200_000}
+_OFF_SCALE = 3.0  # Components get new factors once these would change by more than this.
 _RESTART, _SLOW = 50, 30  # Krylov iterations.
+_TIGHTEST = 1e-13
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
 # Touching the Krylov vectors takes a large system much of its time and memory. So it starts with
 # few, and the largest without the second set that FGMRES keeps.
@@ -23,20 +31,29 @@ _FRUGAL: dict[int, dict[str, object]] = {
 
 
 class Krylov:
-    """Looks after a KSP, leaving alone whatever the user's options in `chosen` settle.
+    """Looks after a KSP, leaving alone whatever the options in PETSc's database settle.
 
     Attributes:
         options: The defaults for the KSP and its preconditioner.
         matrices: The operator, and the matrix to precondition with.
-        may_go_direct: Whether a factorisation of the Jacobian is left to try.
+        is_direct: Whether the preconditioner is our own factorisation of the Jacobian.
+        may_go_direct: Whether that is left to try.
+        pairing: The weights of the components in step · residual.
     """
 
-    def __init__(
-        self, system: System, ksp: PETSc.KSP, chosen: PETSc.Options, is_direct: bool
-    ) -> None:
-        self._system, self.ksp, self._inserted = system, ksp, contextlib.ExitStack()
+    def __init__(self, system: System, gauge: Gauge, ksp: PETSc.KSP, is_direct: bool) -> None:
+        chosen, size = PETSc.Options(ksp.getOptionsPrefix()), system.compact.getSize()[0]
+        self._system = system
+        self._gauge = gauge
+        self._inserted = contextlib.ExitStack()
+        self.ksp = ksp
+        self.is_direct = is_direct
+        self.may_go_direct = size <= _DIRECT[system.dim] and not (
+            is_direct or chosen.hasName("pc_type")
+        )
+        self.pairing = np.ones(system.width)
         self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
-        size = system.compact.getSize()[0]
+        self._is_one_step = chosen.getString("snes_type", "") == "ksponly"
         frugal = next((o for least, o in reversed(_FRUGAL.items()) if size > least), {})
         self._frugal = bool(frugal) and not any(
             map(chosen.hasName, ["ksp_type", "pc_type", *frugal])
@@ -46,22 +63,41 @@ class Krylov:
             **default_options(size, ksp.comm.size),
             **(frugal if self._frugal else {}),
         }
-        self.may_go_direct = size <= _DIRECT and not (is_direct or chosen.hasName("pc_type"))
         if is_direct:
             self.options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         kind = chosen.getString("pc_type", str(self.options["pc_type"]))
-        self.matrices, self._multigrid = (system.jacobian, system.compact), None
-        # Whoever asks for a direct solver expects it to factorise the Jacobian itself.
-        self._explicit = kind == "lu"
-        if self._explicit:
-            self.matrices = (multiplied_out(system.jacobian),) * 2
+        self._multigrid = None
+        self._is_explicit = kind == "lu"
+        if self._is_explicit:
+            preconditioner = multiplied_out(system.jacobian)
         elif kind == "mg":
             is_tuned = any(name.startswith("mg_levels") for name in chosen.getAll())
             self._multigrid = Multigrid(system, is_tuned)
-            self.matrices = system.jacobian, self._multigrid.finest
+            preconditioner = self._multigrid.finest
         else:
-            self.matrices = system.jacobian, system.sparse()
+            preconditioner = system.sparse()
+
+        operator, self._scaling = system.jacobian, None
+        if self._is_explicit and not is_direct:
+            # Whoever asks for a direct solver expects it to get the Jacobian itself.
+            operator = preconditioner
+        elif system.width > 1 and not chosen.hasName("snes_ksp_ew"):  # That needs the same hooks.
+            self._scaling = Scaling(system.jacobian, gauge, ksp)
+            operator = self._scaling.operator
+        self.matrices = operator, preconditioner
         self._replace_preconditioner()
+
+    @property
+    def has_multigrid(self) -> bool:
+        """Whether that is the preconditioner."""
+        return self._multigrid is not None
+
+    def recover(self) -> bool:
+        """Get over a failed solve, and tell whether the Krylov method was too weak for it."""
+        reason, reasons = self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
+        if reason < 0:
+            self.renew(stronger=reason == reasons.DIVERGED_PCSETUP_FAILED)
+        return reason in (reasons.DIVERGED_MAX_IT, reasons.DIVERGED_BREAKDOWN)
 
     def renew(self, stronger: bool = False) -> None:
         """Start from a new preconditioner: PETSc's remembers a failed factorisation for good."""
@@ -100,32 +136,70 @@ class Krylov:
         if self._multigrid:
             self._multigrid.install(pc)
 
-    def prepare(self, step: float, error: float, tolerance: float) -> bool:
-        """Get ready for a Newton step, and tell whether the matrices are new.
-
-        `step` is the relative size of the one before, and `error` what it left. Both may be inf.
-        """
+    def prepare(self, progress: Progress, x: PETSc.Vec, F: PETSc.Vec) -> None:
+        """Get ready for a Newton step from x, where the system stands with the residual F."""
+        step, error, iterations = progress.step, progress.error, self.ksp.getIterationNumber()
         patience = _SLOW / 3 if self._multigrid and self._multigrid.wants_patches() else _SLOW
-        is_slow = self.ksp.getIterationNumber() > patience
-        if self._frugal and self.ksp.getIterationNumber() > _SLOW / 2:
+        digits = -math.log10(self.ksp.getTolerances()[0] or 1.0) if self._adapts_forcing else 0.0
+        is_slow = iterations > patience * max(1.0, digits / 3)
+        if self._frugal and iterations > _SLOW / 2:
             self.ksp.setGMRESRestart(_RESTART)
         if is_slow and self._multigrid and self._multigrid.strengthen():
             self.renew()
         if self._adapts_forcing:
-            # A step gains nothing from a linear solve that is far better than Newton's own rate.
-            share, least, first = (0.5, 0.01, 0.05) if self._multigrid else (0.1, 1e-5, 1e-3)
-            forcing = min(0.3, max(least, share * error / step)) if 0 < step < math.inf else first
-            enough = 0.3 * tolerance / error if error else 1.0
-            self.ksp.setTolerances(rtol=max(forcing, min(0.1, enough)))
+            self.ksp.setTolerances(rtol=self._forcing(progress))
         # While the steps are small and gain as much as the forcing allows, old matrices serve.
         if self._multigrid and step < 5e-4 and error < 0.1 * step and not is_slow:
-            return False
+            return
         self._system.linearize(is_first=step == math.inf)
+        self._gauge.calibrate()
+        is_rescaled = self._system.width > 1 and self._balance(x, F)
         if self._multigrid:
-            self._multigrid.update()
-        if self._explicit:
-            different = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-            self.matrices[0].zeroEntries()
-            self.matrices[0].axpy(1.0, multiplied_out(self._system.jacobian), different)
-            collect_garbage(self.ksp.comm)
+            self._multigrid.update(self._gauge.columns, is_rescaled)
+        if self._is_explicit:
+            self._multiply_out()
+
+    def _forcing(self, progress: Progress) -> float:
+        """Return the share of the residual that the next linear solve may leave."""
+        step, error, tolerance = progress.step, progress.error, progress.tolerance
+        enough = min(0.1, 0.3 * tolerance / error) if error else 0.1
+        if self._system.is_linear or self._is_one_step:
+            if error < math.inf:
+                return max(enough, _TIGHTEST)
+            # Multigrid first shows whether it needs to be stronger.
+            is_trial = self._multigrid and not self._is_one_step
+            return max(0.1 * tolerance, 1e-3 if is_trial else _TIGHTEST)
+        # A step gains nothing from a linear solve that is far better than Newton's own rate.
+        share, least, first = (0.5, 0.01, 0.05) if self._multigrid else (0.1, 1e-5, 1e-3)
+        forcing = min(0.3, max(least, share * error / step)) if 0 < step < math.inf else first
+        return max(forcing, enough)
+
+    def _balance(self, x: PETSc.Vec, F: PETSc.Vec) -> bool:
+        """Weigh the components by their present sizes, and tell whether their factors are new."""
+        gauge = self._gauge
+        magnitudes = gauge.magnitudes(x, F)
+        if not np.isfinite(magnitudes).all():
+            return False
+        self.pairing = gauge.pairing(magnitudes)
+        rows, columns = gauge.scales(magnitudes)
+        changes = np.log([rows / gauge.rows, columns / gauge.columns])
+        is_first = (gauge.rows == 1).all()
+        if not self._scaling or not (
+            is_first or np.ptp(changes, axis=1).max() > np.log(_OFF_SCALE)
+        ):
+            return False
+        self._system.rescale(rows, columns)
+        gauge.rows, gauge.columns = rows, columns
         return True
+
+    def _multiply_out(self) -> None:
+        matrix, entries = self.matrices[1], multiplied_out(self._system.jacobian)
+        if self._scaling:
+            columns, rows = entries.createVecs()
+            rows.array[:] = np.resize(self._gauge.rows, rows.local_size)
+            columns.array[:] = np.resize(self._gauge.columns, columns.local_size)
+            entries.diagonalScale(rows, columns)
+        matrix.zeroEntries()
+        matrix.axpy(1.0, entries, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        del entries
+        collect_garbage(self.ksp.comm)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from ..backend.parallel import weakly
 from .protocols import System
 
@@ -76,6 +78,7 @@ class Multigrid:
     def options(self) -> dict[str, object]:
         """Return the PETSc options of the smoothers and of the bottom solver."""
         bottom = self._prolongations[-1] if self._prolongations else self.finest
+        factors = "cholesky" if self._system.width == 1 else "lu"  # Coupling may be one-sided.
         options: dict[str, object] = {
             "pc_mg_distinct_smoothup": True,
             "mg_levels_ksp_type": "preonly",
@@ -87,7 +90,7 @@ class Multigrid:
             "mg_levels_up_ksp_max_it": 1,
             "mg_levels_up_pc_type": "sor",
             "mg_levels_up_pc_sor_local_backward": True,
-            "mg_levels_up_sub_pc_type": "cholesky",
+            "mg_levels_up_sub_pc_type": factors,
             "mg_levels_up_sub_pc_factor_mat_ordering_type": "nd",
             "mg_levels_up_sub_pc_factor_zeropivot": 0.0,
             "mg_coarse_ksp_type": "preonly",
@@ -107,7 +110,7 @@ class Multigrid:
             return options | _factorization("mg_coarse_", self.finest.comm.size)
         if self._is_cut and bottom.getSize()[1] <= _AFFORDABLE[dim]:
             return options | {
-                "mg_coarse_pc_type": "cholesky",
+                "mg_coarse_pc_type": factors,
                 "mg_coarse_pc_factor_mat_solver_type": "mumps",
             }
         # Each aggregate must have room for all soft modes, or its matrix is singular.
@@ -144,8 +147,8 @@ class Multigrid:
             return bool(self._prolongations) and self.options()["mg_coarse_pc_type"] == "gamg"
         return True
 
-    def update(self) -> None:
-        """Renew the coarse matrices, unless they are still much the same."""
+    def update(self, units: np.ndarray, anyway: bool) -> None:
+        """Renew the coarse matrices if they have changed much, for components in these units."""
         top = len(self._prolongations)
         if self._is_new and self._sweep:
             down, up = self._pc.getMGSmootherDown(top), self._pc.getMGSmootherUp(top)
@@ -154,7 +157,7 @@ class Multigrid:
                 smoother.setPythonContext(_Sweep(weakly(self._sweep), smoother is up))
             if self._has_patches:
                 up.setOperators(self.finest, self._system.sparse())
-        matrix, self._is_new = self._hierarchy.coarse_matrix(self._is_new), False
+        matrix, self._is_new = self._hierarchy.coarse_matrix(self._is_new or anyway), False
         if matrix is None:
             return
         for depth, prolongation in enumerate(self._prolongations):
@@ -164,7 +167,7 @@ class Multigrid:
                 )
             level = len(self._prolongations) - 1 - depth
             if not level and self._hierarchy.has_soft_modes():
-                matrix.setNearNullSpace(self._hierarchy.soft_modes(depth))
+                matrix.setNearNullSpace(self._hierarchy.soft_modes(depth, units))
             self._pc.getMGSmootherDown(level).setOperators(matrix, matrix)
             if level:
                 self._pc.getMGSmootherUp(level).setOperators(matrix, matrix)

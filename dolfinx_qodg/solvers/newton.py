@@ -11,10 +11,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..backend.by_component import dots
 from ..backend.failures import Postponed
 from ..backend.parallel import inserted, origin_of, weakly
+from .gauge import Gauge
 from .krylov import Krylov
 from .line_search import find_length, is_flat
+from .options import UserOptions
+from .progress import Progress
 from .protocols import System
 
 _log = logging.getLogger(__name__)
@@ -28,55 +32,76 @@ _DEFAULTS = {
     "snes_atol": 0.0,
     "snes_stol": 1e-14,
 }
-_STALLED_TOLERANCE = 1e-8
 CHEAP_SIZE = 30_000  # Up to this many unknowns, a few more steps cost next to nothing.
 _NOT_CONVERGED = 91  # PETSc's error code.
+_NEAR = 1e-4  # `snes_atol` and `snes_stol` have units, and count only once the error is this small.
+_COLLAPSED = 1e-10  # A component that has fallen to this share of its peak starts anew from 0.
+_FULL_STEPS = 25  # With no line search, a run that takes more has lost its way.
+_HALVINGS = 20
+_GAIN = 1e-2  # A full step that leaves less than this share of the residual needs no search.
 
 
 class Newton:
-    """Solves a system at its current stage.
+    """Solves a system at its current stage. `snes_rtol` bounds the error that `Progress` finds.
 
-    The error of an iterate is estimated as the last step, in the energy norm of the linearised
-    problem and relative to the solution, times the drop of the residual in that step. This
-    measures the natural distance, on any mesh and in any units; `snes_rtol` bounds it.
+    Attributes:
+        steps: Those since `solving` began.
+        iterations: Likewise, of the Krylov method.
+        gauge: Measures by the last linearisation.
     """
 
     def __init__(self, comm: MPI.Comm, prefix: str, options: Mapping[str, object]) -> None:
-        self._comm, self._prefix, self._postponed = comm, prefix, Postponed(comm)
-        self._chosen = {name.lstrip("-"): value for name, value in options.items()}
+        self._comm = comm
+        self._postponed = Postponed(comm)
+        self._user = UserOptions(prefix, options)
         self._options: dict[str, object] = {}
         self.steps = self.iterations = 0
         self._known = False  # Whether the system stands at `_point`, with the residual `_value`.
-        self._tolerance = self._step = self._error = self._norm = math.inf
         self._verdict: int | None = None
+        self._searches = True
+        self._was_slow = False
         self.snes = PETSc.SNES().create(comm)
         self.snes.setOptionsPrefix(prefix)
 
     def attach(self, system: System, rtol: float = 1e-7, is_direct: bool = False) -> None:
         """Take up a new system, with its default tolerance if large. The SNES keeps its own."""
-        snes, is_first = self.snes, not self._options
-        self._system, self._known = system, False
-        self._F, self._trial, self._point, self._value, self._weights = (
-            system.jacobian.createVecLeft() for _ in range(5)
+        snes, prefix, is_first = self.snes, self._user.prefix, not self._options
+        if is_first or system is not self._system:
+            self.gauge = Gauge(system)
+        self._system = system
+        self._known = False
+        self._progress = Progress(self.gauge, math.inf)
+        self._F, self._trial, self._point, self._value = (
+            system.jacobian.createVecLeft() for _ in range(4)
         )
         snes.reset()
-        with inserted(self._prefix, self._chosen):
-            self._krylov = Krylov(system, snes.getKSP(), PETSc.Options(self._prefix), is_direct)
+        with inserted(prefix, self._user.chosen):
+            self._user.refuse_names()
+            self._krylov = Krylov(system, self.gauge, snes.getKSP(), is_direct)
+            self._user.note_use()
         tolerance = {"snes_rtol": 1e-12 if self._F.size <= CHEAP_SIZE else rtol}
-        self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **self._chosen}
+        self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **self._user.chosen}
         snes.setFunction(weakly(self._residual), self._F)
         snes.setJacobian(weakly(self._linearize), *self._krylov.matrices)
-        with inserted(self._prefix, self._options), self._krylov.configured():
+        with self._configured():
             if is_first:
                 snes.setFromOptions()
-                snes.setLineSearchPreCheck(weakly(self._search))
+                self._user.refuse_solver(snes)
+                snes.setLineSearchPreCheck(weakly(self._choose_step))
                 snes.setConvergenceTest(weakly(self._test))
             else:
                 self._krylov.renew()
 
     @contextlib.contextmanager
+    def _configured(self) -> Iterator[None]:
+        with inserted(self._user.prefix, self._options), self._krylov.configured():
+            yield
+            self._user.note_use()
+
+    @contextlib.contextmanager
     def solving(self) -> Iterator[None]:
         """Count from zero, and let Ctrl-C and the errors of monitors reach all ranks at once."""
+        self._user.refuse_solver(self.snes)
         self.steps = self.iterations = 0
         held = [monitors for o in (self.snes, self.snes.getKSP()) if (monitors := o.getMonitor())]
         originals = [monitors.copy() for monitors in held]
@@ -88,58 +113,68 @@ class Newton:
         finally:
             for monitors, original in zip(held, originals, strict=True):
                 monitors[:] = original
+        if self.steps:
+            self._user.warn_of_unread(self._krylov.has_multigrid)
 
     def log(self, level: int, *message: object) -> None:
         """Log from rank 0."""
         if self._comm.rank == 0:
             self._postponed.call(_log.log, level, *message)
 
-    def solve(self, x: PETSc.Vec, tolerance: float = 0.0) -> str | None:
-        """Improve x to the looser of `tolerance` and `snes_rtol`. Return None, or what failed."""
-        self._tolerance = max(tolerance, self.snes.getTolerances()[0])
-        self._known, self._verdict, self._was_slow = False, None, False
-        self._step = self._error = math.inf
-        with inserted(self._prefix, self._options), self._krylov.configured():
+    def tolerance(self, looser: float) -> float:
+        """Return the looser of that and `snes_rtol`."""
+        return float(max(looser, self.snes.getTolerances()[0]))
+
+    def solve(self, x: PETSc.Vec, tolerance: float = 0.0, searches: bool = True) -> str | None:
+        """Improve x to the looser of `tolerance` and `snes_rtol`. Return None, or what failed.
+
+        Unless it `searches` along each step, it takes them in full, as plain Newton does.
+        """
+        self._progress = Progress(self.gauge, self.tolerance(tolerance))
+        self._searches = searches
+        self._peaks = self.gauge.peaks(x)
+        self._known = self._was_slow = False
+        self._verdict = None
+        with self._configured():
             iterate = x.copy()  # An exception leaves PETSc's vectors locked.
             try:
                 self.snes.solve(None, iterate)
             except (PETSc.Error, FloatingPointError) as error:
-                origin = origin_of(error)
-                if "PCApply_MG" in str(error):
-                    self._krylov.abandon()
-                is_singular = isinstance(origin, FloatingPointError)
-                if not is_singular and getattr(origin, "ierr", 0) != _NOT_CONVERGED:
-                    raise origin from None
-                self.attach(self._system)
-                return "a singular matrix" if is_singular else "an error_if_not_converged option"
+                return self._recover(error)
             iterate.copy(x)
             iterate.destroy()
             reason = self.snes.getConvergedReason()
             self.steps += (steps := self.snes.getIterationNumber())
             self.iterations += self.snes.getLinearSolveIterations()
             if reason <= 0:
-                linear = self._krylov.ksp.getConvergedReason()
-                self._was_slow = linear == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-                if linear < 0:
-                    self._krylov.renew(
-                        stronger=linear == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
-                    )
+                self._was_slow = self._krylov.recover()
                 return f"{_REASONS.get(reason, reason)} after {steps} steps"
-        self._evaluate(x)
-        self._step = self._error = math.inf
+        self.residual_at(x)
+        self._progress = Progress(self.gauge, math.inf)
         return None
 
-    def go_direct(self) -> bool:
-        """Factorise the Jacobian from now on, if the Krylov method ran out of steps and that fits.
+    def _recover(self, error: BaseException) -> str:
+        """Say what went wrong, or raise the error if it is not a failure to converge."""
+        origin = origin_of(error)
+        if "PCApply_MG" in str(error):
+            self._krylov.abandon()
+        is_singular = isinstance(origin, FloatingPointError)
+        if not is_singular and getattr(origin, "ierr", 0) != _NOT_CONVERGED:
+            raise origin from None
+        self.attach(self._system, is_direct=self._krylov.is_direct)
+        return "a singular matrix" if is_singular else "an error_if_not_converged option"
 
-        Strong convection, or a reaction that drives u, is beyond the compact matrix.
+    def go_direct(self, anyway: bool = False) -> bool:
+        """Factorise the Jacobian from now on if that fits, and the Krylov method ran out of steps.
+
+        Strong convection, a reaction that drives u, or rubber, is beyond the compact matrix.
         """
-        if may := self._was_slow and self._krylov.may_go_direct:
+        if may := (anyway or self._was_slow) and self._krylov.may_go_direct:
             self.attach(self._system, is_direct=True)
         return may
 
-    def _evaluate(self, x: PETSc.Vec, move_lagged: bool = True) -> PETSc.Vec:
-        """Return F(x), without work if the system stands at x already."""
+    def residual_at(self, x: PETSc.Vec, move_lagged: bool = True) -> PETSc.Vec:
+        """Return F(x), without work if the system has stood at x since it was last evaluated."""
         if not (self._known and move_lagged and x.equal(self._point)):
             self._system.assign(x, move_lagged)
             self._system.residual(self._value)
@@ -148,80 +183,91 @@ class Newton:
         return self._value
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
-        self._evaluate(x).copy(F)
+        self.residual_at(x).copy(F)
 
     def _linearize(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-        self._evaluate(x)
-        is_new = self._krylov.prepare(self._step, self._error, self._tolerance)
-        if is_new:
-            self._system.compact.getDiagonal(self._weights)
-            self._weights.sqrtabs()
-        if self._weights.min()[1] < 1e-150:  # PETSc would stop, and on some ranks only.
-            raise FloatingPointError("The linearised law has underflowed to 0.")
-        self._norm = self._scaled_norm(self._F)
+        F = self.residual_at(x)
+        self._krylov.prepare(self._progress, x, F)
 
-    def _scaled_norm(self, residual: PETSc.Vec) -> float:
-        """Scale by the diagonal, or a stiff material would hide the residual of a soft one."""
-        self._trial.pointwiseDivide(residual, self._weights)
-        return float(self._trial.norm())
-
-    def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
-        """Scale y, which SNES will subtract from x. What lags is frozen unless y suits as it is."""
-        system, trial = self._system, self._trial
-        system.compact.mult(y, trial)
-        self._step = math.sqrt(abs(y.dot(trial)))
-        size = PETSc.NormType.INFINITY
-        if y.norm(size) <= self.snes.getTolerances()[2] * x.norm(size):
+    def _choose_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
+        """Change y, which SNES will subtract from x."""
+        gauge = self.gauge
+        self._progress.begin_step(self._F, y)
+        if (gauge.peaks(y) <= self.snes.getTolerances()[2] * gauge.peaks(x)).all():
             self._verdict = _Reason.CONVERGED_SNORM_RELATIVE
             return False
-        lagged, initial = [array.copy() for array in system.lagged()], -y.dot(self._F)
+        length = self._search(x, y) if self._searches else self._finite_length(x, y)
+        if length is None:
+            self._verdict = _Reason.DIVERGED_LINE_SEARCH
+        if length != 1:
+            y.scale(length or 0.0)
+        self._restart_collapsed(x, y)
+        return True
+
+    def _restart_collapsed(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Let a step end at exactly 0 where only the rounding of earlier iterates would be left."""
+        self._trial.waxpy(-1.0, y, x)
+        peaks = self.gauge.peaks(self._trial)
+        for a in np.flatnonzero(peaks < _COLLAPSED * self._peaks):
+            y.array[a :: len(peaks)] = x.array_r[a :: len(peaks)]
+            self._peaks[a] = np.nan  # Once is enough.
+        self._peaks = np.maximum(self._peaks, peaks)
+
+    def _finite_length(self, x: PETSc.Vec, y: PETSc.Vec) -> float | None:
+        """Return 1, or the first of its halves at which the residual is finite."""
+        for length in 0.5 ** np.arange(_HALVINGS):
+            self._trial.waxpy(-length, y, x)
+            if math.isfinite(self.residual_at(self._trial).norm()):
+                return float(length)
+        return None
+
+    def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> float | None:
+        """Return a length for the step. What lags is frozen unless it suits as it is."""
+        system, trial, weights = self._system, self._trial, self._krylov.pairing
 
         def slope(length: float, move_lagged: bool = False) -> float:
             trial.waxpy(-length, y, x)
-            return -y.dot(self._evaluate(trial, move_lagged))
+            return -float(weights @ dots(y, self.residual_at(trial, move_lagged), len(weights)))
 
+        lagged = [array.copy() for array in system.lagged()]
+        initial = -float(weights @ dots(y, self._F, len(weights)))
         full = slope(1.0, move_lagged=True)
-        if is_flat(full, initial) or (initial >= 0 and self._scaled_norm(self._value) < self._norm):
-            return False
+        if is_flat(full, initial):
+            return 1.0
+        if initial >= 0 or len(weights) > 1:  # F need not be monotone, but the step may gain.
+            before, after = (weights @ self.gauge.residual(F) ** 2 for F in (self._F, self._value))
+            if after < (1.0 if initial >= 0 else _GAIN**2) * before:
+                return 1.0
         reusable = self._comm.allreduce(all(map(np.array_equal, system.lagged(), lagged)), MPI.LAND)
         for array, values in zip(system.lagged(), lagged, strict=True):
             array[:] = values
         self._known &= reusable
-        if initial > 0:  # The scheme is not monotone here, so the way down is the opposite one.
-            y.scale(-1.0)
-            initial, reusable = -initial, False
-        length = find_length(lambda t: full if reusable and t == 1 else slope(t), initial)
-        if length is None:
-            self._verdict, length = _Reason.DIVERGED_LINE_SEARCH, 0.0
-        y.scale(length)
-        return True
+        if initial > 0:  # The way down is the opposite one.
+            length = find_length(lambda t: -slope(-t), -initial)
+            return None if length is None else -length
+        return find_length(lambda t: full if reusable and t == 1 else slope(t), initial)
 
     def _test(self, snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
         self._postponed.check()
         _, atol, _, most = snes.getTolerances()
-        if norms[2] <= atol:
+        if self._F.norm(PETSc.NormType.NORM_1) == 0:
             return _Reason.CONVERGED_FNORM_ABS
         if step > 0:
-            energy = self._system.energy()
-            drop = min(1.0, self._scaled_norm(self._F) / self._norm) if self._norm else 1.0
-            self._step = self._step / math.sqrt(energy) if energy > 0 else math.inf
-            self._error = self._step * drop
+            progress = self._progress
+            is_near = progress.end_step(self._point, self._F)
             self.log(
                 logging.DEBUG,
                 "Newton step %d: %d Krylov iterations, residual %.2e, error %.1e",
-                *(step, self._krylov.ksp.getIterationNumber(), norms[2], self._error),
+                *(step, self._krylov.ksp.getIterationNumber(), norms[2], progress.error),
             )
-            solved = self._krylov.ksp.getConvergedReason() > 0
-            # Rounding may keep the residual from falling as far as a tight tolerance asks.
-            stalled = drop > 0.5 and self._step <= self._rounding(energy)
-            if solved and (self._error <= self._tolerance or stalled):
+            is_solved = self._krylov.ksp.getConvergedReason() > 0
+            if is_solved and is_near:
                 return _Reason.CONVERGED_FNORM_RELATIVE
-            if self._verdict is not None:
-                return self._verdict if solved else _Reason.DIVERGED_LINEAR_SOLVE
-        return _Reason.DIVERGED_MAX_IT if step >= most else _Reason.ITERATING
-
-    def _rounding(self, energy: float) -> float:
-        """Return the relative step that rounding explains. It is larger where materials differ."""
-        self._trial.pointwiseMult(self._point, self._weights)
-        noise = 1e-15 * self._trial.norm() / math.sqrt(energy) if energy > 0 else 0.0
-        return min(max(_STALLED_TOLERANCE, noise), 1e-5)
+            if is_solved and norms[2] <= atol and progress.error <= _NEAR:
+                return _Reason.CONVERGED_FNORM_ABS
+            verdict, self._verdict = self._verdict, None
+            if verdict is not None and (verdict < 0 or progress.error <= _NEAR):
+                return verdict if is_solved else _Reason.DIVERGED_LINEAR_SOLVE
+        if step >= (most if self._searches else min(most, _FULL_STEPS)):
+            return _Reason.DIVERGED_MAX_IT
+        return _Reason.ITERATING

@@ -19,8 +19,8 @@ class Hierarchy(Protocol):
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the compact matrix on the first coarse space, or None if it is much as it was."""
 
-    def soft_modes(self, depth: int) -> PETSc.NullSpace:
-        """Return, if it has such modes, those of a coarse space."""
+    def soft_modes(self, depth: int, units: np.ndarray) -> PETSc.NullSpace:
+        """Return, if it has such modes, those of a coarse space whose components have units."""
 
     def has_soft_modes(self) -> bool:
         """Tell whether more than constants costs next to nothing."""
@@ -30,10 +30,19 @@ class Hierarchy(Protocol):
 
 
 class System(Protocol):
-    """F(x) = 0, with F' as `jacobian` and a positive definite `compact` matrix near it."""
+    """F(x) = 0, with F' as `jacobian` and a positive definite `compact` matrix near it.
 
+    x has `width` components at each node of a mesh in `dim` dimensions.
+    """
+
+    width: int
+    dim: int
     jacobian: PETSc.Mat
     compact: PETSc.Mat
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether F seems to be affine in x."""
 
     def assign(self, x: PETSc.Vec, move_lagged: bool = True) -> None:
         """Go to x, and unless told otherwise let the lagged parameters follow."""
@@ -50,8 +59,14 @@ class System(Protocol):
     def sparse(self) -> PETSc.Mat:
         """Return `compact` as an AIJ matrix, which follows it from now on."""
 
-    def energy(self) -> float:
-        """Return the square of the size of x in the norm of the compact matrix."""
+    def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Let `compact` have these factors on its components, from now on."""
+
+    def energies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each component's energy, and that of the parts which cancel in it."""
+
+    def kinship(self) -> np.ndarray:
+        """Return the P for which P e is the energy of each component's group, in its own units."""
 
     def hierarchy(self, enough: int) -> Hierarchy:
         """Return coarse spaces down to `enough` unknowns. A small system is never asked."""

@@ -195,18 +195,22 @@ class Setting:
         """The test function that turns ∫ f · T into the nodal values of f's projection on Σ_h."""
         return ufl.TestFunction(self.dual) / ufl.CellVolume(self.mesh)
 
-    def mean(self, values: np.ndarray) -> float:
-        """Return the mean over the domain of values on the owned cells."""
-        total, volume = self.comm.allreduce(
-            np.array([(self.volumes * values).sum(), self.volumes.sum()])
-        )
-        return float(total / volume)
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean over the domain of values whose first axis runs over the owned cells."""
+        cells = np.broadcast_to(values, (self.num_cells, *values.shape[1:]))
+        total = np.einsum("c,c...->...", self.volumes, cells)
+        return np.asarray(self.comm.allreduce(total) / self.volume)
+
+    @cached_property
+    def volume(self) -> float:
+        """That of the domain."""
+        return float(self.comm.allreduce(self.volumes.sum()))
 
     def cell_means(self, tested: PETSc.Vec) -> np.ndarray:
-        """Return the norm of a field's mean on each cell, from its moments against Σ_h."""
+        """Return a field's mean by cell, component and direction, from its moments against Σ_h."""
         nodes = self.gradients.dofmap.list.shape[1]
-        moments = tested.array_r.reshape(self.num_cells, nodes, self.width * self.dim)
-        return np.linalg.norm(moments.sum(axis=1), axis=1) / self.volumes
+        moments = tested.array_r.reshape(self.num_cells, nodes, self.width, self.dim)
+        return np.asarray(moments.sum(axis=1) / self.volumes[:, None, None])
 
     def mass_times(self, values: np.ndarray) -> np.ndarray:
         """Apply the mass matrix of Σ_h to values by owned cell, node and component."""
@@ -218,8 +222,8 @@ class Setting:
 
     @cached_property
     def vertices(self) -> fem.FunctionSpace:
-        """The continuous, piecewise linear functions."""
-        return self.space(1, False)
+        """The continuous, piecewise linear vectors with an entry for each component of u."""
+        return self.space(1, False, (self.width,))
 
     @cached_property
     def unanchored(self) -> tuple[int, np.ndarray]:

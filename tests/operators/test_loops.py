@@ -35,7 +35,7 @@ def system_of(dim, k, shape, p=1.5):
     L = -300 * ufl.inner(u, ufl.TestFunction(V)) * ufl.dx
     system = qodg.PrimalProblem(V, law, L, u=u, dirichlet=qodg.Dirichlet(data, facets)).system
     system.is_solving = True
-    system.relaxation.select(Stage(1.0, 9.0, 2.0, 10.0))
+    system.measured.select(Stage(1.0, 9.0, 2.0, 10.0))
     system.assign(system.read_data()[0])
     return system, u, random_function(V, seed=7)
 
@@ -66,7 +66,7 @@ def test_the_penalty_and_the_compact_matrix(dim, k, shape, p):
     K.blocks[:] = np.eye(K.blocks.shape[1]) + 0.1 * np.random.default_rng(0).random(K.blocks.shape)
     broken, x = Differentiation(system.setting).broken, z.x.petsc_vec
     broken.sandwich(K, cells)
-    system.penalty.linearize(compact, is_first=True)
+    system.penalty.linearize(compact.blocks, is_first=True)
     compact.changed()
     in_cells, jumps = x.duplicate(), vector(ufl.derivative(form, u, z))
     broken.matrix.multTranspose(K.shell() @ (broken.matrix @ x), in_cells)

@@ -10,6 +10,8 @@ from dolfinx_qodg.solvers.newton import Newton
 
 
 class Cubic:
+    width, dim, is_linear = 1, 2, False
+
     def __init__(self, b):
         self.b, self.weight = b, 1.0
         self.jacobian = self.compact = PETSc.Mat().createAIJ([(len(b), None)] * 2, nnz=1, comm=COMM)
@@ -31,8 +33,8 @@ class Cubic:
     def sparse(self):
         return self.compact
 
-    def energy(self):
-        return self.x.dot(self.compact @ self.x)
+    def energies(self):
+        return np.array([[self.x.dot(self.compact @ self.x)], [0.0]])
 
 
 def test_newton_finds_the_roots():

@@ -1,0 +1,83 @@
+"""The penalty on the jumps that a law resists far more than others.
+
+    α ⟨{n · X n} [[u]] / h_F, [[z]]⟩        X: the share of the tangent S' that c leaves out
+
+For S = 2μ sym A + λ tr A I this is λ on the normal jump alone, which does not lock (Hansbo and
+Larson, 2002). `iidg` and `sip` need it to be stable. The other schemes are stable without it.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..spaces.setting import Setting
+from .penalty import default_alpha, penalized_facets
+
+
+class StiffPenalty:
+    """That term and its derivative, for a vector u.
+
+    Attributes:
+        lagged: The array of X.
+    """
+
+    def __init__(self, setting: Setting, u: fem.Function) -> None:
+        self._setting = setting
+        self._u = u
+        self._shape = (setting.width, setting.dim) * 2
+        self._X = fem.Function(setting.space(0, True, self._shape))
+        self._facets = penalized_facets(setting)
+        self._normals = setting.slopes / np.linalg.norm(setting.slopes, axis=2, keepdims=True)
+        self.lagged = [self._X.x.array]
+
+    def forms(self) -> tuple[ufl.Form, ufl.Form]:
+        """Return the term on the interior facets, and on Γ_D."""
+        setting, u, X = self._setting, self._u, self._X
+        z, n = ufl.TestFunction(setting.broken), ufl.FacetNormal(setting.mesh)
+        alpha, degree = default_alpha(setting.degree), setting.operator_degree
+        inner, outer = setting.facet_lengths()
+        a, i, b, j = ufl.indices(4)
+        weight = ufl.as_tensor(alpha * n[i] * X[a, i, b, j] * n[j], (a, b))
+        inside = ufl.inner(ufl.avg(weight) * ufl.jump(u) / inner, ufl.jump(z))
+        outside = setting.boundary.integral(
+            lambda u_D: ufl.inner(weight * (u - u_D) / outer, z), degree
+        )
+        return inside * ufl.dS(degree=degree), outside
+
+    def resize(self, excess: np.ndarray) -> None:
+        """Set X from its values in the owned cells."""
+        self._X.x.array[: excess.size] = excess.ravel()
+        self._X.x.scatter_forward()
+
+    def add_to(self, vector: np.ndarray) -> None:
+        """Add the term to the owned values of a vector."""
+        nodes = self._setting.broken.dofmap.list.shape[1]
+        by_cell = vector.reshape(-1, nodes, self._setting.width)
+        moments = np.einsum("qj,cfqa->fcja", self._facets.basis, self._fluxes())
+        for on, part in zip(self._facets.on, moments, strict=True):
+            by_cell[:, on] += part
+
+    def linearize(self, blocks: np.ndarray, is_first: bool) -> None:
+        """Add the derivative to the blocks of the sides."""
+        mass = self._facets.basis.T * self._facets.weights @ self._facets.basis
+        blocks += np.einsum("ij,cfab->cfiajb", mass, self._weights()).reshape(blocks.shape)
+
+    def on_sides(self, sides: np.ndarray) -> np.ndarray:
+        """Return this rank's part of the term for z = 1 on some sides, for each component."""
+        return np.asarray(self._fluxes()[sides].sum(axis=(0, 1)))
+
+    def _weights(self) -> np.ndarray:
+        """Return α |F| {n · X n} / h_F by cell and facet."""
+        setting, facets, n = self._setting, self._facets, self._normals
+        X = self._X.x.array.reshape(-1, *self._shape)
+        neighbours = setting.sides.opposite.reshape(facets.slots.shape) // (setting.dim + 1)
+        mean = (X[: len(neighbours), None] + X[neighbours]) / 2
+        factor = default_alpha(setting.degree) * facets.areas / facets.lengths
+        return np.asarray(np.einsum("cfi,cfaibj,cfj->cfab", factor[..., None] * n, mean, n))
+
+    def _fluxes(self) -> np.ndarray:
+        """Return the weighted flux by cell, facet, point and component."""
+        jumps = self._setting.sides.jumps(self._u.x.array, self._setting.data.at_points)
+        return np.asarray(
+            np.einsum("cfab,cfqb,q->cfqa", self._weights(), jumps, self._facets.weights)
+        )

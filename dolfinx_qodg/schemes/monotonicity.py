@@ -1,0 +1,40 @@
+"""Where a law has stopped resisting jumps.
+
+That is the condition of Legendre and Hadamard: n · S′ n is positive for every normal n. For a
+scalar it is monotonicity. A hyperelastic law, which is never monotone, meets it until it fails.
+"""
+
+import itertools
+
+import numpy as np
+
+from ..spaces.setting import Setting
+
+_ROUNDING = 1e-9  # A minor may be this negative, against the product of its diagonal.
+
+
+def lost_share(setting: Setting, blocks: np.ndarray) -> float:
+    """Return the share of the cells that fail the condition, given the tangent's blocks on Σ_h.
+
+    It asks for positive leading minors, whose signs no units can change.
+    """
+    width, dim, cells = setting.width, setting.dim, setting.num_cells
+    nodes = blocks.shape[1] // (width * dim)
+    by_node = blocks.reshape(cells, *(nodes, width, dim) * 2)
+    tangents = np.einsum("ckaikbj->ckaibj", by_node)
+    own = np.abs(np.einsum("ckaiai->ckai", tangents)).sum(axis=3)
+    tangents = tangents / np.where(own > 0, own, 1.0)[..., None, None, None]
+    is_lost = np.zeros(cells, dtype=bool)
+    for n in _normals(dim):
+        acoustic = np.einsum("ckaibj,ij->ckab", tangents, np.outer(n, n))
+        for size in range(1, width + 1):
+            minors = np.linalg.det(acoustic[..., :size, :size]) if size > 1 else acoustic[..., 0, 0]
+            is_lost |= (minors < -_ROUNDING).any(axis=1)
+    lost, total = setting.comm.allreduce(np.array([is_lost.sum(), cells]))
+    return float(lost / total)
+
+
+def _normals(dim: int) -> list[np.ndarray]:
+    """Return those of a cube's faces, edges and corners, up to their sign."""
+    corners = [np.array(n) for n in itertools.product((-1, 0, 1), repeat=dim) if n > (0,) * dim]
+    return [n / np.linalg.norm(n) for n in corners]

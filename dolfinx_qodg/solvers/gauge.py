@@ -1,0 +1,136 @@
+"""How large a solution, a step and a residual are, component by component.
+
+All are measured in the energy norm of the linearised problem, a residual by way of the diagonal.
+So for each component they have one unit, and their ratios have none.
+"""
+
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.by_component import dots, peaks, scale, select
+from .protocols import System
+
+ROUNDING = 1e-15
+NEGLIGIBLE = 1e-100  # A value of u under this is 0. Its square must not underflow.
+_DRIVEN = 1e-3  # A component is at least this share of what the others could drive it to.
+# Rounding may leave at most these shares of a component's size, or of the parts that cancel in it.
+_MOST_NOISE, _MOST_AMBIENT = 1e-5, 1e-9
+_STRONG = 1e-2  # Kindred components that are coupled by more than this share one scale.
+
+
+class Sizes(NamedTuple):
+    """What a component's error is set against.
+
+    Attributes:
+        solution: Its own size.
+        noise: What rounding leaves in its residual.
+        resolution: The error that this excuses.
+    """
+
+    solution: np.ndarray
+    noise: np.ndarray
+    resolution: np.ndarray
+
+
+class Gauge:
+    """Measures by the system's last linearisation.
+
+    Attributes:
+        rows: The factors that `compact` has on its equations.
+        columns: And on its unknowns.
+        couplings: The residual that a rough change of size 1 in component b leaves in a ≠ b.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._width = width = system.width
+        self._roots, self._work, self._image = (system.jacobian.createVecLeft() for _ in range(3))
+        self.rows = np.ones(width)
+        self.columns = np.ones(width)
+        self.couplings = np.zeros((width, width))
+
+    def calibrate(self) -> None:
+        """Read new matrices."""
+        width, roots = self._width, self._roots
+        self._system.compact.getDiagonal(roots)
+        if width > 1:
+            scale(roots, 1 / (self.rows * self.columns))
+        roots.sqrtabs()
+        if roots.min()[1] < 1e-150:  # PETSc would stop, and on some ranks only.
+            raise FloatingPointError("The linearised law has underflowed to 0.")
+        if width == 1:
+            return
+        rough = roots.duplicate()
+        rough.array[:] = np.random.default_rng(0).choice([-1.0, 1.0], rough.local_size)
+        rough.pointwiseDivide(rough, roots)
+        for b in range(width):
+            select(rough, b, width, self._work)
+            self._system.jacobian.mult(self._work, self._image)
+            self.couplings[:, b] = self.residual(self._image) / np.sqrt(roots.size / width)
+        np.fill_diagonal(self.couplings, 0.0)
+
+    def residual(self, F: PETSc.Vec) -> np.ndarray:
+        """Scale by the diagonal, or a stiff material would hide the residual of a soft one."""
+        self._work.pointwiseDivide(F, self._roots)
+        return np.sqrt(dots(self._work, self._work, self._width))
+
+    def step(self, y: PETSc.Vec) -> np.ndarray:
+        """Return the size of a change in x."""
+        squares = np.empty(self._width)
+        for a in range(self._width):
+            part = y
+            if self._width > 1:
+                select(y, a, self._width, part := self._work)
+            self._system.compact.mult(part, self._image)
+            squares[a] = part.dot(self._image)
+        return np.asarray(np.sqrt(np.abs(squares) / (self.rows * self.columns)))
+
+    def sizes(self, x: PETSc.Vec) -> Sizes:
+        """Return those of x, at which the system stands."""
+        own, ambient = np.sqrt(self._system.energies())
+        self._work.pointwiseMult(x, self._roots)
+        stored = np.sqrt(dots(self._work, self._work, self._width))
+        least = NEGLIGIBLE * np.sqrt(dots(self._roots, self._roots, self._width))
+        solution = np.maximum(own, _DRIVEN * self.couplings @ own)
+        noise = ROUNDING * (stored + ambient)
+        most = np.maximum(_MOST_NOISE * solution, _MOST_AMBIENT * ambient)
+        resolution = np.minimum(noise, most) + least
+        noise += least
+        return Sizes(
+            solution, noise + self.couplings @ noise, resolution + self.couplings @ resolution
+        )
+
+    def magnitudes(self, x: PETSc.Vec, F: PETSc.Vec) -> np.ndarray:
+        """Return about the size that each component will have after a step from x."""
+        sizes = self.sizes(x)
+        known = np.maximum(sizes.solution, self.residual(F))
+        for _ in range(self._width - 1):  # Each round passes a size on to the next component.
+            known = np.where(known > 0, known, self.couplings @ known)
+        known = np.maximum(known, _DRIVEN * self.couplings @ known)
+        known = np.maximum(known, sizes.noise / _MOST_NOISE)
+        is_tied = (self.couplings * self.couplings.T > _STRONG) | np.eye(self._width, dtype=bool)
+        return np.asarray(np.sqrt((is_tied * self._system.kinship()) @ known**2))
+
+    def scales(self, magnitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factors on equations and unknowns that make all components alike."""
+        roots = np.sqrt(
+            dots(self._roots, self._roots, self._width) * self._width / self._roots.size
+        )
+        return 1 / (roots * magnitudes), magnitudes / roots
+
+    def pairing(self, magnitudes: np.ndarray) -> np.ndarray:
+        """Return the weights of the components in step · residual, which keep F monotone."""
+        return np.asarray(1 / (self._system.kinship() @ magnitudes**2))
+
+    def peaks(self, x: PETSc.Vec) -> np.ndarray:
+        """Return each component's largest absolute value."""
+        return peaks(x, self._width)
+
+
+def ratio(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Divide, where 0 / 0 is 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(values == 0, 0.0, values / sizes)

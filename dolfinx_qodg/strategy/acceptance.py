@@ -1,0 +1,54 @@
+"""The one test that a solution must pass, whichever way it was found."""
+
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..solvers.gauge import ratio
+from .stages import Stages
+
+# A residual is at most about as large as the error. The test allows this times the tolerance, and
+# as much as rounding may leave of an error.
+_MARGIN, _LEAST_BOUND = 30.0, 1e-6
+
+
+class Rejection(NamedTuple):
+    """Why a result is no solution.
+
+    Attributes:
+        reason: For the user.
+        is_imbalance: Whether the load on a piece that nothing holds is out of balance.
+        lost_share: If it solves the equation, the share of the cells where the law is not monotone.
+    """
+
+    reason: str
+    is_imbalance: bool = False
+    lost_share: float = 0.0
+
+
+def examine(stages: Stages, x: PETSc.Vec) -> Rejection | None:
+    """Test x on the user's own equation. The system must have been linearised near it."""
+    system, gauge = stages.system, stages.newton.gauge
+    residuals = gauge.residual(stages.newton.residual_at(x))
+    used = system.relaxation.stage
+    is_changed = system.is_frozen or system.offset is not None or system.load_factor != 1
+    if is_changed or not stages.suits(used, stages.last_stage(stages.slopes(x, used.pivot))):
+        return Rejection("it solves an equation on the way, and not the given one")
+
+    sizes, noise, _ = gauge.sizes(x)
+    bound = max(_MARGIN * stages.newton.tolerance(stages.tolerance), _LEAST_BOUND)
+    fails = ~(residuals <= bound * sizes + _MARGIN * noise)
+    if fails.any():
+        a = int(np.argmax(fails))
+        where = f"component {a}" if system.width > 1 else "u"
+        return Rejection(f"the residual is {ratio(residuals, sizes)[a]:.1e} of the size of {where}")
+
+    if excess := system.imbalance(with_law=system.relaxation.traits.is_geometric):
+        return Rejection(excess, is_imbalance=True)
+
+    if share := system.measured.lost_share():
+        reason = f"the law is not monotone in {100 * share:.3g}% of the cells"
+        return Rejection(reason, lost_share=share)
+    return None

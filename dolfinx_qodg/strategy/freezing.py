@@ -1,0 +1,51 @@
+"""Picard's way for a law that holds u: solve with the u of the last round, until Newton can."""
+
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.by_component import peaks
+from ..solvers.gauge import ratio
+from .path import from_linear_law
+from .stages import ROUGH, Stages
+
+_ROUNDS = 60
+_NEAR = 0.03  # The relative change from which Newton's method is tried, and then a tenth of that.
+_LEAST_DAMPING = 1 / 16
+
+
+def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
+    """Iterate, and move only a part of the way whenever the change fails to fall."""
+    system, near, damping, last = stages.system, _NEAR, 1.0, math.inf
+    for _ in range(_ROUNDS):
+        seen = x.copy()
+        if failure := _solve_frozen(stages, x):
+            return failure
+        change = float(ratio(peaks(x - seen, system.width), peaks(x, system.width)).max())
+        if change > 0.9 * last:
+            damping = max(damping / 2, _LEAST_DAMPING)
+        x.axpby(1 - damping, damping, seen)
+        last = change
+        if change < near:
+            kept = x.copy()
+            if stages.finish(x) is None:
+                return None
+            kept.copy(x)
+            near = np.minimum(near, change) / 10
+    return f"no fixed point after {_ROUNDS} rounds"
+
+
+def _solve_frozen(stages: Stages, x: PETSc.Vec) -> str | None:
+    system, start = stages.system, x.copy()
+    system.assign(x, move_lagged=False)
+    system.is_frozen = True
+    try:
+        failure = stages.finish(x, ROUGH)
+        if failure and not system.relaxation.traits.is_affine:
+            start.copy(x)
+            failure = from_linear_law(stages, x)
+        return failure
+    finally:
+        system.is_frozen = False

@@ -1,0 +1,180 @@
+"""The way from a linear law, through the members of its family, to the user's.
+
+It needs no guess. Nor does it keep to the branch of one, so it suits a law with one solution.
+"""
+
+import math
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.by_component import dots, scale
+from ..laws.constitutive import Structure
+from ..laws.relaxation import Stage
+from ..solvers.continuation import ConvergenceError, follow
+from .stages import REGULARIZATION, Stages
+
+_FIRST_FLOOR = 0.1
+# A linear member takes the law at its pivot. If that is out of its range, it may be at these times.
+_OTHER_PIVOTS = 1e-4, 1e4, 1e-12
+_LARGEST_LOGARITHM = 300  # Of a gradient whose square neither overflows nor underflows.
+
+
+class _Point(NamedTuple):
+    """A stage, with its floor relative to the gradient's size. The last one has the floor 0."""
+
+    theta: float
+    floor: float
+
+
+_TARGET = _Point(1.0, 0.0)
+
+
+class _NoLinearSolution(Exception):
+    """Not even a linear member could be solved."""
+
+
+def from_linear_law(stages: Stages, x: PETSc.Vec) -> str | None:
+    """Solve with a linear law of the right size, and follow the family from there."""
+    try:
+        pivot = _start_with_terms(stages, x) if stages.system.holds_u else _start(stages, x)
+    except _NoLinearSolution as error:
+        return f"{error} with a linear law"
+    stages.system.measured.read(pivot)
+    return _follow(stages, x, pivot)
+
+
+def _start_with_terms(stages: Stages, x: PETSc.Vec) -> np.ndarray:
+    """Solve with linear laws until one fits the true law at the gradient that it gives.
+
+    That gradient goes as the viscosity to a power between -1, where diffusion rules, and 0,
+    where the data or the terms in u do. Two solves tell the power.
+    """
+    relaxation, pivot = stages.system.relaxation, stages.slopes(x)
+    power, last = np.full(len(pivot), 0.5), None
+    for _ in range(8):
+        pivot = _solve_linear(stages, x, pivot)
+        slopes = stages.slopes(x, pivot)
+        if (np.abs(np.log(relaxation.viscosity(slopes))) < math.log(2)).all():
+            break
+        if last is not None:
+            found = np.log(slopes / last[0]) / np.log(relaxation.viscosity(last[1]))
+            power = np.where(np.isfinite(found), np.clip(found, 0, 1), power)
+        last, pivot = (slopes, pivot), relaxation.balanced(slopes, power)
+    return slopes
+
+
+def _start(stages: Stages, x: PETSc.Vec) -> np.ndarray:
+    """Solve with a linear law that fits the true one at the pivot, and return the pivot.
+
+    The Dirichlet data fix a gradient and the load fixes a flux, so each gets its own solve.
+    """
+    system, relaxation, gradient = stages.system, stages.system.relaxation, stages.system.gradient
+    x.zeroEntries()
+    slopes, from_data = np.zeros(system.width), None
+    if system.has_data:
+        system.load_factor = 0.0
+        try:
+            _solve_linear(stages, x, stages.usual)
+        finally:
+            system.load_factor = 1.0
+        slopes, from_data = stages.slopes(x, 0.0), gradient.by_cell().copy()
+    pivot = np.where(slopes > 0, slopes, stages.usual)
+    if not (system.has_load or system.measured.rest_slopes.any()):
+        return pivot
+
+    base = x.copy()
+    _solve_linear(stages, x, pivot)
+    gradient.by_cell()[:] -= 0.0 if from_data is None else from_data
+    slopes = np.maximum(slopes, relaxation.balanced(gradient.mean_norm(relaxation.traits)))
+    pivot = np.where(slopes > 0, slopes, pivot)
+    if (sizes := np.abs(np.log(pivot))).max() > _LARGEST_LOGARITHM:
+        raise ConvergenceError(
+            f"The gradient would be about {pivot[sizes.argmax()]:.0e}, which overflows or "
+            "underflows in the law: choose units in which the flux is nearer to 1."
+        )
+    x.axpy(-1.0, base)
+    scale(x, 1 / relaxation.viscosity(pivot))
+    x.axpy(1.0, base)
+    return pivot if system.law.is_built_in else _fit_load(stages, x, base, pivot)
+
+
+def _solve_linear(stages: Stages, x: PETSc.Vec, slopes: np.ndarray) -> np.ndarray:
+    """Solve with the law's viscosity at some slopes or else at others, and return those."""
+    system, failures, start = stages.system, [], x.copy()
+    is_plain = system.law.is_built_in and not system.holds_u
+    for factor in (1.0,) if is_plain else (1.0, *_OTHER_PIVOTS):
+        start.copy(x)
+        system.assign(x, move_lagged=False)
+        system.measured.read(pivot := factor * slopes)
+        failures.append(stages.run(x, Stage(0.0, pivot, pivot)))
+        if failures[-1] is None:
+            return pivot
+    raise _NoLinearSolution(failures[0])
+
+
+def _fit_load(stages: Stages, x: PETSc.Vec, base: PETSc.Vec, pivot: np.ndarray) -> np.ndarray:
+    """Scale the load's part of x until the true law balances it, and return the new pivot.
+
+    A law that saturates is far from the power law that its p and δ describe.
+    """
+    system, part, residual = stages.system, x - base, x.duplicate()
+
+    def is_short(lengths: np.ndarray) -> np.ndarray:
+        part.copy(x)
+        scale(x, lengths)
+        x.axpy(1.0, base)
+        system.measured.select(Stage(1.0, pivot, REGULARIZATION * pivot * np.minimum(1, lengths)))
+        system.assign(x)
+        system.residual(residual)
+        return np.asarray(system.kinship() @ dots(part, residual, system.width) < 0)
+
+    lengths = np.ones(system.width)
+    grows = is_short(lengths)
+    is_open = dots(part, part, system.width) @ system.kinship() > 0
+    for _ in range(60):
+        lengths[is_open] *= np.where(grows, 2.0, 0.5)[is_open]
+        is_open &= is_short(lengths) == grows
+        if not is_open.any():
+            break
+    is_short(np.where(is_open, 1.0, np.where(grows, lengths / 2, lengths)))
+    return stages.slopes(x, pivot)
+
+
+def _follow(stages: Stages, x: PETSc.Vec, pivot: np.ndarray) -> str | None:
+    """Visit the stages in turn. After a failure, go back and aim halfway."""
+    system = stages.system
+
+    def visit(point: _Point) -> str | None:
+        if point == _TARGET:
+            return stages.finish(x)
+        slopes = stages.slopes(x, pivot)
+        limits = stages.limits(slopes) if point.theta == 1 else math.inf
+        return stages.run(x, Stage(point.theta, pivot, point.floor * slopes, limits))
+
+    def halfway(reached: _Point, missed: _Point) -> _Point:
+        system.assign(x, move_lagged=False)
+        system.measured.read(pivot)
+        floor = math.sqrt(reached.floor * (missed.floor or REGULARIZATION))
+        return _Point((reached.theta + missed.theta) / 2, floor)
+
+    system.assign(x, move_lagged=False)
+    points = _points(system.law, pivot.max())
+    if not system.measured.is_power_like(pivot):  # The path would be that of another law.
+        points = [point for point in points if point.theta == 1]
+    if failure := follow(x, [_Point(0.0, _FIRST_FLOOR), *points], visit, halfway):
+        return f"{failure} at p = {system.relaxation.numbers.exponent[0]:.4g}"
+    return None
+
+
+def _points(law: Structure, pivot: float) -> list[_Point]:
+    """Let p - 1 at most double in a stage, or fall to an eighth, and then lower the floor."""
+    count = math.ceil(math.log(law.p - 1, 2 if law.p > 2 else 1 / 8) - 1e-9)
+    exponents = [1 + (law.p - 1) ** (i / count) for i in range(1, count + 1)]
+    points = [_Point((p - 2) / (law.p - 2), _FIRST_FLOOR) for p in exponents]
+    if law.p < 2:
+        floors = (_FIRST_FLOOR / 1000**i for i in (1, 2))
+        points += [_Point(1.0, floor) for floor in floors if floor * pivot > law.delta]
+    return [*points, _TARGET]

@@ -1,0 +1,185 @@
+"""One solve: read the input, try each way in turn, and keep the first result that is accepted."""
+
+import logging
+import math
+import warnings
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..backend.by_component import peaks, scale
+from ..backend.parallel import maxima
+from ..laws.constitutive import InverseLaw
+from ..schemes.system import System
+from ..solvers.continuation import ConvergenceError
+from ..solvers.gauge import NEGLIGIBLE
+from ..solvers.newton import Newton
+from .acceptance import Rejection, examine
+from .stages import Stages
+from .ways import Way, has_one_solution, ways_for
+
+_MOSTLY = 0.5  # A root at which the law is not monotone in more of the cells is never returned.
+
+
+class DataError(ConvergenceError, ValueError):
+    """A solve failed because of its data."""
+
+
+class Solver:
+    """Takes a system to its solution.
+
+    Attributes:
+        regularization: The |g| below which the last solve left the law linear.
+    """
+
+    def __init__(self, system: System, newton: Newton) -> None:
+        self._system = system
+        self._stages = Stages(system, newton)
+        self.regularization = 0.0
+
+    def solve(self, start: fem.Function | None, is_warm: bool, tolerance: float) -> None:
+        """Solve or raise. The guess is `start` or else u, and is a good one if it `is_warm`."""
+        system = self._system
+        if start is not None:
+            system.unknowns.interpolate(start)
+        self._stages.tolerance = tolerance
+        system.is_solving = True
+        try:
+            self._solve(is_warm or start is not None)
+        except ConvergenceError:
+            system.measured.check(system.alpha)
+            raise
+        finally:
+            system.is_solving = False
+        system.measured.check(system.alpha)
+
+    def _solve(self, is_warm: bool) -> None:
+        system, stages = self._system, self._stages
+        x = self._read(is_warm)
+        has_guess = bool(peaks(x, system.width).any())
+        is_loaded = system.has_load or system.has_data or system.measured.rest_slopes.any()
+        if not is_loaded and (has_one_solution(system) or not has_guess):
+            system.clear(x)
+            self.regularization = 0.0
+            return
+        if has_one_solution(system) and (excess := system.imbalance(with_law=False)):
+            raise _out_of_balance(excess)
+
+        self._try(ways_for(system, is_warm and has_guess), x)
+        self.regularization = float(stages.regularization().max())
+        is_kept = peaks(x, system.width) > NEGLIGIBLE
+        if not is_kept.all():
+            scale(x, is_kept.astype(float))
+            system.assign(x, move_lagged=False)
+
+    def _read(self, is_warm: bool) -> PETSc.Vec:
+        """Read and check the data, the load and the law. Return the guess."""
+        system, stages, setting = self._system, self._stages, self._system.setting
+        x, data = system.read_data()
+        system.assign(x, move_lagged=False)
+        for name, value in ("Dirichlet data are", data), ("load is", system.read_load()):
+            if not math.isfinite(value):
+                raise DataError(f"The {name} NaN or infinite somewhere: check every coefficient.")
+
+        values = np.abs(setting.data.at_points).reshape(-1, setting.width)
+        from_data = maxima(setting.comm, values) / setting.diameter
+        slopes = np.where(from_data > 0, from_data, 1.0)
+        if is_warm or system.holds_u:
+            slopes = stages.slopes(x, slopes)
+        if (usual := system.measured.survey(slopes)) is None:
+            raise DataError(self._where_nan())
+        stages.usual = usual
+        if system.relaxation.traits.turning and system.alpha == 0:
+            raise ValueError(
+                "A law of sym A needs alpha > 0: without jumps Korn's inequality fails."
+            )
+        system.read_motions()
+        return x
+
+    def _where_nan(self) -> str:
+        system = self._system
+        message = "The law is NaN or infinite somewhere, at every gradient: check its coefficients"
+        if system.relaxation.u is not None:
+            message += ", and give u a first guess at which it is finite"
+        if isinstance(system.law, InverseLaw) and system.width > 1:
+            message += ". An inverse law must be invertible on all matrices, not on sym σ alone"
+        return message + "."
+
+    def _try(self, ways: list[Way], x: PETSc.Vec) -> None:
+        """Leave x and the system at the first result that is accepted."""
+        stages, guess = self._stages, x.copy()
+        failures: dict[Way, Rejection] = {}
+        roots: dict[Way, PETSc.Vec] = {}
+        for way in ways:
+            if failures:
+                self._go_to(guess, x)
+            if (rejection := self._attempt(way, x)) is None:
+                return
+            stages.newton.log(logging.INFO, "No solution by %s: %s", way.name, rejection.reason)
+            failures[way] = rejection
+            if rejection.lost_share:
+                roots[way] = x.copy()
+                self._go_to(guess, x)
+                if self._system.measured.lost_share() and rejection.lost_share < _MOSTLY:
+                    break  # The guess was no better.
+
+        best = min(roots, key=lambda way: failures[way].lost_share, default=None)
+        if best is not None and failures[best].lost_share < _MOSTLY:
+            self._go_to(roots[best], x)
+            if not stages.finish(x) and (doubt := examine(stages, x)) and doubt.lost_share:
+                warnings.warn(
+                    f"At the solution {doubt.reason}, and no way led to a better one. It may lie "
+                    "on another branch, or the mesh may be too coarse for a layer.",
+                    stacklevel=2,
+                )
+                return
+        raise ConvergenceError(self._explain(failures))
+
+    def _go_to(self, point: PETSc.Vec, x: PETSc.Vec) -> None:
+        point.copy(x)
+        self._system.assign(x, move_lagged=False)
+        self._system.measured.read(self._stages.usual)
+
+    def _attempt(self, way: Way, x: PETSc.Vec) -> Rejection | None:
+        """Go one way, and test where it ends."""
+        system, stages = self._system, self._stages
+        if failure := way.solve(stages, x):
+            return Rejection(failure)
+        rejection = examine(stages, x)
+        if rejection and rejection.is_imbalance and system.relaxation.traits.is_geometric:
+            system.read_motions(may_turn=False)  # Under strain the load may hold a rotation.
+            if stages.finish(x, searches=False) is None:
+                rejection = examine(stages, x)
+        if rejection and rejection.is_imbalance:
+            raise _out_of_balance(rejection.reason)
+        return rejection
+
+    def _explain(self, failures: dict[Way, Rejection]) -> str:
+        """Say how each way failed, and what its kind of failure suggests."""
+        reasons = " ".join(rejection.reason for rejection in failures.values())
+        advice = {
+            "monotone": "a law that is monotone over the whole range of u and its gradient",
+            "of the load": "a smaller load, as this one may be more than the law can carry",
+            "NAN": "a law and a load that are finite beyond the range of the solution",
+            "singular": "a first guess at which the law does not vanish",
+            "LINEAR_SOLVE": "a direct solver (pc_type lu)",
+            "MAX_IT": "a higher snes_max_it",
+            "residual is": "the default petsc_options",
+        }
+        steps = [text for sign, text in advice.items() if sign in reasons]
+        if self._system.alpha:
+            steps.append("the default alpha")
+        if not has_one_solution(self._system):
+            steps.append("a first guess nearer to the solution")
+        tried = "; ".join(f"{way.name} ({why.reason})" for way, why in failures.items())
+        steps = steps or ["a larger delta, or the scheme ldg"]
+        return f"The solver did not converge by {tried}. Try {'; '.join(steps)}."
+
+
+def _out_of_balance(excess: str) -> DataError:
+    return DataError(
+        "A piece of the mesh has no Dirichlet part, and no term in u holds it, so its load must be "
+        f"in balance: {excess}. Balance it, or add a Dirichlet or Robin condition."
+    )

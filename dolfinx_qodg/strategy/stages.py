@@ -1,0 +1,117 @@
+"""Newton's method on one member of the law's family, and on the user's own law.
+
+Every quantity is relative to the size of the solution's components, so units play no part.
+"""
+
+import logging
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.by_component import peaks
+from ..laws.relaxation import Stage
+from ..schemes.system import System
+from ..solvers.gauge import NEGLIGIBLE
+from ..solvers.newton import Newton
+
+REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
+ROUGH = 3e-3  # The tolerance of a solve that only gives a start for the next.
+_LEAST_SLOPE = 1e-3  # Against max |u| / diam Ω, and against what the law amounts to at rest.
+_SETTLED = 2.0  # The factor within which a solution's size must meet the one that was assumed.
+_REPEATS = 20
+_STIFF = 50.0  # With a higher contrast between directions, the compact matrix is of no use.
+
+
+class Stages:
+    """What all ways have in common. A method that solves returns None, or what went wrong.
+
+    Attributes:
+        tolerance: What the user asked for, if it is looser than `snes_rtol`.
+        usual: The slopes to take while a component has none.
+    """
+
+    def __init__(self, system: System, newton: Newton) -> None:
+        self.system = system
+        self.newton = newton
+        self.tolerance = 0.0
+        self.usual = np.ones(system.width)
+
+    def slopes(self, x: PETSc.Vec, otherwise: np.ndarray | float | None = None) -> np.ndarray:
+        """Return the size of the current gradient, kept above rounding where u is nearly constant.
+
+        A component that is 0 gets the value `otherwise`, or its usual one.
+        """
+        system, traits = self.system, self.system.relaxation.traits
+        sizes = peaks(x, system.width)
+        natural = np.where(sizes > NEGLIGIBLE, sizes, 0.0) / system.setting.diameter
+        least = _LEAST_SLOPE * traits.tied(np.maximum(natural, system.measured.rest_slopes))
+        slopes = np.maximum(system.gradient.mean_norm(traits), least)
+        fallback = self.usual if otherwise is None else otherwise
+        return np.where(slopes > NEGLIGIBLE / system.setting.diameter, slopes, fallback)
+
+    def run(
+        self, x: PETSc.Vec, stage: Stage, tolerance: float = ROUGH, searches: bool = True
+    ) -> str | None:
+        """Solve at a stage, from x."""
+        newton, measured, start = self.newton, self.system.measured, x.copy()
+        steps, iterations = newton.steps, newton.iterations
+        if measured.contrast() > _STIFF:
+            newton.go_direct(anyway=True)
+        measured.select(stage)
+        failure = newton.solve(x, tolerance, searches)
+        if failure and newton.go_direct():
+            start.copy(x)
+            failure = newton.solve(x, tolerance, searches)
+        start.destroy()
+        newton.log(
+            logging.INFO,
+            "p = %.4g, linear below %.1e: %d Newton steps, %d Krylov iterations, %s",
+            *(self.system.relaxation.numbers.exponent[0], self.regularization().max()),
+            *(newton.steps - steps, newton.iterations - iterations, failure or "converged"),
+        )
+        return failure
+
+    def finish(
+        self, x: PETSc.Vec, tolerance: float | None = None, searches: bool = True
+    ) -> str | None:
+        """Solve with the user's law, again if the solution's size leaves the floor out of scale."""
+        tolerance = self.tolerance if tolerance is None else tolerance
+        self.system.assign(x, move_lagged=False)
+        stage = self.last_stage(self.slopes(x))
+        for _ in range(_REPEATS):
+            if failure := self.run(x, stage, tolerance, searches):
+                return failure
+            used, stage = stage, self.last_stage(self.slopes(x, stage.pivot))
+            if self.suits(used, stage):
+                return None
+        return "the size of the solution does not settle"
+
+    def last_stage(self, slopes: np.ndarray) -> Stage:
+        """Return the stage that stands for the user's law, at a solution of this size."""
+        law, traits = self.system.law, self.system.relaxation.traits
+        is_fine = law.delta >= REGULARIZATION * slopes
+        floors = np.where(is_fine, 1e-16 * law.delta, REGULARIZATION * slopes)
+        spares_law = traits.is_regular and (law.p == 2 or bool(is_fine.all()))
+        return Stage(1.0, slopes, floors, self.limits(slopes), spares_law)
+
+    def suits(self, used: Stage, wanted: Stage) -> bool:
+        """Tell whether a stage is near enough to the one that its solution calls for."""
+        is_near = np.abs(np.log(np.divide(used.floor, wanted.floor))) < math.log(_SETTLED)
+        has_floor = not (used.spares_law and self.system.law.p == 2)
+        is_free = np.less_equal(wanted.limit, np.multiply(10, used.limit))
+        return used.theta == 1 and bool((is_near.all() or not has_floor) and is_free.all())
+
+    def regularization(self) -> np.ndarray:
+        """Return the |g| below which the current stage takes the law as linear."""
+        stage, delta = self.system.relaxation.stage, self.system.law.delta
+        is_exact = stage.spares_law | np.less(stage.floor, 1e-15 * delta)
+        return np.where(is_exact, 0.0, stage.floor)
+
+    def limits(self, slopes: np.ndarray) -> np.ndarray | float:
+        """Return the viscosity at which the mean flux leaves a gradient that can be neglected."""
+        if self.system.law.is_built_in or self.system.law.p >= 2:
+            return math.inf
+        flux = self.system.mean_flux()
+        return np.where((flux > 0) & (flux < np.inf), flux / (REGULARIZATION * slopes), np.inf)

@@ -1,0 +1,85 @@
+"""Two ways that keep to the branch of the guess, by moving the load and the data away from it.
+
+    F(x; data_t) = (1 - t) F(guess; data_0)        data_0: the guess's own trace on Γ_D
+
+At t = 0 the guess solves this, and at t = 1 it is the user's problem. New data would otherwise
+meet the old u as a jump, whose gradient turns the cells at the wall inside out.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from petsc4py import PETSc
+
+from .stages import ROUGH, Stages
+
+_FIRST = 1e-6  # A t so small that the solution there gives the direction of the way.
+_GROWTH, _CUT = 2.0, 4.0  # On the length of a step, after a success and after a failure.
+_SHORTEST = 1e-2  # Against t. A way that takes shorter steps has met a limit load.
+_MOST_STEPS = 100
+
+
+def plain_newton(stages: Stages, x: PETSc.Vec) -> str | None:
+    """Take full Newton steps, the first along with the data, as a conforming code does."""
+    with _homotopy(stages, x) as go_to:
+        guess = x.copy()
+        go_to(_FIRST)
+        if failure := stages.finish(x, ROUGH):
+            return failure
+        x.axpby(1 - 1 / _FIRST, 1 / _FIRST, guess)
+    return stages.finish(x, searches=False)
+
+
+def in_steps(stages: Stages, x: PETSc.Vec) -> str | None:
+    """Raise t in steps, each of which starts on the secant and must leave the law monotone."""
+    system = stages.system
+    searches = not system.relaxation.traits.is_geometric
+    with _homotopy(stages, x) as go_to:
+        lost = system.measured.lost_share()
+        good, direction = x.copy(), x.duplicate()
+        direction.zeroEntries()
+        reached, length = 0.0, _FIRST
+        for _ in range(_MOST_STEPS):
+            t = min(1.0, reached + length)
+            x.waxpy(t - reached, direction, good)
+            go_to(t)
+            failure = stages.finish(x, None if t == 1 else max(ROUGH, stages.tolerance), searches)
+            if not failure and system.measured.lost_share() > lost:
+                failure = "the law ceases to be monotone"
+            if failure:
+                length = (t - reached) / _CUT
+                if length < _SHORTEST * max(reached, _FIRST):
+                    break
+            elif t == 1:
+                return None
+            else:
+                direction.waxpy(-1.0, good, x)
+                direction.scale(1 / (t - reached))
+                x.copy(good)
+                length = _GROWTH * (t - reached) if reached else 1 / _CUT
+                reached = t
+    return f"{failure or 'too many steps'} beyond {100 * reached:.3g}% of the load and the data"
+
+
+@contextlib.contextmanager
+def _homotopy(stages: Stages, x: PETSc.Vec) -> Iterator[Callable[[float], None]]:
+    """Yield an action that sets t, for the guess x. It starts at 0 and ends at 1."""
+    system = stages.system
+    data, start = system.data_arrays(), x.duplicate()
+    last = [array.copy() for array in data]
+    first = system.data_of_guess()
+
+    def go_to(t: float) -> None:
+        for array, old, new in zip(data, first, last, strict=True):
+            array[:] = new if t == 1 else old + t * (new - old)
+        system.offset = None if t in (0, 1) else (1 - t) * start
+
+    try:
+        go_to(0.0)
+        system.assign(x, move_lagged=False)
+        system.measured.select(stages.last_stage(stages.slopes(x)))
+        system.assign(x)
+        system.residual(start)
+        yield go_to
+    finally:
+        go_to(1.0)
