@@ -1,0 +1,262 @@
+"""Solve a drawn problem in natural units with conforming elements, Newton's method and MUMPS.
+
+It runs on one rank, and uses DOLFINx alone. Linear elasticity takes a stable pair of displacement
+and pressure, so that it does not lock: MINI for degree 1, and else Taylor-Hood.
+"""
+
+import dataclasses
+import itertools
+import math
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, geometry, mesh
+from dolfinx.fem import petsc
+from drawn_equations import Equations, samples
+from drawn_laws import FAMILIES, lame_modulus
+from drawn_problems import Draw, Units
+
+_MAX_STEPS = 50
+_TOLERANCE = 1e-6  # On a Newton step, relative to u.
+_DELTAS = 1.0, 1e-1, 1e-2, 1e-3, 1e-5  # The stages of a power law's continuation,
+_LEAST_DELTA = 1e-8  # and the δ that stands for 0 at its end.
+_JIT = {"cffi_extra_compile_args": ["-O1", "-g0"]}
+
+
+@dataclasses.dataclass(frozen=True)
+class Reference:
+    """The conforming solutions for one factor of a sweep, by sample point and component.
+
+    Attributes:
+        fine: On a finer mesh, with at least degree 2.
+        coarse: On the draw's own mesh and with its degree.
+        method: How `fine` was found: by "plain Newton" or by "continuation".
+        newton_steps: The steps that this took.
+    """
+
+    fine: np.ndarray
+    coarse: np.ndarray
+    method: str
+    newton_steps: int
+
+
+def references(draw: Draw) -> list[Reference]:
+    """Return the references along the sweep, up to the first factor for which none is found."""
+    cells, degree = draw.grid.cells, draw.grid.degree
+    # P2 on the same mesh is already far finer than P1, which keeps 3D affordable.
+    more = [2 * n if draw.dim == 2 else n + 2 * (degree > 1 or n < 6) for n in cells]
+    fine, coarse = Conforming(draw, tuple(more), max(degree, 2)), Conforming(draw, cells, degree)
+    result = []
+    for factor in draw.sweep:
+        method = fine.solve(factor)
+        # Should plain Newton reach another branch, the two differ, and the bound shows it.
+        if not (method and coarse.solve(factor, plain=not FAMILIES[draw.family].has_branches)):
+            break
+        result.append(Reference(fine.sampled(), coarse.sampled(), method, fine.newton_steps))
+    fine.destroy()
+    coarse.destroy()
+    return result
+
+
+class Conforming:
+    """A draw in a conforming space. Each solve starts from the last solution, or the guess."""
+
+    def __init__(self, draw: Draw, cells: tuple[int, ...], degree: int) -> None:
+        self._draw, self._family = draw, FAMILIES[draw.family]
+        ones = (1.0,) * draw.components
+        self._equations = Equations(draw, MPI.COMM_SELF, cells, Units(1.0, ones, ones))
+        W = fem.functionspace(self._equations.mesh, self._element(degree))
+        self._w, self._old, self._data = (fem.Function(W) for _ in range(3))
+        self._part(self._w).interpolate(self._equations.guess())
+        self._part(self._old).interpolate(self._equations.initial_state())
+        residual = self._residual(2 * degree + (draw.dim == 2))
+        self._F = fem.form(residual, jit_options=_JIT)
+        self._J = fem.form(ufl.derivative(residual, self._w), jit_options=_JIT)
+        self._matrix = petsc.create_matrix(self._J)
+        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
+        self._ksp.setType("preonly")
+        self._ksp.pc.setType("lu")
+        self._ksp.pc.setFactorSolverType("mumps")
+        self._ksp.setOperators(self._matrix)
+        self._ksp.pc.setFactorSetUpSolverType()
+        self._ksp.pc.getFactorMatrix().setMumpsIcntl(14, 100)  # Room for a saddle point's pivots.
+        self._fixed = self._fixed_dofs()
+        self._unknowns = W.sub(0).dofmap.list.ravel() if self._has_pressure else slice(None)
+        self._last_factor: float | None = None
+        self._least_size = 1e-4  # Stands for the size of a solution that vanishes.
+        self.newton_steps = 0
+
+    def solve(self, factor: float, plain: bool = True) -> str | None:
+        """Solve for a factor of the sweep, and return the method that succeeded, if any."""
+        w, self.newton_steps = self._w.x.array, 0
+        start, method = w.copy(), "plain Newton"
+        with np.errstate(all="ignore"):
+            if not (plain and self._newton(factor)):
+                method, self.newton_steps = "continuation", 0
+                if not any(self._continue(start, factor, stages) for stages in (3, 12)):
+                    return None
+        self._old.x.array[:], self._last_factor = w, factor
+        self._least_size = max(self._least_size, 1e-2 * np.abs(w[self._unknowns]).max())
+        return method
+
+    def sampled(self) -> np.ndarray:
+        """Return u at the sample points. A floating body neither moves nor turns."""
+        draw, box = self._draw, self._equations.mesh
+        points, weights = samples(draw)
+        x = np.pad(points, ((0, 0), (0, 3 - draw.dim)))
+        near = geometry.compute_collisions_points(geometry.bb_tree(box, draw.dim), x)
+        cells = geometry.compute_colliding_cells(box, near, x)
+        values = self._part(self._w).eval(x, cells.array[cells.offsets[:-1]]).reshape(len(x), -1)
+        if draw.boundary != "floating":
+            return values
+        values, arms = values - weights @ values, points - weights @ points
+        for i, j in itertools.combinations(range(draw.dim * (not self._family.components)), 2):
+            turn = np.zeros_like(arms)
+            turn[:, i], turn[:, j] = -arms[:, j], arms[:, i]
+            values -= turn * (weights @ (turn * values)).sum() / (weights @ turn**2).sum()
+        return values
+
+    def destroy(self) -> None:
+        """Free the matrix and its factors."""
+        self._ksp.destroy()
+        self._matrix.destroy()
+
+    @property
+    def _has_pressure(self) -> bool:
+        return self._family.flux_at_pressure is not None
+
+    def _part(self, w: fem.Function) -> fem.Function:
+        return w.sub(0) if self._has_pressure else w
+
+    def _element(self, degree: int) -> ufl.AbstractFiniteElement:
+        cell, shape = self._equations.mesh.basix_cell(), self._equations.shape
+        element = basix.ufl.element("Lagrange", cell, degree)
+        if self._has_pressure and degree == 1:
+            bubble = basix.ufl.element("Bubble", cell, self._draw.dim + 1)
+            element = basix.ufl.enriched_element([element, bubble])
+        if shape:
+            element = basix.ufl.blocked_element(element, shape)
+        if not self._has_pressure:
+            return element
+        pressure = basix.ufl.element("Lagrange", cell, max(degree - 1, 1))
+        return basix.ufl.mixed_element([element, pressure])
+
+    def _residual(self, degree: int) -> ufl.Form:
+        equations, test = self._equations, ufl.TestFunction(self._w.function_space)
+        if not self._has_pressure:
+            u, old, v, dx = self._w, self._old, test, ufl.dx(degree=degree)
+            work = ufl.inner(equations.flux(ufl.grad(u), u), ufl.grad(v))
+        else:
+            (u, pressure), (old, _), (v, q) = map(ufl.split, (self._w, self._old, test))
+            stress = self._family.flux_at_pressure(ufl.grad(u), pressure, equations.numbers)
+            excess, dx = ufl.div(u) - pressure / lame_modulus(equations.numbers), ufl.dx
+            work = ufl.inner(stress, ufl.grad(v)) + excess * q
+        return work * dx - equations.load(u, old, v, degree + 1)
+
+    def _fixed_dofs(self) -> np.ndarray:
+        """Return the unknowns on Γ_D, or as few as pin a floating body down."""
+        draw, box = self._draw, self._equations.mesh
+        V = self._part(self._w).function_space
+        spaces = [V.sub(i) for i in range(draw.components)] if draw.components > 1 else [V]
+        if draw.boundary != "floating":
+            places = [(space, draw.dim - 1, self._equations.fixed) for space in spaces]
+        else:
+            box.topology.create_connectivity(0, draw.dim)
+            corners = np.vstack([np.zeros(draw.dim), np.diag(draw.grid.extent)])
+            places = []
+            for i, corner in enumerate(corners[: 1 if self._family.components else draw.dim]):
+                vertex = mesh.locate_entities(
+                    box, 0, lambda x, at=corner: np.isclose(x[: len(at)].T, at).all(axis=1)
+                )
+                places += [(space, 0, vertex) for space in spaces[i:]]
+        dofs = np.concatenate([fem.locate_dofs_topological(*place) for place in places])
+        return dofs.astype(PETSc.IntType)
+
+    def _continue(self, start: np.ndarray, factor: float, stages: int) -> bool:
+        """Lower δ in stages for a power law, and else raise the load in stages."""
+        self._w.x.array[:] = start
+        if "delta" in self._draw.law:
+            delta, exact = self._equations.numbers["delta"], self._draw.law["delta"]
+            for delta.value in (value for value in _DELTAS if value > exact):
+                self._newton(factor, damped=True, tolerance=3e-2 / stages)
+            delta.value = max(exact, _LEAST_DELTA)
+            has_converged = self._newton(factor, damped=True)
+            delta.value = exact
+            return has_converged
+        if self._last_factor is None:
+            self._w.x.array[:] = self._draw.data.offset
+        factors = np.linspace(self._last_factor or 0.0, factor, stages + 1)[1:]
+        damped = not self._family.has_branches
+        return all(self._newton(t, damped, 1e-2) for t in factors[:-1]) and self._newton(
+            factor, damped
+        )
+
+    def _newton(self, factor: float, damped: bool = False, tolerance: float = _TOLERANCE) -> bool:
+        """Run Newton's method, with full steps unless damped, and tell whether it converged."""
+        w, fixed, last = self._w.x.array, self._fixed, math.inf
+        self._equations.factor.value = factor
+        self._part(self._data).interpolate(self._equations.boundary_field())
+        for _ in range(_MAX_STEPS):
+            gaps = self._data.x.array[fixed] - w[fixed]
+            step = self._step(gaps)
+            is_on_data = np.abs(gaps).max(initial=0) < 1e-12
+            w += step * (self._step_length(step) if damped and is_on_data else 1)
+            self.newton_steps += 1
+            size = np.abs(w[self._unknowns]).max()
+            if not size < 1e12:
+                return False
+            change = np.abs(step[self._unknowns]).max() / max(size, self._least_size)
+            # For p < 2 the steps away from a zero gradient are tiny at first, but they grow.
+            is_settling = min(self._draw.exponents) >= 2 or change <= last <= 1e3 * tolerance
+            if change <= tolerance and is_settling and self._is_balanced():
+                return True
+            last = change
+        return False
+
+    def _is_balanced(self) -> bool:
+        """Tell a solution from a state in which a huge viscosity only makes the steps small."""
+        if min(self._draw.exponents) >= 2:
+            return True
+        residual = self._assemble()
+        residual[self._fixed] = 0
+        return bool(abs(residual.sum()) < 1e-3)
+
+    def _step(self, gaps: np.ndarray) -> np.ndarray:
+        """Return Newton's step that closes some gaps to the Dirichlet data, or NaN."""
+        residual, step = self._assemble(), np.zeros_like(self._w.x.array)
+        self._matrix.zeroEntries()
+        petsc.assemble_matrix(self._matrix, self._J)
+        self._matrix.assemble()
+        if not np.isfinite(residual.sum() + self._matrix.norm()):
+            return step + np.nan
+        step[self._fixed] = gaps
+        x, b = (PETSc.Vec().createWithArray(a, comm=MPI.COMM_SELF) for a in (step, -residual))
+        self._matrix.zeroRowsColumns(self._fixed, 1.0, x, b)
+        self._ksp.solve(b, x)
+        return step if self._ksp.getConvergedReason() > 0 else step + np.nan
+
+    def _step_length(self, step: np.ndarray) -> float:
+        """Return about where the residual along a step changes its sign, or 1 if that is later."""
+        w = self._w.x.array
+        start = w.copy()
+
+        def slope(length: float) -> float:
+            w[:] = start + length * step
+            return self._assemble() @ step
+
+        first, low, high, length = slope(0), 0.0, 1.0, 1.0
+        for _ in range(30 if first < 0 else 0):
+            value = slope(length)
+            if abs(value) < -0.2 * first or (length == 1 and value < 0):
+                break
+            low, high = (length, high) if value < 0 else (low, length)
+            length = (low + high) / 2
+        w[:] = start
+        return length
+
+    def _assemble(self) -> np.ndarray:
+        return fem.assemble_vector(self._F).array.copy()

@@ -1,0 +1,170 @@
+"""A drawn problem on a mesh and in some units: its law, its load, its data and its guess.
+
+Both solvers read the equations from here. All numbers are Constants, so few forms are compiled.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from drawn_laws import FAMILIES
+from drawn_problems import FIXED_SIDES, Draw, Units, monomials
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
+
+type Field = Callable[[np.ndarray], np.ndarray]
+
+_TAGS = {"left": 1, "right": 2, "walls": 3}
+
+
+def samples(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss points of the box in natural units, and weights that add up to 1."""
+    rules = map(np.polynomial.legendre.leggauss, (26, 22) if draw.dim == 2 else (10, 8, 6))
+    axes, weights = zip(*rules, strict=True)
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, draw.dim)
+    weight = functools.reduce(np.multiply.outer, weights).ravel()
+    return (points + 1) / 2 * draw.grid.extent, weight / weight.sum()
+
+
+class Equations:
+    """A draw in UFL. What goes in and comes out is in the given units.
+
+    Attributes:
+        mesh: The box.
+        shape: The shape of u.
+        factor: The sweep's current factor t.
+        numbers: The law's numbers, in natural units.
+        fixed: This rank's facets of Γ_D.
+    """
+
+    def __init__(self, draw: Draw, comm: MPI.Comm, cells: tuple[int, ...], units: Units) -> None:
+        self.draw, self.units, self._family = draw, units, FAMILIES[draw.family]
+        corners = [np.zeros(draw.dim), np.array(draw.grid.extent)]
+        create = mesh.create_rectangle if draw.dim == 2 else mesh.create_box
+        self.mesh = create(comm, corners, cells, ghost_mode=mesh.GhostMode.shared_facet)
+        tags = self._tag_sides()
+        self._ds = ufl.Measure("ds", self.mesh, subdomain_data=tags)
+        self.fixed = tags.indices[
+            np.isin(tags.values, [_TAGS[side] for side in FIXED_SIDES[draw.boundary]])
+        ]
+        self._material: Expr | float = 1.0
+        if self._family.has_materials:
+            self._material = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+            self._material.interpolate(lambda x: np.where(x[0] > 0.5, draw.contrast, 1.0))
+        self.mesh.geometry.x[:] *= units.length
+        self.shape = (draw.components,) if draw.components > 1 else ()
+        self.factor, self._length = self._constant(0), self._constant(units.length)
+        self._unknowns, self._equations = map(self._constant, (units.unknowns, units.equations))
+        self.numbers = {name: self._constant(value) for name, value in draw.law.items()}
+
+    def flux(self, A: Expr, u: Expr) -> Expr:
+        """Return m S(A, u)."""
+        gradient = self._length * self._natural(A, self._unknowns)
+        S = self._family.flux(gradient, self._natural(u, self._unknowns), self.numbers)
+        return self._in_units(self._material * S, self._equations)
+
+    def gradient(self, sigma: Expr, u: Expr) -> Expr:
+        """Return the A whose flux is σ."""
+        flux = self._natural(sigma, self._equations) / self._material
+        A = self._family.inverse(flux, self._natural(u, self._unknowns), self.numbers)
+        return self._in_units(A / self._length, self._unknowns)
+
+    def load(self, u: Expr, old: Expr, v: Expr, degree: int | None = None) -> ufl.Form:
+        """Return the load less the terms in u, with a rule of some degree or the default one."""
+        data, constant = self.draw.data, self._constant
+        x = ufl.SpatialCoordinate(self.mesh) / self._length
+        basis = ufl.as_vector(monomials(x, constant(self.draw.grid.extent)))
+        source = self.factor * constant(data.load) * basis
+        surface = {"right": self.factor * constant(data.traction)}
+        if self.draw.terms:
+            sink, surface["walls"] = self._terms(u, old)
+            source -= sink
+
+        def tested(natural: Expr) -> Expr:
+            return ufl.inner(self._in_units(natural, self._equations), v)
+
+        form = tested(source / self._length) * ufl.dx(degree=degree)
+        for side, inflow in surface.items():
+            form += tested(inflow) * self._ds(_TAGS[side], degree=degree)
+        return form
+
+    def boundary_values(self) -> Expr:
+        """Return the Dirichlet data, which follow the sweep's factor."""
+        data, x = self.draw.data, ufl.SpatialCoordinate(self.mesh) / self._length
+        basis = ufl.as_vector(monomials(x, self._constant(self.draw.grid.extent)))
+        values = self.factor * self._constant(data.values) * basis
+        return self._in_units(self._offset() + values, self._unknowns)
+
+    def boundary_field(self) -> Field:
+        """Return the same data for interpolation."""
+        data, extent = self.draw.data, self.draw.grid.extent
+        weights = float(self.factor.value) * np.array(data.values)
+        return self._field(lambda x: data.offset + weights @ monomials(x, extent))
+
+    def guess(self) -> Field:
+        """Return the first guess. A hyperelastic body's is far from turning a cell over."""
+        draw = self.draw
+        size = 0.004 if self._family.has_branches else 0.3
+        phases = draw.seed + np.arange(draw.components)[:, None]
+
+        def natural(x: np.ndarray) -> np.ndarray:
+            if draw.guess == "zero":
+                return np.zeros((draw.components, x.shape[1]))
+            waves = np.sin(23 * x[0] + 7 * x[2] + phases) * np.cos(17 * x[1] + 2 * phases)
+            return draw.data.offset + size * (1 + (draw.guess == "rough") * waves)
+
+        return self._field(natural)
+
+    def initial_state(self) -> Field:
+        """Return the smooth state that time steps start from."""
+        size = np.full((self.draw.components, 1), 0.02 if self._family.has_branches else 0.3)
+        return self._field(lambda x: self.draw.data.offset + size * np.sin(np.pi * x[0]))
+
+    def _terms(self, u: Expr, old: Expr) -> tuple[Expr, Expr]:
+        """Return the sink in the box and the inflow through the walls, in natural units."""
+        terms = dataclasses.asdict(self.draw.terms)
+        c = {name: self._constant(value) for name, value in terms.items() if value is not None}
+        now, before = (self._natural(state, self._unknowns) for state in (u, old))
+        w = now - self._offset()
+        sink = c["reaction"] * w + c["capacity"] * (now - before)
+        if "cubic" in c:
+            sink += c["cubic"] * ufl.as_vector([entry**3 for entry in w])
+        if "feed" in c:
+            sink -= c["feed"] * ufl.as_vector([0, w[0] ** 2])
+        if "velocity" in c:
+            sink += self._length * self._natural(ufl.grad(u), self._unknowns) * c["velocity"]
+        return sink, c["robin"] * (self.factor * c["ambient"] - w)
+
+    def _tag_sides(self) -> mesh.MeshTags:
+        """Tag the boundary, while the box is still in natural units."""
+        dim = self.draw.dim - 1
+        self.mesh.topology.create_connectivity(dim, dim + 1)
+        facets = mesh.exterior_facet_indices(self.mesh.topology)
+        x = mesh.compute_midpoints(self.mesh, dim, facets)[:, 0]
+        ends = [np.isclose(x, 0), np.isclose(x, 1)]
+        tags = np.select(ends, [_TAGS["left"], _TAGS["right"]], _TAGS["walls"])
+        return mesh.meshtags(self.mesh, dim, facets, tags.astype(np.int32))
+
+    def _constant(self, value: ArrayLike) -> fem.Constant:
+        return fem.Constant(self.mesh, np.array(value, dtype=float))
+
+    def _offset(self) -> fem.Constant:
+        return self._constant([self.draw.data.offset] * self.draw.components)
+
+    def _field(self, natural: Field) -> Field:
+        return lambda x: np.array(self.units.unknowns)[:, None] * natural(x / self.units.length)
+
+    def _natural(self, value: Expr, units: Expr) -> Expr:
+        """Divide each component by its unit. A scalar u gets an axis of one component."""
+        rows = [value[i, ...] for i in range(*self.shape)] if self.shape else [value]
+        return ufl.as_tensor([row / unit for row, unit in zip(rows, units, strict=True)])
+
+    def _in_units(self, value: Expr, units: Expr) -> Expr:
+        """Undo `_natural`."""
+        rows = [unit * value[i, ...] for i, unit in enumerate(units)]
+        return ufl.as_tensor(rows) if self.shape else rows[0]

@@ -1,0 +1,87 @@
+"""Solve a drawn problem as a user would: in its own units, with the package's defaults."""
+
+import dataclasses
+import time
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from drawn_equations import Equations, samples
+from drawn_laws import FAMILIES
+from drawn_problems import Draw
+
+import dolfinx_qodg as qodg
+
+
+@dataclasses.dataclass
+class Attempt:
+    """What the package made of a sweep, up to its first error.
+
+    Attributes:
+        values: For each factor, u in natural units, by sample point and component.
+        error: The exception that ended the sweep.
+        seconds: For posing and solving, with any compilation.
+    """
+
+    values: list[np.ndarray] = dataclasses.field(default_factory=list)
+    newton_steps: list[int] = dataclasses.field(default_factory=list)
+    linear_iterations: list[int] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    error: str | None = None
+    seconds: float = 0.0
+
+
+def attempt(draw: Draw, comm: MPI.Comm) -> Attempt:
+    """Run a draw's sweep on one problem object. Collective."""
+    equations, result = Equations(draw, comm, draw.grid.cells, draw.units), Attempt()
+    V = fem.functionspace(equations.mesh, ("DG", draw.grid.degree, equations.shape))
+    u, old = fem.Function(V), fem.Function(V)
+    u.interpolate(equations.guess())
+    old.interpolate(equations.initial_state())
+    start = None if draw.passes_u or draw.guess == "zero" else u
+    points, began = samples(draw)[0] * draw.units.length, time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        try:
+            equations.factor.value = draw.sweep[0]
+            problem = _pose(equations, u, old)
+            for equations.factor.value in draw.sweep:
+                solution, start = problem.solve(start=start), None
+                old.x.array[:] = solution.x.array
+                result.values.append(qodg.evaluate(solution, points) / draw.units.unknowns)
+                result.newton_steps.append(problem.newton_steps)
+                result.linear_iterations.append(problem.linear_iterations)
+        except Exception as error:  # Every draw is valid, so a refusal or a crash is a finding too.
+            result.error = f"{type(error).__name__}: {error}"
+    result.seconds = time.perf_counter() - began
+    result.warnings = sorted({str(warning.message) for warning in caught})
+    return result
+
+
+def _pose(
+    equations: Equations, u: fem.Function, old: fem.Function
+) -> qodg.PrimalProblem | qodg.MixedProblem:
+    draw, V = equations.draw, u.function_space
+    keywords = {"scheme": draw.grid.scheme} | ({"u": u} if draw.passes_u else {})
+    if draw.boundary in ("held", "floating"):
+        keywords["dirichlet"] = []
+    elif draw.boundary != "all" or draw.data.offset or np.any(draw.data.values):
+        keywords["dirichlet"] = qodg.Dirichlet(equations.boundary_values(), equations.fixed)
+    pose = qodg.MixedProblem if draw.grid.is_mixed else qodg.PrimalProblem
+    return pose(V, _law(equations, u), equations.load(u, old, ufl.TestFunction(V)), **keywords)
+
+
+def _law(equations: Equations, u: fem.Function) -> qodg.Law | qodg.InverseLaw:
+    """Declare the law: δ in the first component's units, and p = 2 if there is no single one."""
+    draw, units = equations.draw, equations.units
+    p = draw.exponents[0] if len(set(draw.exponents)) == 1 else 2.0
+    delta = draw.law.get("delta", 0.0) * units.unknowns[0] / units.length
+    if built_in := FAMILIES[draw.family].built_in:
+        return built_in[draw.grid.is_mixed](p, delta)
+    if draw.grid.is_mixed:
+        return qodg.InverseLaw(lambda sigma: equations.gradient(sigma, u), p, delta)
+    return qodg.Law(lambda A: equations.flux(A, u), p, delta)
