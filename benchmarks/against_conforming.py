@@ -39,7 +39,9 @@ from drawn_solutions import Attempt, attempt
 from dolfinx_qodg.studies.command_line import count, output_file, positive, say
 
 COMM = MPI.COMM_WORLD
-GAPS, OF_SPREAD, OF_PEAK = 4.0, 1e-2, 1e-4
+GAPS = 4.0
+OF_SPREAD = 1e-2
+OF_PEAK = 1e-4
 
 
 class Outcome(enum.StrEnum):
@@ -92,7 +94,9 @@ def judge(problem: Draw, ours: Attempt, theirs: Sequence[Reference], seconds: fl
         return np.sqrt(weights @ values**2)
 
     peak = np.max([size(reference.fine) for reference in theirs] or [0], axis=0)
-    errors, bounds, misses = [], [], []
+    errors = []
+    bounds = []
+    misses = []
     for step, (values, reference) in enumerate(zip(ours.values, theirs, strict=False)):
         fine = reference.fine
         error = np.nan_to_num(size(values - fine), nan=np.inf)
@@ -192,7 +196,8 @@ def main() -> None:
     add("--seeds", type=count, nargs="+", help="take these instead, and print them in full")
     add("--output", type=output_file, help="add a JSON line for each seed that the file lacks")
     args = parser.parse_args()
-    known, records = read(args.output), []
+    known = read(args.output)
+    records = []
     for seed in args.seeds or range(args.first, args.first + args.draws):
         if args.seeds:
             say(pprint.pformat(draw(seed), width=100))

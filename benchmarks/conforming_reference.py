@@ -46,10 +46,12 @@ class Reference:
 
 def references(draw: Draw) -> list[Reference]:
     """Return the references along the sweep, up to the first factor for which none is found."""
-    cells, degree = draw.grid.cells, draw.grid.degree
+    cells = draw.grid.cells
+    degree = draw.grid.degree
     # P2 on the same mesh is already far finer than P1, which keeps 3D affordable.
     more = [2 * n if draw.dim == 2 else n + 2 * (degree > 1 or n < 6) for n in cells]
-    fine, coarse = Conforming(draw, tuple(more), max(degree, 2)), Conforming(draw, cells, degree)
+    fine = Conforming(draw, tuple(more), max(degree, 2))
+    coarse = Conforming(draw, cells, degree)
     result = []
     for factor in draw.sweep:
         method = fine.solve(factor)
@@ -66,7 +68,8 @@ class Conforming:
     """A draw in a conforming space. Each solve starts from the last solution, or the guess."""
 
     def __init__(self, draw: Draw, cells: tuple[int, ...], degree: int) -> None:
-        self._draw, self._family = draw, FAMILIES[draw.family]
+        self._draw = draw
+        self._family = FAMILIES[draw.family]
         ones = (1.0,) * draw.components
         self._equations = Equations(draw, MPI.COMM_SELF, cells, Units(1.0, ones, ones))
         W = fem.functionspace(self._equations.mesh, self._element(degree))
@@ -92,20 +95,25 @@ class Conforming:
 
     def solve(self, factor: float, plain: bool = True) -> str | None:
         """Solve for a factor of the sweep, and return the method that succeeded, if any."""
-        w, self.newton_steps = self._w.x.array, 0
-        start, method = w.copy(), "plain Newton"
+        w = self._w.x.array
+        self.newton_steps = 0
+        start = w.copy()
+        method = "plain Newton"
         with np.errstate(all="ignore"):
             if not (plain and self._newton(factor)):
-                method, self.newton_steps = "continuation", 0
+                method = "continuation"
+                self.newton_steps = 0
                 if not any(self._continue(start, factor, stages) for stages in (3, 12)):
                     return None
-        self._old.x.array[:], self._last_factor = w, factor
+        self._old.x.array[:] = w
+        self._last_factor = factor
         self._least_size = max(self._least_size, 1e-2 * np.abs(w[self._unknowns]).max())
         return method
 
     def sampled(self) -> np.ndarray:
         """Return u at the sample points. A floating body neither moves nor turns."""
-        draw, box = self._draw, self._equations.mesh
+        draw = self._draw
+        box = self._equations.mesh
         points, weights = samples(draw)
         x = np.pad(points, ((0, 0), (0, 3 - draw.dim)))
         near = geometry.compute_collisions_points(geometry.bb_tree(box, draw.dim), x)
@@ -113,10 +121,12 @@ class Conforming:
         values = self._part(self._w).eval(x, cells.array[cells.offsets[:-1]]).reshape(len(x), -1)
         if draw.boundary != "floating":
             return values
-        values, arms = values - weights @ values, points - weights @ points
+        values = values - weights @ values
+        arms = points - weights @ points
         for i, j in itertools.combinations(range(draw.dim * (not self._family.components)), 2):
             turn = np.zeros_like(arms)
-            turn[:, i], turn[:, j] = -arms[:, j], arms[:, i]
+            turn[:, i] = -arms[:, j]
+            turn[:, j] = arms[:, i]
             values -= turn * (weights @ (turn * values)).sum() / (weights @ turn**2).sum()
         return values
 
@@ -133,7 +143,8 @@ class Conforming:
         return w.sub(0) if self._has_pressure else w
 
     def _element(self, degree: int) -> ufl.AbstractFiniteElement:
-        cell, shape = self._equations.mesh.basix_cell(), self._equations.shape
+        cell = self._equations.mesh.basix_cell()
+        shape = self._equations.shape
         element = basix.ufl.element("Lagrange", cell, degree)
         if self._has_pressure and degree == 1:
             bubble = basix.ufl.element("Bubble", cell, self._draw.dim + 1)
@@ -146,20 +157,26 @@ class Conforming:
         return basix.ufl.mixed_element([element, pressure])
 
     def _residual(self, degree: int) -> ufl.Form:
-        equations, test = self._equations, ufl.TestFunction(self._w.function_space)
+        equations = self._equations
+        test = ufl.TestFunction(self._w.function_space)
         if not self._has_pressure:
-            u, old, v, dx = self._w, self._old, test, ufl.dx(degree=degree)
+            u = self._w
+            old = self._old
+            v = test
+            dx = ufl.dx(degree=degree)
             work = ufl.inner(equations.flux(ufl.grad(u), u), ufl.grad(v))
         else:
             (u, pressure), (old, _), (v, q) = map(ufl.split, (self._w, self._old, test))
             stress = self._family.flux_at_pressure(ufl.grad(u), pressure, equations.numbers)
-            excess, dx = ufl.div(u) - pressure / lame_modulus(equations.numbers), ufl.dx
+            excess = ufl.div(u) - pressure / lame_modulus(equations.numbers)
+            dx = ufl.dx
             work = ufl.inner(stress, ufl.grad(v)) + excess * q
         return work * dx - equations.load(u, old, v, degree + 1)
 
     def _fixed_dofs(self) -> np.ndarray:
         """Return the unknowns on Γ_D, or as few as pin a floating body down."""
-        draw, box = self._draw, self._equations.mesh
+        draw = self._draw
+        box = self._equations.mesh
         V = self._part(self._w).function_space
         spaces = [V.sub(i) for i in range(draw.components)] if draw.components > 1 else [V]
         if draw.boundary != "floating":
@@ -180,7 +197,8 @@ class Conforming:
         """Lower δ in stages for a power law, and else raise the load in stages."""
         self._w.x.array[:] = start
         if "delta" in self._draw.law:
-            delta, exact = self._equations.numbers["delta"], self._draw.law["delta"]
+            delta = self._equations.numbers["delta"]
+            exact = self._draw.law["delta"]
             for delta.value in (value for value in _DELTAS if value > exact):
                 self._newton(factor, damped=True, tolerance=3e-2 / stages)
             delta.value = max(exact, _LEAST_DELTA)
@@ -197,7 +215,9 @@ class Conforming:
 
     def _newton(self, factor: float, damped: bool = False, tolerance: float = _TOLERANCE) -> bool:
         """Run Newton's method, with full steps unless damped, and tell whether it converged."""
-        w, fixed, last = self._w.x.array, self._fixed, math.inf
+        w = self._w.x.array
+        fixed = self._fixed
+        last = math.inf
         self._equations.factor.value = factor
         self._part(self._data).interpolate(self._equations.boundary_field())
         for _ in range(_MAX_STEPS):
@@ -227,7 +247,8 @@ class Conforming:
 
     def _step(self, gaps: np.ndarray) -> np.ndarray:
         """Return Newton's step that closes some gaps to the Dirichlet data, or NaN."""
-        residual, step = self._assemble(), np.zeros_like(self._w.x.array)
+        residual = self._assemble()
+        step = np.zeros_like(self._w.x.array)
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._J)
         self._matrix.assemble()
@@ -248,7 +269,10 @@ class Conforming:
             w[:] = start + length * step
             return self._assemble() @ step
 
-        first, low, high, length = slope(0), 0.0, 1.0, 1.0
+        first = slope(0)
+        low = 0.0
+        high = 1.0
+        length = 1.0
         for _ in range(30 if first < 0 else 0):
             value = slope(length)
             if abs(value) < -0.2 * first or (length == 1 and value < 0):

@@ -43,7 +43,9 @@ class Equations:
     """
 
     def __init__(self, draw: Draw, comm: MPI.Comm, cells: tuple[int, ...], units: Units) -> None:
-        self.draw, self.units, self._family = draw, units, FAMILIES[draw.family]
+        self.draw = draw
+        self.units = units
+        self._family = FAMILIES[draw.family]
         corners = [np.zeros(draw.dim), np.array(draw.grid.extent)]
         create = mesh.create_rectangle if draw.dim == 2 else mesh.create_box
         self.mesh = create(comm, corners, cells, ghost_mode=mesh.GhostMode.shared_facet)
@@ -58,7 +60,8 @@ class Equations:
             self._material.interpolate(lambda x: np.where(x[0] > 0.5, draw.contrast, 1.0))
         self.mesh.geometry.x[:] *= units.length
         self.shape = (draw.components,) if draw.components > 1 else ()
-        self.factor, self._length = self._constant(0), self._constant(units.length)
+        self.factor = self._constant(0)
+        self._length = self._constant(units.length)
         self._unknowns, self._equations = map(self._constant, (units.unknowns, units.equations))
         self.numbers = {name: self._constant(value) for name, value in draw.law.items()}
 
@@ -76,7 +79,8 @@ class Equations:
 
     def load(self, u: Expr, old: Expr, v: Expr, degree: int | None = None) -> ufl.Form:
         """Return the load less the terms in u, with a rule of some degree or the default one."""
-        data, constant = self.draw.data, self._constant
+        data = self.draw.data
+        constant = self._constant
         x = ufl.SpatialCoordinate(self.mesh) / self._length
         basis = ufl.as_vector(monomials(x, constant(self.draw.grid.extent)))
         source = self.factor * constant(data.load) * basis
@@ -95,14 +99,16 @@ class Equations:
 
     def boundary_values(self) -> Expr:
         """Return the Dirichlet data, which follow the sweep's factor."""
-        data, x = self.draw.data, ufl.SpatialCoordinate(self.mesh) / self._length
+        data = self.draw.data
+        x = ufl.SpatialCoordinate(self.mesh) / self._length
         basis = ufl.as_vector(monomials(x, self._constant(self.draw.grid.extent)))
         values = self.factor * self._constant(data.values) * basis
         return self._in_units(self._offset() + values, self._unknowns)
 
     def boundary_field(self) -> Field:
         """Return the same data for interpolation."""
-        data, extent = self.draw.data, self.draw.grid.extent
+        data = self.draw.data
+        extent = self.draw.grid.extent
         weights = float(self.factor.value) * np.array(data.values)
         return self._field(lambda x: data.offset + weights @ monomials(x, extent))
 

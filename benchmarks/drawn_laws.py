@@ -107,7 +107,8 @@ def _conductivity(u: Expr, c: Numbers) -> Expr:
 
 
 def _rates(rng: random.Random, dim: int) -> dict[str, Any]:
-    rate, square = log_uniform(rng, 1, 7), log_uniform(rng, 1, 30)
+    rate = log_uniform(rng, 1, 7)
+    square = log_uniform(rng, 1, 30)
     rate, square = rng.choice([(rate, 0.0), (-rate, 0.0), (0.0, square), (rate, square)])
     return {"rate": rate, "square": square}
 

@@ -144,7 +144,8 @@ class Draw:
         return _exponents(self.law)
 
     def __str__(self) -> str:
-        grid, scheme = self.grid, "mixed " * self.grid.is_mixed + self.grid.scheme
+        grid = self.grid
+        scheme = "mixed " * self.grid.is_mixed + self.grid.scheme
         numbers = [f"{name}={value:g}" for name, value in self.law.items() if np.ndim(value) == 0]
         words = [" ".join([self.family, *numbers]), f"{self.dim}D {scheme} k={grid.degree}"]
         words += [f"{self.unknowns} unknowns", self.boundary, f"{self.guess} guess"]
@@ -162,7 +163,8 @@ class Draw:
 
 def monomials(x: Any, extent: Any) -> list[Any]:
     """Return 1, ξ, η, ξη and a quadratic, which are orthogonal on the box, in NumPy or UFL."""
-    xi, eta = 2 * x[0] / extent[0] - 1, 2 * x[1] / extent[1] - 1
+    xi = 2 * x[0] / extent[0] - 1
+    eta = 2 * x[1] / extent[1] - 1
     return [1 + 0 * xi, xi, eta, xi * eta, (3 * xi * xi - 1) / 2]
 
 
@@ -185,7 +187,9 @@ def draw(seed: int) -> Draw:
     )
     has_terms = boundary == "held" or (boundary != "floating" and stream("has").random() < 0.45)
     terms = _terms(stream("terms"), family, law, dim, boundary) if has_terms else None
-    materials, sweeps, guesses = stream("materials"), stream("sweep"), stream("guess")
+    materials = stream("materials")
+    sweeps = stream("sweep")
+    guesses = stream("guess")
     has_jump = family.has_materials and materials.random() < 0.4
     sweep = sweeps.choice(_SWEEPS) if sweeps.random() < 0.45 else (1.0,)
     if terms and terms.capacity and len(sweep) == 1:
@@ -240,24 +244,30 @@ def _grid(rng: random.Random, family: Family) -> Grid:
 
 
 def _data(rng: random.Random, family: Family, extent: Row, boundary: str) -> Data:
-    n, height = family.components or len(extent), extent[1]
+    n = family.components or len(extent)
+    height = extent[1]
 
     def signed(*shape: int) -> np.ndarray:
         """Draw numbers that stay away from 0."""
         sizes = [rng.choice([-1, 1]) * rng.uniform(0.4, 1) for _ in range(math.prod(shape))]
         return np.reshape(sizes, shape)
 
-    load, traction, values = signed(n, 5) * [1, 0.5, 0.5, 0.5, 0.5], signed(n), signed(n, 5) / 3
+    load = signed(n, 5) * [1, 0.5, 0.5, 0.5, 0.5]
+    traction = signed(n)
+    values = signed(n, 5) / 3
     size = log_uniform(rng, 0.5, 3) * {"all": 4 / height, "ends": 2}.get(boundary, 0.5)
     if family.has_branches:
         # A beam bends by up to a third of its length, and stays well below its buckling load.
         bending = rng.uniform(0.12, 0.28) / (4 / height**2 + 3)
         size = {"all": 0.4, "ends": 4 * bending}.get(boundary, bending)
-        stretch, shear = 0.04 * signed(1)[0], 0.1 * signed(2)
+        stretch = 0.04 * signed(1)[0]
+        shear = 0.1 * signed(2)
         values[:] = 0
-        values[0, 1], values[1, 1] = stretch, shear[0]
+        values[0, 1] = stretch
+        values[1, 1] = shear[0]
         if boundary == "all":  # St Venant's law is not elliptic under a loss of volume.
-            values[0, 2], values[1, 2] = height * shear[1], -height * stretch
+            values[0, 2] = height * shear[1]
+            values[1, 2] = -height * stretch
     if rng.random() < 0.35 or not FIXED_SIDES[boundary]:
         values[:] = 0
     elif rng.random() < 0.2 and boundary != "left":
@@ -276,7 +286,8 @@ def _data(rng: random.Random, family: Family, extent: Row, boundary: str) -> Dat
 def _terms(
     rng: random.Random, family: Family, law: dict[str, Any], dim: int, boundary: str
 ) -> Terms:
-    n, is_solid = family.components or dim, family.components is None
+    n = family.components or dim
+    is_solid = family.components is None
     holds = ["reaction", "capacity"] + ["robin"] * (boundary != "all")
     present = {rng.choice(holds), *(name for name in holds if rng.random() < 0.25)}
     least = 1 if family.has_branches else rng.choice([0.01, 1, 1])
@@ -303,7 +314,8 @@ def _terms(
 def _units(
     rng: random.Random, family: Family, law: dict[str, Any], dim: int, boundary: str
 ) -> Units:
-    n, kind = family.components or dim, rng.choice(["natural", "common", "separate", "separate"])
+    n = family.components or dim
+    kind = rng.choice(["natural", "common", "separate", "separate"])
     if kind == "natural":
         return Units(1.0, (1.0,) * n, (1.0,) * n)
     length = log_uniform(rng, 1e-6, 1e4)

@@ -36,13 +36,16 @@ class Attempt:
 
 def attempt(draw: Draw, comm: MPI.Comm) -> Attempt:
     """Run a draw's sweep on one problem object. Collective."""
-    equations, result = Equations(draw, comm, draw.grid.cells, draw.units), Attempt()
+    equations = Equations(draw, comm, draw.grid.cells, draw.units)
+    result = Attempt()
     V = fem.functionspace(equations.mesh, ("DG", draw.grid.degree, equations.shape))
-    u, old = fem.Function(V), fem.Function(V)
+    u = fem.Function(V)
+    old = fem.Function(V)
     u.interpolate(equations.guess())
     old.interpolate(equations.initial_state())
     start = None if draw.passes_u or draw.guess == "zero" else u
-    points, began = samples(draw)[0] * draw.units.length, time.perf_counter()
+    points = samples(draw)[0] * draw.units.length
+    began = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
@@ -50,7 +53,8 @@ def attempt(draw: Draw, comm: MPI.Comm) -> Attempt:
             equations.factor.value = draw.sweep[0]
             problem = _pose(equations, u, old)
             for equations.factor.value in draw.sweep:
-                solution, start = problem.solve(start=start), None
+                solution = problem.solve(start=start)
+                start = None
                 old.x.array[:] = solution.x.array
                 result.values.append(qodg.evaluate(solution, points) / draw.units.unknowns)
                 result.newton_steps.append(problem.newton_steps)
@@ -65,7 +69,8 @@ def attempt(draw: Draw, comm: MPI.Comm) -> Attempt:
 def _pose(
     equations: Equations, u: fem.Function, old: fem.Function
 ) -> qodg.PrimalProblem | qodg.MixedProblem:
-    draw, V = equations.draw, u.function_space
+    draw = equations.draw
+    V = u.function_space
     keywords = {"scheme": draw.grid.scheme} | ({"u": u} if draw.passes_u else {})
     if draw.boundary in ("held", "floating"):
         keywords["dirichlet"] = []
@@ -77,7 +82,8 @@ def _pose(
 
 def _law(equations: Equations, u: fem.Function) -> qodg.Law | qodg.InverseLaw:
     """Declare the law: δ in the first component's units, and p = 2 if there is no single one."""
-    draw, units = equations.draw, equations.units
+    draw = equations.draw
+    units = equations.units
     p = draw.exponents[0] if len(set(draw.exponents)) == 1 else 2.0
     delta = draw.law.get("delta", 0.0) * units.unknowns[0] / units.length
     if built_in := FAMILIES[draw.family].built_in:
