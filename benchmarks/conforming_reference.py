@@ -5,6 +5,7 @@ and pressure, so that it does not lock: MINI for degree 1, and else Taylor-Hood.
 """
 
 import dataclasses
+import enum
 import itertools
 import math
 
@@ -20,11 +21,29 @@ from drawn_equations import Equations, samples
 from drawn_laws import FAMILIES, lame_modulus
 from drawn_problems import Draw, Units
 
-_MAX_STEPS = 50
-_TOLERANCE = 1e-6  # On a Newton step, relative to u.
+_MAX_STEPS = 50  # The default of PETSc's and DOLFINx's Newton solvers.
+_TOLERANCE = 1e-6  # On a Newton step, relative to u. Far below any bound on the error.
+_STAGE_TOLERANCE = 1e-2  # A stage of a continuation only has to start the next one.
+_STAGES = 3, 12  # A continuation is tried in few stages, and then in many.
+_DIVERGED = 1e12  # No solution is near this size in natural units.
+_ROUNDING = 1e-12  # Of the Dirichlet data.
+_LEAST_SIZE = 1e-4  # Stands for the size of a solution that vanishes,
+_OF_PEAK = 1e-2  # as does this share of the largest one so far.
+_SETTLED = 1e3  # For p < 2, the step before the last is within so many tolerances.
+_IMBALANCE = 1e-3  # The net force that may be left, of a load of about 1.
+_BISECTIONS = 30  # Enough to shorten a step by 1e9.
+_FLAT = 0.2  # A line search ends at this share of the first slope.
+_MUMPS_ROOM = 14, 100  # The control for spare memory, and the per cent that a saddle point needs.
 _DELTAS = 1.0, 1e-1, 1e-2, 1e-3, 1e-5  # The stages of a power law's continuation,
 _LEAST_DELTA = 1e-8  # and the δ that stands for 0 at its end.
-_JIT = {"cffi_extra_compile_args": ["-O1", "-g0"]}
+_JIT = {"cffi_extra_compile_args": ["-O1", "-g0"]}  # Compiling takes longer than assembling.
+
+
+class Method(enum.StrEnum):
+    """How a solution was found."""
+
+    PLAIN = "plain Newton"
+    CONTINUATION = "continuation"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +53,13 @@ class Reference:
     Attributes:
         fine: On a finer mesh, with at least degree 2.
         coarse: On the draw's own mesh and with its degree.
-        method: How `fine` was found: by "plain Newton" or by "continuation".
+        method: How `fine` was found.
         newton_steps: The steps that this took.
     """
 
     fine: np.ndarray
     coarse: np.ndarray
-    method: str
+    method: Method
     newton_steps: int
 
 
@@ -48,8 +67,8 @@ def references(draw: Draw) -> list[Reference]:
     """Return the references along the sweep, up to the first factor for which none is found."""
     cells = draw.grid.cells
     degree = draw.grid.degree
-    # P2 on the same mesh is already far finer than P1, which keeps 3D affordable.
-    more = [2 * n if draw.dim == 2 else n + 2 * (degree > 1 or n < 6) for n in cells]
+    # Halving the cells in 3D would take most of the time.
+    more = [2 * n if draw.dim == 2 else n + 2 for n in cells]
     fine = Conforming(draw, tuple(more), max(degree, 2))
     coarse = Conforming(draw, cells, degree)
     result = []
@@ -73,7 +92,9 @@ class Conforming:
         ones = (1.0,) * draw.components
         self._equations = Equations(draw, MPI.COMM_SELF, cells, Units(1.0, ones, ones))
         W = fem.functionspace(self._equations.mesh, self._element(degree))
-        self._w, self._old, self._data = (fem.Function(W) for _ in range(3))
+        self._w = fem.Function(W)
+        self._old = fem.Function(W)
+        self._data = fem.Function(W)
         self._part(self._w).interpolate(self._equations.guess())
         self._part(self._old).interpolate(self._equations.initial_state())
         residual = self._residual(2 * degree + (draw.dim == 2))
@@ -86,28 +107,28 @@ class Conforming:
         self._ksp.pc.setFactorSolverType("mumps")
         self._ksp.setOperators(self._matrix)
         self._ksp.pc.setFactorSetUpSolverType()
-        self._ksp.pc.getFactorMatrix().setMumpsIcntl(14, 100)  # Room for a saddle point's pivots.
+        self._ksp.pc.getFactorMatrix().setMumpsIcntl(*_MUMPS_ROOM)
         self._fixed = self._fixed_dofs()
         self._unknowns = W.sub(0).dofmap.list.ravel() if self._has_pressure else slice(None)
         self._last_factor: float | None = None
-        self._least_size = 1e-4  # Stands for the size of a solution that vanishes.
+        self._least_size = _LEAST_SIZE
         self.newton_steps = 0
 
-    def solve(self, factor: float, plain: bool = True) -> str | None:
+    def solve(self, factor: float, plain: bool = True) -> Method | None:
         """Solve for a factor of the sweep, and return the method that succeeded, if any."""
         w = self._w.x.array
         self.newton_steps = 0
         start = w.copy()
-        method = "plain Newton"
+        method = Method.PLAIN
         with np.errstate(all="ignore"):
             if not (plain and self._newton(factor)):
-                method = "continuation"
+                method = Method.CONTINUATION
                 self.newton_steps = 0
-                if not any(self._continue(start, factor, stages) for stages in (3, 12)):
+                if not any(self._continue(start, factor, stages) for stages in _STAGES):
                     return None
         self._old.x.array[:] = w
         self._last_factor = factor
-        self._least_size = max(self._least_size, 1e-2 * np.abs(w[self._unknowns]).max())
+        self._least_size = max(self._least_size, _OF_PEAK * self._size())
         return method
 
     def sampled(self) -> np.ndarray:
@@ -166,7 +187,9 @@ class Conforming:
             dx = ufl.dx(degree=degree)
             work = ufl.inner(equations.flux(ufl.grad(u), u), ufl.grad(v))
         else:
-            (u, pressure), (old, _), (v, q) = map(ufl.split, (self._w, self._old, test))
+            u, pressure = ufl.split(self._w)
+            old = ufl.split(self._old)[0]
+            v, q = ufl.split(test)
             stress = self._family.flux_at_pressure(ufl.grad(u), pressure, equations.numbers)
             excess = ufl.div(u) - pressure / lame_modulus(equations.numbers)
             dx = ufl.dx
@@ -199,8 +222,9 @@ class Conforming:
         if "delta" in self._draw.law:
             delta = self._equations.numbers["delta"]
             exact = self._draw.law["delta"]
-            for delta.value in (value for value in _DELTAS if value > exact):
-                self._newton(factor, damped=True, tolerance=3e-2 / stages)
+            for value in (value for value in _DELTAS if value > exact):
+                delta.value = value
+                self._newton(factor, damped=True, tolerance=_STAGE_TOLERANCE * _STAGES[0] / stages)
             delta.value = max(exact, _LEAST_DELTA)
             has_converged = self._newton(factor, damped=True)
             delta.value = exact
@@ -209,9 +233,8 @@ class Conforming:
             self._w.x.array[:] = self._draw.data.offset
         factors = np.linspace(self._last_factor or 0.0, factor, stages + 1)[1:]
         damped = not self._family.has_branches
-        return all(self._newton(t, damped, 1e-2) for t in factors[:-1]) and self._newton(
-            factor, damped
-        )
+        is_near = all(self._newton(t, damped, _STAGE_TOLERANCE) for t in factors[:-1])
+        return is_near and self._newton(factor, damped)
 
     def _newton(self, factor: float, damped: bool = False, tolerance: float = _TOLERANCE) -> bool:
         """Run Newton's method, with full steps unless damped, and tell whether it converged."""
@@ -223,19 +246,22 @@ class Conforming:
         for _ in range(_MAX_STEPS):
             gaps = self._data.x.array[fixed] - w[fixed]
             step = self._step(gaps)
-            is_on_data = np.abs(gaps).max(initial=0) < 1e-12
+            is_on_data = np.abs(gaps).max(initial=0) < _ROUNDING
             w += step * (self._step_length(step) if damped and is_on_data else 1)
             self.newton_steps += 1
-            size = np.abs(w[self._unknowns]).max()
-            if not size < 1e12:
+            size = self._size()
+            if not size < _DIVERGED:
                 return False
             change = np.abs(step[self._unknowns]).max() / max(size, self._least_size)
             # For p < 2 the steps away from a zero gradient are tiny at first, but they grow.
-            is_settling = min(self._draw.exponents) >= 2 or change <= last <= 1e3 * tolerance
+            is_settling = min(self._draw.exponents) >= 2 or change <= last <= _SETTLED * tolerance
             if change <= tolerance and is_settling and self._is_balanced():
                 return True
             last = change
         return False
+
+    def _size(self) -> float:
+        return np.abs(self._w.x.array[self._unknowns] - self._draw.data.offset).max()
 
     def _is_balanced(self) -> bool:
         """Tell a solution from a state in which a huge viscosity only makes the steps small."""
@@ -243,7 +269,7 @@ class Conforming:
             return True
         residual = self._assemble()
         residual[self._fixed] = 0
-        return bool(abs(residual.sum()) < 1e-3)
+        return bool(abs(residual.sum()) < _IMBALANCE)
 
     def _step(self, gaps: np.ndarray) -> np.ndarray:
         """Return Newton's step that closes some gaps to the Dirichlet data, or NaN."""
@@ -255,7 +281,8 @@ class Conforming:
         if not np.isfinite(residual.sum() + self._matrix.norm()):
             return step + np.nan
         step[self._fixed] = gaps
-        x, b = (PETSc.Vec().createWithArray(a, comm=MPI.COMM_SELF) for a in (step, -residual))
+        x = PETSc.Vec().createWithArray(step, comm=MPI.COMM_SELF)
+        b = PETSc.Vec().createWithArray(-residual, comm=MPI.COMM_SELF)
         self._matrix.zeroRowsColumns(self._fixed, 1.0, x, b)
         self._ksp.solve(b, x)
         return step if self._ksp.getConvergedReason() > 0 else step + np.nan
@@ -273,11 +300,14 @@ class Conforming:
         low = 0.0
         high = 1.0
         length = 1.0
-        for _ in range(30 if first < 0 else 0):
+        for _ in range(_BISECTIONS if first < 0 else 0):
             value = slope(length)
-            if abs(value) < -0.2 * first or (length == 1 and value < 0):
+            if abs(value) < -_FLAT * first or (length == 1 and value < 0):
                 break
-            low, high = (length, high) if value < 0 else (low, length)
+            if value < 0:
+                low = length
+            else:
+                high = length
             length = (low + high) / 2
         w[:] = start
         return length

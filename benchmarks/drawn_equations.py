@@ -20,15 +20,23 @@ from ufl.core.expr import Expr
 type Field = Callable[[np.ndarray], np.ndarray]
 
 _TAGS = {"left": 1, "right": 2, "walls": 3}
+# Along each axis, by dimension: more than the cells, and unequal so as to miss their diagonals.
+_SAMPLES = {2: (26, 22), 3: (10, 8, 6)}
 
 
 def samples(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
     """Return Gauss points of the box in natural units, and weights that add up to 1."""
-    rules = map(np.polynomial.legendre.leggauss, (26, 22) if draw.dim == 2 else (10, 8, 6))
+    rules = map(np.polynomial.legendre.leggauss, _SAMPLES[draw.dim])
     axes, weights = zip(*rules, strict=True)
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, draw.dim)
     weight = functools.reduce(np.multiply.outer, weights).ravel()
     return (points + 1) / 2 * draw.grid.extent, weight / weight.sum()
+
+
+def _rows(value: Expr) -> list[Expr]:
+    """Return a vector's entries or a matrix's rows."""
+    is_vector = len(value.ufl_shape) == 1
+    return [value[i] if is_vector else value[i, :] for i in range(value.ufl_shape[0])]
 
 
 class Equations:
@@ -62,7 +70,8 @@ class Equations:
         self.shape = (draw.components,) if draw.components > 1 else ()
         self.factor = self._constant(0)
         self._length = self._constant(units.length)
-        self._unknowns, self._equations = map(self._constant, (units.unknowns, units.equations))
+        self._unknowns = self._constant(units.unknowns)
+        self._equations = self._constant(units.equations)
         self.numbers = {name: self._constant(value) for name, value in draw.law.items()}
 
     def flux(self, A: Expr, u: Expr) -> Expr:
@@ -135,7 +144,8 @@ class Equations:
         """Return the sink in the box and the inflow through the walls, in natural units."""
         terms = dataclasses.asdict(self.draw.terms)
         c = {name: self._constant(value) for name, value in terms.items() if value is not None}
-        now, before = (self._natural(state, self._unknowns) for state in (u, old))
+        now = self._natural(u, self._unknowns)
+        before = self._natural(old, self._unknowns)
         w = now - self._offset()
         sink = c["reaction"] * w + c["capacity"] * (now - before)
         if "cubic" in c:
@@ -167,10 +177,10 @@ class Equations:
 
     def _natural(self, value: Expr, units: Expr) -> Expr:
         """Divide each component by its unit. A scalar u gets an axis of one component."""
-        rows = [value[i, ...] for i in range(*self.shape)] if self.shape else [value]
+        rows = _rows(value) if self.shape else [value]
         return ufl.as_tensor([row / unit for row, unit in zip(rows, units, strict=True)])
 
     def _in_units(self, value: Expr, units: Expr) -> Expr:
         """Undo `_natural`."""
-        rows = [unit * value[i, ...] for i, unit in enumerate(units)]
+        rows = [unit * row for row, unit in zip(_rows(value), units, strict=True)]
         return ufl.as_tensor(rows) if self.shape else rows[0]

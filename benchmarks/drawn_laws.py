@@ -19,6 +19,9 @@ import dolfinx_qodg as qodg
 type Numbers = Mapping[str, Any]
 type Formula = Callable[[Expr, Expr, Numbers], Expr]
 
+_LEAST_SQUARE = 1e-60  # Added to |A|², so that the derivative at A = 0 is a number.
+_LEAST_FLUX_SQUARE = 1e-240  # The |σ|² that goes with it for p = 5.
+
 
 @dataclasses.dataclass(frozen=True)
 class Family:
@@ -62,11 +65,11 @@ def log_uniform(rng: random.Random, low: float, high: float) -> float:
 
 
 def _viscosity(A: Expr, p: Expr, delta: Expr | float) -> Expr:
-    return (delta * delta + ufl.inner(A, A) + 1e-60) ** ((p - 2) / 2)
+    return (delta * delta + ufl.inner(A, A) + _LEAST_SQUARE) ** ((p - 2) / 2)
 
 
 def _power(A: Expr, u: Expr, c: Numbers) -> Expr:
-    return (c["delta"] + ufl.sqrt(ufl.inner(A, A) + 1e-60)) ** (c["p"] - 2) * A
+    return (c["delta"] + ufl.sqrt(ufl.inner(A, A) + _LEAST_SQUARE)) ** (c["p"] - 2) * A
 
 
 def _carreau(A: Expr, u: Expr, c: Numbers) -> Expr:
@@ -74,8 +77,8 @@ def _carreau(A: Expr, u: Expr, c: Numbers) -> Expr:
 
 
 def _inverse_power(sigma: Expr, u: Expr, c: Numbers) -> Expr:
-    # The floor is the flux at the least gradient that `_viscosity` sees for p = 5.
-    return (ufl.inner(sigma, sigma) + 1e-240) ** ((c["p"] / (c["p"] - 1) - 2) / 2) * sigma
+    dual = c["p"] / (c["p"] - 1)
+    return (ufl.inner(sigma, sigma) + _LEAST_FLUX_SQUARE) ** ((dual - 2) / 2) * sigma
 
 
 def _growth(rng: random.Random, dim: int) -> dict[str, Any]:
@@ -117,7 +120,8 @@ def _diffusivities(rng: random.Random, dim: int) -> dict[str, Any]:
     """Draw a matrix with a positive symmetric part. A third of them are diagonal."""
     second = log_uniform(rng, 1, 10)
     limit = rng.choice([0, 0.7, 0.7]) * math.sqrt(second)
-    upper, lower = (rng.uniform(-limit, limit) for _ in range(2))
+    upper = rng.uniform(-limit, limit)
+    lower = rng.uniform(-limit, limit)
     return {"D": rounded([[1, upper], [lower, second]])}
 
 

@@ -38,6 +38,9 @@ _SWEEPS = (
 )
 # The cells along a side of the unit square or cube, by dimension and degree.
 _CELLS = {(2, 1): 14, (2, 2): 8, (2, 3): 6, (3, 1): 4, (3, 2): 2}
+_SHARE_OF_LARGE_MESHES = 0.09  # These reach the multigrid solver, and take far longer.
+_WEAK = 1e-5  # A factor on terms in u that barely hold a body, like air around a metal chip.
+_SHARE_OF_WEAK_TERMS = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +92,10 @@ class Terms:
     cubic: float | None = None
     feed: float | None = None
     velocity: Row | None = None
+
+    def __str__(self) -> str:
+        names = [name for name, value in vars(self).items() if name != "ambient" and np.any(value)]
+        return " + ".join(names)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,7 +156,10 @@ class Draw:
         numbers = [f"{name}={value:g}" for name, value in self.law.items() if np.ndim(value) == 0]
         words = [" ".join([self.family, *numbers]), f"{self.dim}D {scheme} k={grid.degree}"]
         words += [f"{self.unknowns} unknowns", self.boundary, f"{self.guess} guess"]
-        words += ["terms in u"] * bool(self.terms) + [f"{self.scaling} units"]
+        words += [f"contrast {self.contrast:g}"] * (self.contrast != 1)
+        words += [f"offset {self.data.offset:g}"] * bool(self.data.offset)
+        words += [str(self.terms)] * bool(self.terms) + [f"{self.scaling} units"]
+        words += ["t = " + " ".join(f"{factor:.2g}" for factor in self.sweep)]
         return ", ".join(words)
 
     @property
@@ -235,7 +245,7 @@ def _grid(rng: random.Random, family: Family) -> Grid:
         return tuple(round(count * side) for side in extent)
 
     across = _CELLS[dim, degree]
-    if rng.random() < 0.09:
+    if rng.random() < _SHARE_OF_LARGE_MESHES:
         # Crouzeix-Raviart has about half of the DG space's unknowns.
         least = MULTIGRID * (2 if scheme == "cr" and dim == 2 else 1)
         while _unknowns(cells(across), degree, family.components or dim) <= least:
@@ -275,7 +285,8 @@ def _data(rng: random.Random, family: Family, extent: Row, boundary: str) -> Dat
     if "right" in FIXED_SIDES[boundary]:
         traction[:] = 0
     if boundary == "floating" and family.components is None:
-        load[:, :3] = traction[:] = 0  # No force and no torque.
+        load[:, :3] = 0  # No force and no torque.
+        traction[:] = 0
     elif boundary == "floating":
         load[:, 0] = -traction
     has_offset = family.components and not family.reads_u and boundary != "floating"
@@ -292,6 +303,8 @@ def _terms(
     present = {rng.choice(holds), *(name for name in holds if rng.random() < 0.25)}
     least = 1 if family.has_branches else rng.choice([0.01, 1, 1])
     size = {name: log_uniform(rng, least, 30) * (name in present) for name in holds}
+    if not family.has_branches and not family.reads_u and rng.random() < _SHARE_OF_WEAK_TERMS:
+        size = {name: rounded(_WEAK * value) for name, value in size.items()}
     reaction = size["reaction"] * np.eye(n)
     is_coupled = family.components == 2
     feeds = is_coupled and rng.random() < 0.4
@@ -319,7 +332,8 @@ def _units(
     if kind == "natural":
         return Units(1.0, (1.0,) * n, (1.0,) * n)
     length = log_uniform(rng, 1e-6, 1e4)
-    unknowns, equations = (tuple(log_uniform(rng, 1e-12, 1e12) for _ in range(n)) for _ in "ue")
+    unknowns = tuple(log_uniform(rng, 1e-12, 1e12) for _ in range(n))
+    equations = tuple(log_uniform(rng, 1e-12, 1e12) for _ in range(n))
     if family.built_in:  # It has no coefficient, so the unit of the gradient sets that of the flux.
         return Units(length, unknowns[:1] * n, ((unknowns[0] / length) ** (law["p"] - 1),) * n)
     # That a floating body does not turn has a meaning only if its components share a unit.

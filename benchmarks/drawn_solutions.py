@@ -3,6 +3,7 @@
 import dataclasses
 import time
 import warnings
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -23,6 +24,7 @@ class Attempt:
     Attributes:
         values: For each factor, u in natural units, by sample point and component.
         error: The exception that ended the sweep.
+        has_diverged: Whether that was a `ConvergenceError`.
         seconds: For posing and solving, with any compilation.
     """
 
@@ -31,39 +33,48 @@ class Attempt:
     linear_iterations: list[int] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
     error: str | None = None
+    has_diverged: bool = False
     seconds: float = 0.0
 
 
 def attempt(draw: Draw, comm: MPI.Comm) -> Attempt:
-    """Run a draw's sweep on one problem object. Collective."""
-    equations = Equations(draw, comm, draw.grid.cells, draw.units)
+    """Run a draw's sweep, and record its warnings and any error. Collective."""
     result = Attempt()
-    V = fem.functionspace(equations.mesh, ("DG", draw.grid.degree, equations.shape))
-    u = fem.Function(V)
-    old = fem.Function(V)
-    u.interpolate(equations.guess())
-    old.interpolate(equations.initial_state())
-    start = None if draw.passes_u or draw.guess == "zero" else u
     points = samples(draw)[0] * draw.units.length
     began = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         try:
-            equations.factor.value = draw.sweep[0]
-            problem = _pose(equations, u, old)
-            for equations.factor.value in draw.sweep:
-                solution = problem.solve(start=start)
-                start = None
-                old.x.array[:] = solution.x.array
-                result.values.append(qodg.evaluate(solution, points) / draw.units.unknowns)
+            for problem in sweep(draw, comm):
+                result.values.append(qodg.evaluate(problem.u, points) / draw.units.unknowns)
                 result.newton_steps.append(problem.newton_steps)
                 result.linear_iterations.append(problem.linear_iterations)
         except Exception as error:  # Every draw is valid, so a refusal or a crash is a finding too.
             result.error = f"{type(error).__name__}: {error}"
+            result.has_diverged = isinstance(error, qodg.ConvergenceError)
     result.seconds = time.perf_counter() - began
     result.warnings = sorted({str(warning.message) for warning in caught})
     return result
+
+
+def sweep(draw: Draw, comm: MPI.Comm) -> Iterator[qodg.PrimalProblem | qodg.MixedProblem]:
+    """Pose a draw once, and yield the problem after each solve. Errors pass, for debugging."""
+    equations = Equations(draw, comm, draw.grid.cells, draw.units)
+    V = fem.functionspace(equations.mesh, ("DG", draw.grid.degree, equations.shape))
+    u = fem.Function(V)
+    u.interpolate(equations.guess())
+    old = fem.Function(V)
+    old.interpolate(equations.initial_state())
+    start = None if draw.passes_u or draw.guess == "zero" else u
+    equations.factor.value = draw.sweep[0]
+    problem = _pose(equations, u, old)
+    for factor in draw.sweep:
+        equations.factor.value = factor
+        problem.solve(start=start)
+        yield problem
+        old.x.array[:] = problem.u.x.array
+        start = None
 
 
 def _pose(
