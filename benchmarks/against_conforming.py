@@ -41,7 +41,7 @@ from drawn_solutions import Attempt, attempt
 from dolfinx_qodg.studies.command_line import count, output_file, positive, say
 
 COMM = MPI.COMM_WORLD
-# Two quasi-optimal methods on one mesh have errors within a small factor of each other.
+# Two quasi-optimal methods on one mesh have like errors. A right answer is about one gap off.
 GAPS = 4.0
 # A conforming solution can be all but exact where a discontinuous one is not.
 OF_SPREAD = 1e-2

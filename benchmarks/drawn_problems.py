@@ -303,15 +303,17 @@ def _terms(
     present = {rng.choice(holds), *(name for name in holds if rng.random() < 0.25)}
     least = 1 if family.has_branches else rng.choice([0.01, 1, 1])
     size = {name: log_uniform(rng, least, 30) * (name in present) for name in holds}
-    if not family.has_branches and not family.reads_u and rng.random() < _SHARE_OF_WEAK_TERMS:
-        size = {name: rounded(_WEAK * value) for name, value in size.items()}
-    reaction = size["reaction"] * np.eye(n)
+    is_weak = not family.has_branches and not family.reads_u and rng.random() < _SHARE_OF_WEAK_TERMS
     is_coupled = family.components == 2
     feeds = is_coupled and rng.random() < 0.4
+    if is_weak and not feeds:  # A huge u, squared and fed on, would leave the natural units.
+        size = {name: rounded(_WEAK * value) for name, value in size.items()}
+    reaction = size["reaction"] * np.eye(n)
     if is_coupled and not feeds:
         reaction += log_uniform(rng, 0.3, 10) * np.array([[1, -1], [-1, 1]])
     ambient = rounded([rng.uniform(-0.5, 0.5) * (not is_solid) for _ in range(n)])
-    linear = Terms(rounded(reaction), size["capacity"], size.get("robin", 0.0), ambient)
+    rows = tuple(map(tuple, reaction.tolist()))  # Rounding could make the matrix singular.
+    linear = Terms(rows, size["capacity"], size.get("robin", 0.0), ambient)
     if is_solid or dim == 3 or (not feeds and rng.random() < 0.4):
         return linear
     # Where the viscosity vanishes with the gradient, no convection is mild.

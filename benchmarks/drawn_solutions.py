@@ -24,7 +24,7 @@ class Attempt:
     Attributes:
         values: For each factor, u in natural units, by sample point and component.
         error: The exception that ended the sweep.
-        has_diverged: Whether that was a `ConvergenceError`.
+        has_diverged: Whether that was a failure to converge, and no refusal or crash.
         seconds: For posing and solving, with any compilation.
     """
 
@@ -52,7 +52,8 @@ def attempt(draw: Draw, comm: MPI.Comm) -> Attempt:
                 result.linear_iterations.append(problem.linear_iterations)
         except Exception as error:  # Every draw is valid, so a refusal or a crash is a finding too.
             result.error = f"{type(error).__name__}: {error}"
-            result.has_diverged = isinstance(error, qodg.ConvergenceError)
+            is_refusal = isinstance(error, ValueError)
+            result.has_diverged = isinstance(error, qodg.ConvergenceError) and not is_refusal
     result.seconds = time.perf_counter() - began
     result.warnings = sorted({str(warning.message) for warning in caught})
     return result
