@@ -1,10 +1,12 @@
 """Where compiled code is kept, on machines whose home folder may be read-only."""
 
 import contextlib
+import fcntl
 import functools
 import logging
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,6 +21,15 @@ def writable(folder: Path) -> Path:
         folder = _private_folder() / folder.name
         folder.mkdir(exist_ok=True)
     return folder
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a lock, which dies with this process. On a disk without locks, go on without one."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            fcntl.flock(stack.enter_context(open(path, "a")), fcntl.LOCK_EX)
+        yield
 
 
 @functools.cache

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import fcntl
 import functools
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -16,9 +15,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
-from .caches import announce, writable
-from .failures import together
+from .caches import announce, locked, writable
+from .failures import together, uninterrupted
 from .private import joined_form
+from .signatures import signed_form
 
 # These inline square roots and share divisions. They keep NaN, and suit any processor.
 _C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-freciprocal-math"]
@@ -47,6 +47,7 @@ class Compiler:
 
     def form(self, form: ufl.Form) -> Form:
         """Compile a form."""
+        form = signed_form(form)
         ((domain, measures),) = form.subdomain_data().items()
         entities = {}
         for name, (data, *_) in measures.items():
@@ -79,7 +80,8 @@ class Compiler:
         """
         key = key, repr((self.form_compiler_options, self.jit_options))
         if not self.comm.allreduce(key in _loaded, op=MPI.LAND):
-            form, place = write(), {id(held): i for i, held in enumerate(inputs)}
+            form = signed_form(write())
+            place = {id(held): i for i, held in enumerate(inputs)}
             compiled = self._load(form, functools.partial(fem.compile_form, MPI.COMM_SELF, form))
             ufcx = compiled.ufcx_form
             read = [
@@ -120,12 +122,13 @@ class Compiler:
     def _load[T](self, source: object, make: Callable[..., T]) -> T:
         """Let rank 0 fill the cache, and then the others read it."""
         load = functools.cache(lambda: _from_cache(source, make, self.options()))
-        together(self.comm, lambda: self.comm.rank or load())
-        return together(self.comm, load)
+        with uninterrupted(self.comm):
+            together(self.comm, lambda: self.comm.rank or load())
+            return together(self.comm, load)
 
 
 def _from_cache[T](source: object, make: Callable[..., T], options: dict[str, Any]) -> T:
-    """RightSide or compile, even if a killed run left its half-made module in the cache.
+    """Load or compile, even if a killed run left its half-made module in the cache.
 
     FFCx takes such a module for another process's work and times out waiting. The lock dies
     with its holder, so whoever holds it knows that no such process exists. A finished module
@@ -141,9 +144,7 @@ def _from_cache[T](source: object, make: Callable[..., T], options: dict[str, An
     cache = options["jit_options"]["cache_dir"] = writable(cache)
     if not (cache / receipt).exists():
         announce()
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):  # A disk without locks.
-            fcntl.flock(stack.enter_context(open(cache / "qodg.lock", "a")), fcntl.LOCK_EX)
+    with locked(cache / "qodg.lock"):
         try:
             result = make(**options)
         except TimeoutError as error:

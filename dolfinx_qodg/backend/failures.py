@@ -1,8 +1,9 @@
 """Errors that reach every rank, so that a failure on one never leaves the others waiting."""
 
 import contextlib
-import functools
+import dataclasses
 import math
+import os
 import pickle
 import signal
 import sys
@@ -18,9 +19,10 @@ import numpy as np
 
 from .parallel import lasting_comm
 
-_PATIENCE = 30.0  # Seconds.
-_SHARED = "raised_on_all_ranks"
-_channels: dict[int, MPI.Comm] = {}
+_PATIENCE = 30.0  # Seconds: long for ranks to be apart, and short for a job that only waits.
+_PATIENCE_VARIABLE = "DOLFINX_QODG_PATIENCE"
+_channels: dict[int, "_Channel"] = {}
+_interrupts: list[BaseException] = []  # The Ctrl-C that is being held back, if any.
 
 
 def require(comm: MPI.Comm, condition: bool | np.bool_, message: str) -> None:
@@ -47,21 +49,18 @@ def together[T](comm: MPI.Comm, action: Callable[[], T], patience: float = math.
     """Run a rank-local action on every rank. If it fails on any, raise that error on all."""
     if comm.size == 1:
         return action()
-    channel, failure = _channel(comm), None
-    try:
-        result = action()
-    except BaseException as error:  # Ctrl-C and some of UFL's errors are no Exceptions.
-        if hasattr(error, _SHARED):
-            raise
-        failure = error
-    if not wait_for_all(channel, math.inf if failure is None else patience):
-        traceback.print_exception(failure)
-        print(f"Rank {comm.rank} failed alone in a collective call.", file=sys.stderr, flush=True)
-        comm.Abort(1)
-    for copy in channel.allgather(_portable(failure)):
-        if copy is not None:
-            setattr(failure or copy, _SHARED, True)
-            raise failure or copy
+    channel = _channel(comm)
+    failure: BaseException | None = None
+    with channel.entered() as call:
+        try:
+            result = action()
+        except BaseException as error:  # Ctrl-C and some of UFL's errors are no Exceptions.
+            failure = error
+        if call.outcome is None:
+            with _interrupts_held():
+                channel.agree(failure, patience)
+    if call.outcome is not None:
+        raise call.outcome
     return result
 
 
@@ -69,9 +68,20 @@ def guarded[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run a collective action as `together` does.
 
     If it fails on one rank while the others wait for that rank inside MPI, nothing can reach
-    them. The run is then aborted with the error.
+    them. So the run is aborted with the error if they do not come within the patience.
     """
-    return together(comm, action, _PATIENCE)
+    return together(comm, action, _patience())
+
+
+@contextlib.contextmanager
+def uninterrupted(comm: MPI.Comm) -> Iterator[None]:
+    """Hold back Ctrl-C, which no two ranks receive at the same point, until a `together`."""
+    if comm.size == 1:
+        yield
+        return
+    with _interrupts_held():
+        yield
+        together(comm, lambda: None)
 
 
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
@@ -79,12 +89,102 @@ def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     return comm.bcast(together(comm, lambda: action() if comm.rank == 0 else None))
 
 
-def _channel(comm: MPI.Comm) -> MPI.Comm:
-    """Return a communicator for errors alone, on which a rank that is out of step meets no data."""
+def _patience() -> float:
+    text = os.getenv(_PATIENCE_VARIABLE) or str(_PATIENCE)
+    with contextlib.suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise ValueError(f"{_PATIENCE_VARIABLE} must be a positive number of seconds, not {text!r}.")
+
+
+@dataclasses.dataclass
+class _Call:
+    """A call of `together` that is under way, with its error once all ranks know it."""
+
+    outcome: BaseException | None = None
+
+
+class _Channel:
+    """A communicator for errors alone, on which a rank that is out of step meets no data."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm.Dup()
+        self._calls: list[_Call] = []
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[_Call]:
+        """Note a call of `together`, which may lie inside others."""
+        self._calls.append(_Call())
+        try:
+            yield self._calls[-1]
+        finally:
+            self._calls.pop()
+
+    def agree(self, failure: BaseException | None, patience: float) -> None:
+        """Give the innermost call an outcome if any rank has failed.
+
+        A rank that fails early reports from an outer call, and meets the others in an inner one.
+        That settles their outer call too, as this rank will not come to it again.
+        """
+        if not wait_for_all(self._comm, math.inf if failure is None else patience):
+            traceback.print_exception(failure)
+            print(
+                f"Rank {MPI.COMM_WORLD.rank} failed alone in a collective call, and waited "
+                f"{patience:g} s for the others. {_PATIENCE_VARIABLE} sets that time.",
+                file=sys.stderr,
+                flush=True,
+            )
+            MPI.COMM_WORLD.Abort(1)
+        failure = _interrupts.pop() if _interrupts else failure
+        depths, copies = zip(
+            *self._comm.allgather((len(self._calls), _portable(failure))), strict=True
+        )
+        errors = [error for error in (failure, *copies) if error is not None]
+        if not errors:
+            return
+        # Ctrl-C also ends the C compiler, whose error is then not the cause.
+        causes = [error for error in errors if isinstance(error, KeyboardInterrupt)]
+        if causes:
+            _interrupts.clear()
+        for call in self._calls[min(depths) - 1 :]:
+            call.outcome = (causes or errors)[0]
+
+
+def _channel(comm: MPI.Comm) -> _Channel:
     comm = lasting_comm(comm)
     if id(comm) not in _channels:
-        _channels[id(comm)] = comm.Dup()
+        _channels[id(comm)] = _Channel(comm)
     return _channels[id(comm)]
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Keep what the handler of Ctrl-C raises in `_interrupts`, and raise any that is left over."""
+    handler = signal.getsignal(signal.SIGINT)
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or not callable(handler) or isinstance(handler, _Holder):
+        yield
+        return
+    signal.signal(signal.SIGINT, _Holder(handler))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if _interrupts:
+            raise _interrupts.pop()
+
+
+@dataclasses.dataclass
+class _Holder:
+    """A handler of signals that keeps what another one raises."""
+
+    handler: Callable[..., object]
+
+    def __call__(self, *arguments: object) -> None:
+        try:
+            self.handler(*arguments)
+        except BaseException as error:
+            _interrupts[:] = [error]
 
 
 def _portable(error: BaseException | None) -> Any:
@@ -113,18 +213,14 @@ class Postponed:
     def check(self) -> None:
         """Raise on all ranks what any has held back."""
         errors, self._errors = self._errors, []
-        if self._comm.allreduce(len(errors)):
+        if self._comm.allreduce(len(errors) + len(_interrupts)):
             together(self._comm, lambda: _raise_first(errors))
 
     @contextlib.contextmanager
     def interrupts(self) -> Iterator[None]:
-        """Hold back Ctrl-C, which no two ranks receive at the same point."""
-        handler, self._errors = signal.getsignal(signal.SIGINT), []
-        is_main = threading.current_thread() is threading.main_thread()
-        with contextlib.ExitStack() as stack:
-            if self._comm.size > 1 and is_main and callable(handler):
-                signal.signal(signal.SIGINT, functools.partial(self.call, handler))
-                stack.callback(signal.signal, signal.SIGINT, handler)
+        """Hold back Ctrl-C until the next `check`, of which one ends the block."""
+        self._errors = []
+        with uninterrupted(self._comm):
             yield
             self.check()
 

@@ -10,6 +10,7 @@ from dolfinx import fem, la
 from dolfinx.common import IndexMap
 
 from .parallel import lasting_comm, num_cells, summed
+from .sharing import new_vector
 
 MPI_TAG = 1207  # For the messages by which an index map finds its neighbours.
 
@@ -85,7 +86,7 @@ class CellValues:
 
     @functools.cached_property
     def _vector(self) -> la.Vector:
-        return la.vector(self._map, self._width)
+        return new_vector(self._map, self._width)
 
     def gather(self, x: np.ndarray) -> np.ndarray:
         """Return the values by cell, node and component."""

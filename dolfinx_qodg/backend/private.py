@@ -1,10 +1,11 @@
-"""The only calls into DOLFINx that have no public counterpart. Check them with each new version."""
+"""The only calls into DOLFINx and Numba with no public counterpart. Check them in each version."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, graph
+from dolfinx import cpp, fem, graph, la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Geometry, Mesh
 
@@ -12,6 +13,28 @@ from dolfinx.mesh import Geometry, Mesh
 def integration_entities(form: fem.Form, kind: fem.IntegralType, index: int) -> np.ndarray:
     """Return the cells, with their local facets if any, over which one integral runs."""
     return np.asarray(form._cpp_object.domains(kind, index))
+
+
+def is_same_vector(a: la.Vector, b: la.Vector) -> bool:
+    """Tell whether two vectors wrap one array, even on a rank where that is empty."""
+    return a._cpp_object is b._cpp_object
+
+
+def copied_vector(vector: la.Vector) -> la.Vector:
+    """Return a copy of a vector, which shares its communicators."""
+    return la.Vector(type(vector._cpp_object)(vector._cpp_object))
+
+
+def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
+    """Return a Constant of a mesh that shares its values with a Constant of any other."""
+    twin = fem.Constant(mesh, constant.value)
+    twin._cpp_object = constant._cpp_object
+    return twin
+
+
+def set_cache(dispatcher: Any, cache: object) -> None:
+    """Give a Numba function a cache of our own kind."""
+    dispatcher._cache = cache
 
 
 def mesh_as_given(like: Mesh, cells: np.ndarray, cell_map: IndexMap, geometry: Geometry) -> object:

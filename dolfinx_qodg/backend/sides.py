@@ -17,6 +17,7 @@ from dolfinx import fem, la
 from .loops import fixed_sizes, read_only
 from .parallel import lasting_comm, num_cells
 from .reference import SIMPLEX, barycentric, tabulate
+from .sharing import new_vector
 
 
 class Tables(NamedTuple):
@@ -94,7 +95,7 @@ class Sides:
         element, cells, (_, count) = V.ufl_element().basix_element, num_cells(V.mesh), facets.shape
         self.tables = on, turned, *_ = tables(element, degree)
         self.sizes = fixed_sizes(count - 1, self.width, element.dim, on.shape[1])
-        self._ghosted = la.vector(V.dofmap.index_map, self.width)
+        self._ghosted = new_vector(V.dofmap.index_map, self.width)
 
         sides, facets = np.arange(facets.size, dtype=np.int32), facets.ravel()
         first, last = np.empty((2, facets.max(initial=-1) + 1), dtype=np.int32)

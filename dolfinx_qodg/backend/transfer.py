@@ -10,6 +10,7 @@ from .cellwise import BlockDiagonal, apply_to_cells
 from .loops import Loop, read_only
 from .numbering import CellValues, Numbering, owned_sizes
 from .parallel import lasting_comm, num_cells, summed
+from .sharing import new_vector
 from .sparse import Sparse, shell
 
 _CHUNKS, _ROWS = 8, 2**16  # Large temporaries would set the peak of the memory.
@@ -111,7 +112,7 @@ class Embedding:
     def __init__(self, rows: fem.FunctionSpace, columns: Numbering, reference: np.ndarray) -> None:
         self._rows, self._columns, self._reference = rows, columns, reference
         self._cells = columns.cells[: num_cells(rows.mesh)]
-        self._vector = la.vector(columns.index_map, columns.width)
+        self._vector = new_vector(columns.index_map, columns.width)
         self._nodes = self._vector.array.reshape(-1, columns.width)
         self.matrix = shell(
             columns.comm,

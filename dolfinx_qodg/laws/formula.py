@@ -1,17 +1,23 @@
 """A law, written out once on a mesh, so that its forms can be recognised on the next mesh."""
 
+import warnings
 from collections.abc import Mapping
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms.analysis import extract_coefficients, extract_constants, has_type
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type, has_type
 from ufl.algorithms.signature import compute_expression_signature
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from ..backend.failures import together
+from ..backend.signatures import element_rules
+from ..backend.terminals import with_constants_on, without_views
 from .constitutive import InverseLaw, Law, beside_zero
+from .screening import Placeholder, check_law, is_same_law
 
 
 class Formula:
@@ -22,9 +28,11 @@ class Formula:
     """
 
     def __init__(self, law: Law | InverseLaw, mesh: Mesh, shape: tuple[int, ...]) -> None:
-        self.law, self._argument = law, fem.Constant(mesh, np.zeros(shape))
+        self.law, self._argument = law, Placeholder(mesh, np.zeros(shape))
         self._argument.value = beside_zero(self._argument)
-        self.value = law(self._argument)
+        self._given = law(self._argument)
+        check_law(self._given, self._argument)
+        self.value = with_constants_on(mesh, self._given)
         self._functions = extract_coefficients(self.value)
         self._unknown: Mapping[Expr, Expr] = {}
         self.is_constant = not has_type(self.value, ufl.classes.GeometricQuantity) and all(
@@ -38,16 +46,32 @@ class Formula:
         Returns:
             What stands for the law on any mesh, all that it reads, and u if that is among it.
         """
+        self.value = without_views(unknown, self.value, "The law")
+        self._functions = extract_coefficients(self.value)
         self._unknown = {u: broken for u, broken in unknown.items() if u in self._functions}
         held = [*self._functions, self._argument, *extract_constants(self.value)]
-        numbers = {item: i for i, item in enumerate([*held, *extract_domains(self.value)])}
+        labels = sorted(extract_type(self.value, ufl.classes.Label), key=ufl.classes.Label.count)
+        numbers = {item: i for i, item in enumerate([*held, *extract_domains(self.value), *labels])}
         places = tuple(numbers[u] for u in self._unknown)
-        key = compute_expression_signature(self.value, numbers), places, self.law.is_built_in
+        signature = compute_expression_signature(self.value, numbers)
+        key = signature, element_rules(self._functions), places, self.law.is_built_in
         return (
             key,
             [unknown.get(item, item) for item in held],
             next(iter(self._unknown.values()), None),
         )
+
+    def warn_if_outdated(self, comm: MPI.Comm) -> None:
+        """Warn on all ranks if a Python value that the law reads has changed since it was read."""
+        if self.law.is_built_in:
+            return
+        is_same = together(comm, lambda: is_same_law(self._given, self.law(self._argument)))
+        if not comm.allreduce(is_same, op=MPI.LAND):
+            warnings.warn(
+                "The law's formula has changed since the problem was posed, and the old one still "
+                "holds: put numbers that change in a fem.Constant, or pose a new problem.",
+                stacklevel=2,
+            )
 
     def __call__(self, A: Expr) -> Expr:
         """Return the law's value."""

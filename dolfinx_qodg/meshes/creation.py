@@ -8,7 +8,7 @@ from dolfinx.mesh import CellType, GhostMode, Mesh, create_cell_partitioner, cre
 
 from ..backend.parallel import num_cells
 from ..backend.reference import SIMPLEX
-from .geometry import is_flat
+from .geometry import check_not_periodic, is_flat
 
 
 def flatten(mesh: Mesh) -> Mesh:
@@ -17,6 +17,7 @@ def flatten(mesh: Mesh) -> Mesh:
         raise ValueError("flatten takes a mesh of straight triangles.")
     if mesh.geometry.dim == 3 and not is_flat(mesh):
         raise ValueError("The mesh does not lie in a plane z = constant.")
+    check_not_periodic(mesh, "flattened")
     return redistributed(mesh)
 
 

@@ -13,6 +13,9 @@ from ufl.domain import extract_domains
 
 from ..backend.failures import require
 from ..backend.parallel import largest, local_size, maximum, num_cells
+from ..backend.terminals import check_values
+
+_SAME_POINT = 1e-6  # Against the width of a cell. Joined sides lie at least a cell apart.
 
 
 def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
@@ -108,6 +111,7 @@ def check_domain(mesh: Mesh, source: Expr | ufl.Integral, name: str) -> None:
     parts = []
     if isinstance(source, ufl.Integral):
         parts, source = [("a measure", source.ufl_domain())], source.integrand()
+    check_values(source, name)
     for node in traverse_unique_terminals(source):
         if isinstance(node, ufl.Coefficient | ufl.Argument):
             label = f"the Function {node.name!r}" if hasattr(node, "name") else "a test function"
@@ -131,6 +135,18 @@ def is_flat(mesh: Mesh) -> bool:
     """Tell whether a mesh with three coordinates lies in a plane z = constant."""
     low, high = bounding_box(mesh)
     return bool(high[2] - low[2] <= 1e-12 * max(*-low, *high))
+
+
+def check_not_periodic(mesh: Mesh, action: str) -> None:
+    """Raise on all ranks if the cells that share a vertex do not agree on where it lies."""
+    corners = cell_corners(mesh, slice(None))
+    gaps = np.abs(vertex_points(mesh)[cell_entities(mesh, 0)] - corners).max(axis=(1, 2))
+    require(
+        mesh.comm,
+        np.all(gaps <= _SAME_POINT * np.ptp(corners, axis=1).max(axis=1)),
+        f"The mesh is periodic, as it joins vertices that lie apart, and cannot be {action}: "
+        "do that before its sides are joined.",
+    )
 
 
 def check_mesh(mesh: Mesh) -> None:

@@ -2,7 +2,7 @@
 
 meshio's reader of whole files keeps only the first group of an entity, and fails on partly
 tagged models, parametric nodes and some node numberings.
- Gmsh's own library needs OpenGL, and runs scripts.
+Gmsh's own library needs OpenGL, and runs scripts.
 """
 
 import codecs
@@ -27,6 +27,9 @@ from .contents import Block, Contents, Group
 _HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.MULTILINE)
 _NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
 _SECTION = re.compile(rb"\n\$(PhysicalNames|Entities|Nodes|ParametricNodes|Elements)\s*?\n")
+
+# It starts with the number of its links, which is 0 if all its digits or bytes are.
+_PERIODIC = re.compile(rb"\n\$Periodic\s*?\n(?![0\0]*\s*\$EndPeriodic)")
 
 type _Files = Callable[[str], Iterator[IO[bytes]]]
 type _Nodes = tuple[np.ndarray, np.ndarray]  # Their numbers and their coordinates.
@@ -75,6 +78,12 @@ def read(path: Path) -> Contents:
     for i, block in enumerate(blocks):
         found = np.searchsorted(known, block.nodes) % len(known)
         blocks[i] = block._replace(nodes=np.where(known[found] == block.nodes, first[found], -1))
+    if _PERIODIC.search(data):
+        warnings.warn(
+            f"The $Periodic section of {path} is ignored: the sides that it matches are not "
+            "joined, and stay boundaries.",
+            stacklevel=2,
+        )
     return Contents(points, blocks, _names(b"".join(bodies.get("PhysicalNames", []))))
 
 

@@ -8,9 +8,12 @@ from numpy.typing import ArrayLike
 from ..backend.failures import require, together
 from ..backend.parallel import num_cells
 from ..backend.reference import barycentric
-from .geometry import cell_corners
+from ..backend.terminals import current_numbers
+from .geometry import cell_corners, simplex_slopes
 
 _TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.
+# Against the coordinates: a point and the vertices beside it have each been rounded a few times.
+_ROUNDING = 4 * np.finfo(np.float64).eps
 
 
 def as_points(points: ArrayLike, mesh: Mesh) -> np.ndarray:
@@ -18,7 +21,7 @@ def as_points(points: ArrayLike, mesh: Mesh) -> np.ndarray:
     dim = mesh.geometry.dim
 
     def rows() -> np.ndarray:
-        x = np.asarray(points, dtype=np.float64)
+        x = current_numbers(points, "Points")
         x = np.atleast_2d(x) if x.size else np.zeros((0, dim))
         if x.ndim != 2 or x.shape[1] not in (dim, 3) or not np.isfinite(x).all():
             raise ValueError(f"Give each point as a row of {dim} finite coordinates.")
@@ -38,7 +41,9 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
         For each pair the point's index, the cell, and the point's barycentric coordinates in it.
     """
     dim = mesh.topology.dim
-    padding = _TOLERANCE * np.abs(mesh.geometry.x).max(initial=0.0)
+    coordinates = mesh.geometry.x[:, :dim]
+    extent = np.ptp(coordinates, axis=0).max() if len(coordinates) else 0.0
+    padding = _TOLERANCE * extent + dim * _ROUNDING * np.abs(coordinates).max(initial=0.0)
     # A search tree is costly, so it leaves out the cells wholly to one side of all the points.
     sides = np.zeros(len(mesh.geometry.x), dtype=np.uint8)
     for axis in range(dim):
@@ -56,7 +61,9 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     x = cell_corners(mesh, cells)
     edges = (x[:, 1:] - x[:, :1]).transpose(0, 2, 1)
     coordinates = barycentric(np.linalg.solve(edges, (points[found] - x[:, 0])[..., None])[..., 0])
-    inside = coordinates.min(axis=1) > -_TOLERANCE
+    # Far from the origin the rounding of the coordinates is a larger part of a cell.
+    rounding = _ROUNDING * np.einsum("cvx,cx->cv", np.abs(simplex_slopes(x)), np.abs(x).max(axis=1))
+    inside = np.all(coordinates > -_TOLERANCE - rounding, axis=1)
     return found[inside], cells[inside], coordinates[inside]
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .contents import Group
 from .descent import split_all, split_some
-from .geometry import check_tags, dense_tags, sparse_tags
+from .geometry import check_mesh, check_not_periodic, check_tags, dense_tags, sparse_tags
 
 type Names = Mapping[str, tuple[int, int]] | Iterable[tuple[str, tuple[int, int]]]
 
@@ -144,6 +144,9 @@ def refine(
     is_local = bare(mesh).comm.allreduce(cells is not None)
     if is_local and times != 1:
         raise ValueError("refine splits the given cells once: leave out times.")
+    if times:
+        check_mesh(bare(mesh))
+        check_not_periodic(bare(mesh), "refined")
     for _ in range(times):
         finer = (
             split_some(bare(mesh), [] if cells is None else cells)

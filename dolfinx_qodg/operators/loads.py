@@ -19,11 +19,16 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..backend.failures import require
+from ..backend.failures import require, together
+from ..backend.parallel import local_size
 from ..backend.reference import tabulate
+from ..backend.sharing import new_function
+from ..backend.signatures import signed_form
+from ..backend.terminals import check_integrable, current_numbers, with_constants_on, without_views
 from ..meshes.geometry import check_domain, check_tags
 from ..meshes.location import as_points, locate_all
 from ..spaces.setting import Setting
+from .jumps import takes_jump
 
 _NOT_POLYNOMIAL = (
     ufl.classes.MathFunction,
@@ -35,6 +40,9 @@ _NOT_POLYNOMIAL = (
     ufl.classes.MaxValue,
 )
 _HIGHEST_EXACT_DEGREE = 16
+_SAME_WEIGHT = 1e-10  # Relative. Ranks may round a computed weight differently.
+# The measures that a load may have, and the count of numbers that name one of their entities.
+_ENTITY_WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4, "ridge": 2, "vertex": 2}
 
 
 class PointLoad:
@@ -51,6 +59,19 @@ class PointLoad:
 
 
 type Load = ufl.Form | PointLoad | Sequence[ufl.Form | PointLoad]
+
+
+def places_of(loads: Sequence[object]) -> list[np.ndarray]:
+    """Return the points and the lists of entities of some loads, which `RightSide` reads once."""
+    places = []
+    for load in loads:
+        if isinstance(load, PointLoad):
+            places.append(current_numbers(load.points, "Points"))
+        elif isinstance(load, ufl.Form):
+            for data in (integral.subdomain_data() for integral in load.integrals()):
+                if isinstance(data, list):  # MeshTags cannot be changed.
+                    places += [np.append(entities, tag) for tag, entities in data]
+    return places
 
 
 class RightSide:
@@ -75,7 +96,9 @@ class RightSide:
         loads: Load,
         unknown: Mapping[Expr, Expr] | None = None,
     ) -> None:
-        self._setting, self.values, unknown = setting, fem.Function(W), unknown or {}
+        self._setting = setting
+        self.values = new_function(W)
+        unknown = unknown or {}
         self._sources: list[Callable[[np.ndarray], None]] = []
         self._integrals: list[_Integral] = []
         for load in loads if isinstance(loads, list | tuple) else [loads]:
@@ -88,11 +111,12 @@ class RightSide:
                     f"A load is a UFL form such as f * v * dx, a PointLoad or a list of these, "
                     f"not a {type(load).__name__}."
                 )
+        _check_no_jumps(setting, self._integrals)
         self.has_points = bool(self._sources) or any(i.kind == "vertex" for i in self._integrals)
         self.in_u = [form for i in self._integrals if i.varies for form in i.written()]
         self._varying = [form for i in self._integrals if i.varies for form in i.compiled]
         self._fixed = [form for i in self._integrals if not i.varies for form in i.compiled]
-        self._base = fem.Function(W) if self.in_u else self.values
+        self._base = new_function(W) if self.in_u else self.values
 
     def read(self) -> fem.Function:
         """Evaluate all of the load, with the current coefficients."""
@@ -112,10 +136,34 @@ class RightSide:
 
     def on_sides(self, sides: np.ndarray) -> fem.Function:
         """Return the vector of the load's ds integrals over the marked sides of cells alone."""
-        result = fem.Function(self.values.function_space)
+        result = new_function(self.values.function_space)
         forms = [form for integral in self._integrals for form in integral.on_sides(sides)]
         _add_forms(result, forms)
         return result
+
+
+def _check_no_jumps(setting: Setting, integrals: list["_Integral"]) -> None:
+    """Raise if terms on the same interior facets cancel, in one integral or between several."""
+    groups: list[list[_Integral]] = []
+    for integral in integrals:
+        if integral.kind != "interior_facet":
+            continue
+        for group in groups:
+            ours, theirs = integral.entities, group[0].entities
+            is_same = (
+                ours is theirs if ours is None or theirs is None else np.array_equal(ours, theirs)
+            )
+            if setting.comm.allreduce(is_same, op=MPI.LAND):
+                group.append(integral)
+                break
+        else:
+            groups.append([integral])
+    if any(takes_jump(integral.integrand for integral in group) for group in groups):
+        raise ValueError(
+            "The load has a term on dS that would vanish, such as one in jump(v) or in "
+            "v('+') - v('-'): a load is tested with the smoothed E v, which is continuous. Write "
+            "a source with avg(v), and a contact resistance as a thin layer in the law."
+        )
 
 
 def _add_forms(vector: fem.Function, forms: list[fem.Form]) -> None:
@@ -129,6 +177,7 @@ class _Integral:
 
     Attributes:
         compiled: Forms that add up to it.
+        entities: Those that its tags select, or None for all.
         varies: Whether it holds the unknown.
     """
 
@@ -142,11 +191,15 @@ class _Integral:
         unknown: Mapping[Expr, Expr],
     ) -> None:
         check_domain(setting.mesh, integral, "The load")
-        self._setting, self._W, self._given, self._unknown = setting, W, integral, unknown
-        self.kind, anywhere = (
-            integral.integral_type(),
-            ufl.Form([integral.reconstruct(subdomain_id="everywhere")]),
-        )
+        _check_measure(integral)
+        integrand = with_constants_on(setting.mesh, integral.integrand())
+        integral = integral.reconstruct(without_views(unknown, integrand, "The load"))
+        self._setting = setting
+        self._W = W
+        self._given = integral
+        self._unknown = unknown
+        self.kind = integral.integral_type()
+        anywhere = signed_form(ufl.Form([integral.reconstruct(subdomain_id="everywhere")]))
         held = anywhere.coefficients()
         self._inputs = [*(unknown.get(f, f) for f in held), *anywhere.constants()]
         self._key = setting.key, anywhere.signature(), tuple(f in unknown for f in held)
@@ -156,8 +209,9 @@ class _Integral:
         is_graded, self.varies = analysis or (False, False)
         self._is_graded = is_graded
         self._groups: list[Any] = []
+        self.entities: np.ndarray | None = None
         if analysis is not None:
-            entities = _entities(setting, integral)
+            entities = self.entities = _entities(setting, integral)
             self._groups = (
                 setting.quadrature.groups(entities) if is_graded else [[(None, entities)]]
             )
@@ -171,12 +225,13 @@ class _Integral:
         """Return forms for its part on some sides of cells."""
         if self.kind != "exterior_facet" or not self._groups:
             return []
-        given = self._groups[0][0][1]
+        given = self.entities
         pairs = np.argwhere(sides) if given is None else given.reshape(-1, 2)
         return [self._compile([(None, pairs[sides[*pairs.T]].astype(np.int32).ravel())])]
 
     @cached_property
-    def _integrand(self) -> Expr:
+    def integrand(self) -> Expr:
+        """The integrand, with the test function of W and the unknown in V_h."""
         integrand = remove_complex_nodes(expand_derivatives(self._given.integrand()))
         if isinstance(integrand, ufl.classes.Zero):
             return integrand
@@ -195,9 +250,16 @@ class _Integral:
 
     def _analyse(self) -> tuple[bool, bool] | None:
         """Return None for zero, or whether it takes the graded rules and whether it holds u."""
-        if isinstance(self._integrand, ufl.classes.Zero):
+        if isinstance(self.integrand, ufl.classes.Zero):
             return None
-        held = extract_coefficients(self._integrand)
+        check_integrable(self.integrand, "The load")
+        held = extract_coefficients(self.integrand)
+        for function in held:
+            if self.kind != "cell" and function.ufl_element().has_custom_quadrature:
+                raise ValueError(
+                    f"The load holds the Function {function.name!r} in a quadrature space, which "
+                    "has values inside the cells only: integrate it with dx, or use a DG space."
+                )
         has_own_rule = "quadrature_rule" in self._given.metadata() or any(
             f.ufl_element().is_quadrature for f in held
         )
@@ -208,19 +270,51 @@ class _Integral:
     def _write(self, group: Any) -> ufl.Form:
         metadata, quadrature = self._given.metadata(), self._setting.quadrature
         if (degree := metadata.get("quadrature_degree", -1)) < 0:
-            degree = _degree(self._setting, self._integrand)
+            degree = _degree(self._setting, self.integrand)
         if self._is_graded:
-            return quadrature.integral(self._integrand, degree, group)
+            return quadrature.integral(self.integrand, degree, group)
         entities, rule = group[0][1], {**metadata, "quadrature_degree": degree}
         tag, data = ("everywhere", None) if entities is None else (0, [(0, entities)])
         domain = self._given.ufl_domain()
-        return ufl.Form([ufl.Integral(self._integrand, self.kind, domain, tag, rule, data)])
+        return ufl.Form([ufl.Integral(self.integrand, self.kind, domain, tag, rule, data)])
 
     def _compile(self, group: Any) -> fem.Form:
         tagged = [(i, entities) for i, (_, entities) in enumerate(group) if entities is not None]
         key = self._key, tuple(points for points, _ in group), len(tagged)
         write = partial(self._write, group)
         return self._setting.form(key, write, [self._W], self._inputs, {self.kind: tagged})
+
+
+def _check_measure(integral: ufl.Integral) -> None:
+    """Raise if an integral's measure asks for what would be ignored."""
+    if integral.integral_type() not in _ENTITY_WIDTHS:
+        raise ValueError(
+            f"The load has a measure of the type {integral.integral_type()}: use dx, ds, dS or dP."
+        )
+    if integral.extra_domain_integral_type_map():
+        raise ValueError("The load's measure has intersect_measures: use tags on V's mesh.")
+    metadata = integral.metadata()
+    given = [name in metadata for name in ("quadrature_points", "quadrature_weights")]
+    given.append(metadata.get("quadrature_rule") == "custom")
+    if any(given) and not all(given):
+        raise ValueError(
+            "A rule of the load's own needs all three of quadrature_points, quadrature_weights "
+            'and "quadrature_rule": "custom" in its metadata.'
+        )
+
+
+def _check_entities(setting: Setting, kind: str, entities: np.ndarray) -> None:
+    """Raise on all ranks if a user's list of entities would lead DOLFINx out of its arrays."""
+    width = _ENTITY_WIDTHS[kind]
+    cells = local_size(setting.mesh.topology.index_map(setting.dim))
+    per_cell = 6 if (kind, setting.dim) == ("ridge", 3) else setting.dim + 1
+    limits = np.resize([cells, per_cell][:width], len(entities))
+    require(
+        setting.comm,
+        len(entities) % width == 0 and np.all((entities >= 0) & (entities < limits)),
+        f"The subdomain_data of the load's {kind} measure must list this rank's cells, each with "
+        "a local entity unless the measure is dx: use MeshTags, or compute_integration_domains.",
+    )
 
 
 def _degree(setting: Setting, integrand: Expr) -> int:
@@ -261,6 +355,8 @@ def _entities(setting: Setting, integral: ufl.Integral) -> np.ndarray | None:
             raise ValueError(f"The load's {kind} measure needs tags of dimension {dim}.")
     domains = fem.forms.get_integration_domains(fem.IntegralType[kind], data, tags)
     entities = np.concatenate([np.zeros(0, np.int32), *(e for tag, e in domains if tag in tags)])
+    if not isinstance(data, MeshTags):
+        _check_entities(setting, kind, entities)
     if not setting.comm.allreduce(len(entities) > 0, op=MPI.LOR):
         warnings.warn(
             f"The load's tag {tags} marks no {kind.replace('_', ' ')}, so its term is zero. "
@@ -281,12 +377,17 @@ def _point_source(
     shape = (len(points), *setting.shape)
 
     def weights() -> np.ndarray:
-        given = load.weights.value if isinstance(load.weights, fem.Constant) else load.weights
-        values = np.asarray(given, dtype=np.float64)
+        name = "The point load's weights"
+        values = together(setting.comm, lambda: current_numbers(load.weights, name))
         require(
             setting.comm,
             values.shape in (shape, setting.shape, (1, *setting.shape)),
             f"The point load's weights must have the shape {shape}, one entry for each point.",
+        )
+        require(
+            setting.comm,
+            np.allclose(values, setting.comm.bcast(values), _SAME_WEIGHT, 0, equal_nan=True),
+            "Give all ranks the same weights for a point load.",
         )
         return np.broadcast_to(values, shape).reshape(len(points), 1, setting.width)
 

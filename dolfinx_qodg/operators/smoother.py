@@ -15,9 +15,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..backend.numbering import Numbering, owned_vector
-from ..backend.parallel import largest, local_size, summed
+from ..backend.parallel import collect_garbage, largest, local_size, summed
 from ..backend.products import multiplied_out
 from ..backend.reference import interpolation
+from ..backend.sharing import new_function, shared_space
 from ..backend.transfer import Transfer
 from ..meshes.geometry import cell_corners
 from ..spaces.boundary import Dirichlet, Layout, as_conditions
@@ -40,7 +41,7 @@ class Enrichment:
         self._setting = setting
         element = smoother_element(setting.dim, setting.degree)
         self._element = element.basix_element
-        self.space = fem.functionspace(setting.mesh, shaped(element, setting.shape))
+        self.space = shared_space(setting.mesh, shaped(element, setting.shape))
         reference = interpolation(self._element, setting.broken.ufl_element().basix_element)
         self._transfer = Transfer(
             setting.broken, self.space, reference.T, *self._weights(averaging)
@@ -49,6 +50,7 @@ class Enrichment:
 
     def tested(self, vector: fem.Function) -> np.ndarray:
         """Return the owned values of a functional on W_k at E z, for the basis z of V_h."""
+        collect_garbage(self._setting.comm)
         return np.array((self.transpose @ owned_vector(vector)).array_r)
 
     def apply_with_data(self, u: fem.Function) -> fem.Function:
@@ -139,6 +141,7 @@ class Smoother:
     def assemble(self, L: Load) -> PETSc.Vec:
         """Return the vector of ⟨f, E z⟩ for the basis z of V. It needs no ghost update."""
         self._refresh()
+        collect_garbage(self._setting.comm)
         vector = self._transpose.createVecLeft()
         values = RightSide(self._setting, self.space, L).read()
         self._transpose.mult(owned_vector(values), vector)
@@ -148,7 +151,8 @@ class Smoother:
 
 
 def _applied(transpose: PETSc.Mat, u: fem.Function, W: fem.FunctionSpace) -> fem.Function:
-    smoothed = fem.Function(W, name="smoothed")
+    collect_garbage(transpose.comm)  # The vectors of earlier calls keep their Functions' values.
+    smoothed = new_function(W, "smoothed")
     transpose.multTranspose(owned_vector(u), owned_vector(smoothed))
     smoothed.x.scatter_forward()
     return smoothed

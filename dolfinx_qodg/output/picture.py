@@ -13,6 +13,7 @@ from ..meshes.geometry import bounding_box, cell_corners, simplex_volumes
 from ..meshes.location import locate
 from ..meshes.tagged import TaggedMesh, bare
 from .files import PathLike, write_on_root
+from .points import check_point_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +58,8 @@ class Picture:
             raise TypeError("plot draws a mesh or a Function, such as problem.u or problem.flux.")
         self._function = function = subject if isinstance(subject, fem.Function) else None
         mesh = bare(subject) if function is None else function.function_space.mesh
+        if function is not None:
+            check_point_values(function, "plot")
         if mesh.geometry.dim != 2:
             raise ValueError("plot draws 2D functions only: use write_vtk and ParaView in 3D.")
         low, high = bounding_box(mesh)

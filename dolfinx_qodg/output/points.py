@@ -5,6 +5,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType
 from numpy.typing import ArrayLike
 
+from ..backend.failures import together
 from ..meshes.location import as_points, locate_all
 
 
@@ -19,6 +20,7 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
     """
     if not isinstance(function, fem.Function):
         raise TypeError("evaluate takes a Function, such as problem.u or problem.flux.")
+    check_point_values(function, "evaluate")
     mesh, width = function.function_space.mesh, int(np.prod(function.ufl_shape))
     is_simplicial = mesh.topology.cell_type in (CellType.triangle, CellType.tetrahedron)
     if (
@@ -29,8 +31,29 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
         raise ValueError("evaluate needs straight triangles in the plane, or tetrahedra.")
     x = as_points(points, mesh)
     found, cells, _, hits = locate_all(mesh, x, "point")
-    sums = np.zeros((len(x), width))
-    if len(found):
-        values = function.eval(np.pad(x[found], ((0, 0), (0, 3 - x.shape[1]))), cells)
-        np.add.at(sums, found, values.reshape(-1, width))
-    return np.asarray(mesh.comm.allreduce(sums) / hits[:, None])
+
+    def local_sums() -> np.ndarray:
+        sums = np.zeros((len(x), width))
+        if len(found):
+            values = function.eval(np.pad(x[found], ((0, 0), (0, 3 - x.shape[1]))), cells)
+            np.add.at(sums, found, values.reshape(-1, width))
+        return sums
+
+    return np.asarray(mesh.comm.allreduce(together(mesh.comm, local_sums)) / hits[:, None])
+
+
+def check_point_values(function: fem.Function, caller: str) -> None:
+    """Raise unless DOLFINx can evaluate a Function. It would fail on some ranks only, or crash."""
+    element = function.ufl_element()
+    if element.is_mixed:
+        raise ValueError(
+            f"{caller} cannot take the Function {function.name!r} in a mixed space: "
+            "pass one part of it, such as function.sub(0)."
+        )
+    if element.has_custom_quadrature:
+        raise ValueError(
+            f"{caller} cannot take the Function {function.name!r} in a quadrature space, which has "
+            "values at its own points only: project it on a DG space."
+        )
+    if np.iscomplexobj(function.x.array):
+        raise ValueError(f"{caller} cannot take the complex Function {function.name!r}.")

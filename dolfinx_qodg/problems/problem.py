@@ -12,19 +12,20 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..backend.failures import guarded, together
+from ..backend.failures import guarded, together, uninterrupted
 from ..backend.parallel import collect_garbage, lasting_comm, origin_of
+from ..backend.sharing import new_function
 from ..laws.constitutive import InverseLaw, Law, number
 from ..laws.formula import Formula
 from ..meshes.geometry import check_mesh
-from ..operators.loads import Load, PointLoad
+from ..operators.loads import Load, places_of
 from ..schemes.fluxes import boundary_flux
 from ..schemes.mixed import mixed_scheme
 from ..schemes.primal import primal_scheme
 from ..schemes.system import System
 from ..schemes.terms import Scheme
 from ..solvers.newton import Newton
-from ..spaces.boundary import Dirichlet, as_conditions
+from ..spaces.boundary import Dirichlet, as_conditions, check_independent
 from ..spaces.setting import Choices, Setting, check_space
 from ..spaces.snapshot import Snapshot
 from ..strategy.solver import Solver
@@ -42,6 +43,7 @@ class Problem:
     _law_advice: ClassVar[str]
     _schemes: ClassVar[tuple[str, ...]]
     _build: Callable[..., Scheme]
+    _formula: Formula
 
     def __init__(
         self,
@@ -94,11 +96,12 @@ class Problem:
         self._snapshot: Snapshot | None = None
         if u is not None and not (isinstance(u, fem.Function) and u.function_space == V):
             raise ValueError("u must be a Function in V: create it with fem.Function(V).")
-        self._u, self._is_given = fem.Function(V, name="u") if u is None else u, u is not None
+        self._u, self._is_given = new_function(V, "u") if u is None else u, u is not None
         self.is_solved, self._comm = False, lasting_comm(V.mesh.comm)
         self._results: dict[str, fem.Function] = {}
         self._newton = Newton(self._comm, petsc_options_prefix, petsc_options or {})
-        guarded(self._comm, self._refresh)
+        with uninterrupted(self._comm):
+            guarded(self._comm, self._refresh)
         if self.system.has_points and law.p <= (dim := V.mesh.topology.dim):
             warnings.warn(
                 f"A point load is not a bounded functional on W^(1,p) for p = {law.p:g} <= d = "
@@ -111,12 +114,14 @@ class Problem:
         """Build the system, unless it stands and all that it was built from is unchanged."""
         V, law, scheme = self._u.function_space, self._law, self._scheme
         alpha = None if self._alpha is None else number("alpha", self._alpha)
-        points = [load.points for load in self._loads if isinstance(load, PointLoad)]
-        if not (now := Snapshot(V, self._choices, alpha, *points)).differs(self._snapshot):
+        places = together(self._comm, lambda: places_of(self._loads))
+        if not (now := Snapshot(V, self._choices, alpha, *places)).differs(self._snapshot):
+            self._formula.warn_if_outdated(self._comm)
             return
         self._snapshot, shape = None, (*V.value_shape, V.mesh.topology.dim)
         check_mesh(V.mesh)
-        formula = together(self._comm, lambda: Formula(law, V.mesh, shape))
+        check_independent(self._choices.dirichlet, self._u)
+        formula = self._formula = together(self._comm, lambda: Formula(law, V.mesh, shape))
         setting = Setting(V, self._choices, formula, scheme)
         if scheme not in self._schemes:
             raise ValueError(f"scheme must be one of {', '.join(self._schemes)}, not {scheme!r}.")

@@ -10,7 +10,8 @@ from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import ArrayLike
-from ufl.algorithms import extract_arguments
+from ufl.algorithms import expand_derivatives, extract_arguments, strip_variables
+from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -18,8 +19,12 @@ from ..backend.compiler import Compiler
 from ..backend.failures import require, together
 from ..backend.parallel import local_size, maximum, num_cells, summed
 from ..backend.reference import barycentric
+from ..backend.sharing import new_function, shared_space
 from ..backend.sides import Sides
+from ..backend.terminals import check_integrable, sharing_values, with_constants_on
 from ..meshes.geometry import cell_corners, cell_entities, check_domain
+from .elements import polynomials, shaped
+from .facet_geometry import FacetGeometry, check_facet_quantities
 
 
 class Dirichlet:
@@ -28,7 +33,7 @@ class Dirichlet:
     Args:
         value: A number (for every component), one number for each component, a Constant, a
             Function, a UFL expression, or a callable as for `Function.interpolate`. Every solve
-            calls it anew, at points of the facets.
+            calls it anew, at points of the facets. It must not depend on the unknown.
         facets: This rank's indices of the facets, as from `locate_entities_boundary` or
             `MeshTags.find`. Where two conditions name a facet, the later one holds.
     """
@@ -52,6 +57,19 @@ def as_conditions(given: Dirichlet | Sequence[Dirichlet] | None) -> list[Dirichl
                 "fem.dirichletbc(value, dofs), pass the facets that the dofs were located from."
             )
     return conditions
+
+
+def check_independent(conditions: Sequence[Dirichlet] | None, u: fem.Function) -> None:
+    """Raise if Dirichlet data hold the unknown. They are read once, before a solve changes it."""
+    for condition in conditions or []:
+        values = condition.value if isinstance(condition.value, list | tuple) else [condition.value]
+        if any(isinstance(value, Expr) and sharing_values(u, value) for value in values):
+            raise ValueError(
+                "A Dirichlet value holds the unknown u or a view of it, and would be frozen at the "
+                "first guess. A condition on one component alone (component=) is not offered so "
+                "far: write a roller or a Robin wall as a ds term of the load. For the values "
+                "that u has now, pass u.copy()."
+            )
 
 
 class Layout(NamedTuple):
@@ -98,7 +116,8 @@ class Boundary:
         for i, condition in enumerate(conditions):
             value: Any = condition.value
             if is_callable := callable(value) and not isinstance(value, Expr):
-                value = fem.Function(fem.functionspace(mesh, ("Lagrange", degree + 2, shape)))
+                element = shaped(polynomials(dim, degree + 2, False), shape)
+                value = new_function(shared_space(mesh, element))
             self._parts.append(_Part(_expression(value, mesh, shape), *np.nonzero(holder == i)))
             if is_callable:
                 self._callables.append((cast(Any, condition.value), self._parts[-1]))
@@ -195,8 +214,20 @@ def _sampler(
     shape = len(cells), len(points), int(np.prod(value.ufl_shape))
     if isinstance(value, fem.Constant):
         return lambda: np.broadcast_to(value.value, shape)
-    expression = compiler.expression(value, points)
-    return lambda: expression.eval(mesh, cells).reshape(shape)
+    geometry = FacetGeometry(mesh, value)
+    expression = compiler.expression(geometry.value, points)
+    if not geometry.is_needed:
+        return lambda: expression.eval(mesh, cells).reshape(shape)
+
+    def by_facet() -> np.ndarray:
+        values = np.empty(shape)
+        for facet in np.unique(part.facets):
+            rows = part.facets == facet
+            geometry.select(cells[rows], facet)
+            values[rows] = expression.eval(mesh, cells[rows]).reshape(-1, *shape[1:])
+        return values
+
+    return by_facet
 
 
 def _interpolate(function: Callable[..., ArrayLike], part: _Part) -> None:
@@ -207,7 +238,11 @@ def _interpolate(function: Callable[..., ArrayLike], part: _Part) -> None:
         closure = layout.closure[part.facets]
         x = barycentric(element.points)[closure] @ cell_corners(V.mesh, part.cells)
         x = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
-        values = np.asarray(function(x.T.copy()), dtype=np.float64)
+        values = np.asarray(function(x.T.copy()))
+        if values.dtype.kind not in "biuf":
+            raise TypeError(
+                f"A callable Dirichlet value must return real numbers, not {values.dtype} values."
+            )
         if values.shape not in ((*shape, len(x)), (1, len(x)) * (not shape), (), shape):
             raise ValueError(
                 f"A callable Dirichlet value must return the shape {(*shape, len(x))} for "
@@ -239,8 +274,23 @@ def _marked_facets(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:
     return marked
 
 
+def _check_pointwise(value: Expr) -> None:
+    """Raise unless a Dirichlet value can be evaluated at any point of a boundary facet."""
+    check_integrable(value, "A Dirichlet value")
+    if has_type(value, ufl.classes.Restricted):
+        raise ValueError("A Dirichlet value holds a restriction, but the boundary has one side.")
+    for function in extract_coefficients(value):
+        if function.ufl_element().has_custom_quadrature:
+            raise ValueError(
+                f"A Dirichlet value holds the Function {function.name!r} in a quadrature space, "
+                "which has no values on the facets: use a Lagrange or DG space."
+            )
+
+
 def _expression(value: ArrayLike | Expr, mesh: Mesh, shape: tuple[int, ...]) -> Expr:
     """Return a Dirichlet value as UFL on the mesh. Numbers go to a Constant, and never compile."""
+    if isinstance(value, list | tuple) and any(isinstance(entry, Expr) for entry in value):
+        value = ufl.as_vector(value)
     if not isinstance(value, Expr):
         array = np.asarray(value)
         if array.dtype.kind not in "iuf":
@@ -254,5 +304,10 @@ def _expression(value: ArrayLike | Expr, mesh: Mesh, shape: tuple[int, ...]) -> 
             f"this one has the shape {value.ufl_shape}."
         )
     check_domain(mesh, value, "A Dirichlet value")
+    check_facet_quantities(value, mesh, "A Dirichlet value")
+    _check_pointwise(value)
+    value = with_constants_on(mesh, value)
+    if has_type(value, ufl.classes.Variable):  # Each has a new number, and would compile anew.
+        value = strip_variables(expand_derivatives(value))
     is_here = mesh.ufl_domain() in extract_domains(value)
     return value if is_here else value + fem.Constant(mesh, np.zeros(shape))

@@ -7,17 +7,18 @@ continuous P_k plus one bubble in each cell, whose trace on all three edges is L
 
 from collections.abc import Callable
 
+import basix.ufl
 import numpy as np
 from basix.finite_element import FiniteElement
-from dolfinx import fem
 from numpy.polynomial.legendre import Legendre
 
 from ..backend.numbering import Numbering, joined
 from ..backend.parallel import local_size, summed
-from ..backend.reference import barycentric, interpolation, lagrange, tabulate
+from ..backend.reference import SIMPLEX, barycentric, interpolation, lagrange, tabulate
+from ..backend.sharing import shared_space
 from ..backend.transfer import Embedding
 from .boundary import Layout
-from .elements import gauss_element, smoother_element
+from .elements import gauss_element, polynomials, smoother_element
 from .setting import Setting
 
 
@@ -36,10 +37,7 @@ class CrouzeixRaviart:
         self.has_bubbles = k % 2 == 0
         space = setting.V
         if space is setting.broken:
-            element = (
-                ("Lagrange", k) if self.has_bubbles else gauss_element(k) if k > 1 else ("CR", 1)
-            )
-            space = fem.functionspace(mesh, element)
+            space = shared_space(mesh, _nodal_element(setting.dim, k))
         self._element, self.layout = space.ufl_element().basix_element, Layout.of(space)
         self.to_broken = interpolation(broken, self._element)
         self._from_broken = interpolation(self._element, broken)
@@ -111,6 +109,13 @@ class CrouzeixRaviart:
         linear = interpolation(self._element, lagrange(2, 1))
         amplitude = -_bubble(self._setting.degree, self._element.points)[:, None] * linear
         return np.block([[linear, amplitude], [np.zeros(3), np.full(3, 1 / 3)]])
+
+
+def _nodal_element(dim: int, k: int) -> basix.ufl._ElementBase:
+    """Return the element of the space, less the bubbles of an even degree."""
+    if k % 2 == 0:
+        return polynomials(dim, k, False)
+    return gauss_element(k) if k > 1 else basix.ufl.element("CR", SIMPLEX[dim], 1)
 
 
 def _bubble(k: int, points: np.ndarray) -> np.ndarray:

@@ -26,6 +26,19 @@ def polynomials(dim: int, degree: int, is_broken: bool) -> basix.ufl._ElementBas
 
 
 @functools.cache
+def check_nodes(element: FiniteElement) -> None:
+    """Raise unless the values at the nodes on a facet give the trace there, as jumps assume."""
+    dim = element.points.shape[1]
+    on_facets = np.isclose(barycentric(element.points), 0).sum(axis=0)
+    needed = math.comb(element.degree + dim - 1, dim - 1)
+    if not element.interpolation_is_identity or np.any(on_facets != needed):
+        raise ValueError(
+            f"V has the Lagrange variant {element.lagrange_variant.name}, which has no nodes on "
+            'the facets: use ("DG", k), or the variant equispaced or gll_warped.'
+        )
+
+
+@functools.cache
 def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
     """Return W_k = P_k + Σ_F φ_F P_{k-1}, with the functionals that define the smoother.
 

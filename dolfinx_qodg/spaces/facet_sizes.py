@@ -18,6 +18,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from ..backend.parallel import local_size, maximum, num_cells, summed
+from ..backend.sharing import new_function
 from ..laws.constitutive import at_most
 from ..meshes.geometry import cell_corners, cell_entities
 
@@ -73,7 +74,7 @@ class FacetSizes:
 
     def in_ufl(self, constants: fem.FunctionSpace) -> tuple[Expr, Expr]:
         """Return h_F on the interior facets and on the boundary, given the space DG0."""
-        mesh, bound = constants.mesh, fem.Function(constants)
+        mesh, bound = constants.mesh, new_function(constants)
         bound.x.array[:] = self._bounds
         bound.x.scatter_forward()
         area = ufl.FacetArea(mesh)

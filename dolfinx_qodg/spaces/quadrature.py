@@ -1,7 +1,6 @@
 """Quadrature rules that ignore the order of a cell's vertices, graded at singular points."""
 
 import functools
-import hashlib
 import itertools
 from typing import Any
 
@@ -14,6 +13,7 @@ from ufl.core.expr import Expr
 
 from ..backend.parallel import num_cells
 from ..backend.reference import barycentric
+from ..backend.signatures import signed_array
 from ..meshes.descent import Descendant
 from ..meshes.geometry import cell_corners
 from ..meshes.location import as_points, locate_all
@@ -119,14 +119,8 @@ def _cone_rule(simplex: np.ndarray) -> Rule:
 
 
 def _metadata(rule: Rule) -> dict[str, Any]:
-    # UFL's signature of an array is its printed form, which is slow to make and drops rows.
-    points, weights = (array.view(_Signed) for array in map(np.ascontiguousarray, rule))
+    points, weights = map(signed_array, rule)
     return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
-
-
-class _Signed(np.ndarray):
-    def __str__(self) -> str:
-        return hashlib.sha256(self.tobytes()).hexdigest()
 
 
 class CellQuadrature:

@@ -22,6 +22,7 @@ from ..backend.compiler import Compiler, Entities, Form
 from ..backend.failures import require
 from ..backend.parallel import collect_garbage, lasting_comm, num_cells
 from ..backend.reference import mass
+from ..backend.sharing import check_communicators, shared_space
 from ..backend.sides import Sides
 from ..laws.formula import Formula
 from ..meshes.geometry import (
@@ -35,7 +36,7 @@ from ..meshes.geometry import (
 )
 from ..meshes.pieces import pieces
 from .boundary import Boundary, Dirichlet, SideData
-from .elements import dual_element, polynomials, shaped
+from .elements import check_nodes, dual_element, polynomials, shaped
 from .facet_sizes import FacetSizes
 from .quadrature import CellQuadrature, cell_rule, exactness
 
@@ -72,6 +73,7 @@ class Setting:
         check_mesh(self.mesh)
         self.comm = lasting_comm(self.mesh.comm)
         collect_garbage(self.comm)
+        check_communicators(self.comm)
         self.num_cells = num_cells(self.mesh)
         corners = cell_corners(self.mesh, slice(None))
         self._volumes = simplex_volumes(corners)
@@ -96,6 +98,8 @@ class Setting:
             "V is not numbered cell by cell: create it with fem.functionspace.",
         )
 
+        if law is not None:  # The smoother alone takes any basis.
+            check_nodes(self.broken.ufl_element().basix_element)
         own_rules = {} if law is None else self._check_law(law)
         if quadrature_degree is None:
             quadrature_degree = max([2 * self.degree + 2, *own_rules.values()])
@@ -127,8 +131,8 @@ class Setting:
         return {f.name: exactness(*f.ufl_element().custom_quadrature()) for f in held}
 
     def space(self, degree: int, is_broken: bool, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
-        """Return a new Lagrange space on the mesh."""
-        return fem.functionspace(self.mesh, shaped(polynomials(self.dim, degree, is_broken), shape))
+        """Return a Lagrange space on the mesh."""
+        return shared_space(self.mesh, shaped(polynomials(self.dim, degree, is_broken), shape))
 
     @cached_property
     def constants(self) -> fem.FunctionSpace:
@@ -188,7 +192,7 @@ class Setting:
             return self.gradients
         element = dual_element(self.dim, self.degree - 1)
         shape = (*self.shape, self.dim)
-        return fem.functionspace(self.mesh, shaped(element, shape))
+        return shared_space(self.mesh, shaped(element, shape))
 
     @property
     def projector(self) -> Expr:

@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from ..backend.failures import together
+from ..backend.terminals import current_numbers
 from .setting import Choices
 
 
@@ -13,9 +15,12 @@ class Snapshot:
     """Copies of a mesh's coordinates, of Dirichlet conditions and of other plain values."""
 
     def __init__(self, V: fem.FunctionSpace, choices: Choices, *others: object) -> None:
-        values = [V.mesh.geometry.x, choices.singular_points, *others]
+        given = [] if choices.singular_points is None else choices.singular_points
+        points = together(V.mesh.comm, lambda: current_numbers(given, "Points"))
+        values = [V.mesh.geometry.x, points, *others]
         values += [part for c in choices.dirichlet or [] for part in (c.value, c.facets)]
         self._comm = V.mesh.comm
+        self._originals = values  # While they live, nothing else can take their identities.
         self.values = [_record(value) for value in values]
 
     def differs(self, other: "Snapshot | None") -> bool:
@@ -28,6 +33,8 @@ def _record(value: object) -> object:
     """UFL is read anew in every solve, so only its identity counts."""
     if isinstance(value, Expr):
         return id(value)
+    if isinstance(value, list | tuple) and any(isinstance(entry, Expr) for entry in value):
+        return [(entry if isinstance(entry, Expr) else None, _record(entry)) for entry in value]
     try:
         array = np.asarray(value)
     except ValueError:  # The reader of this value says what is wrong with it.
