@@ -30,7 +30,7 @@ class Formula:
     def __init__(self, law: Law | InverseLaw, mesh: Mesh, shape: tuple[int, ...]) -> None:
         self.law, self._argument = law, Placeholder(mesh, np.zeros(shape))
         self._argument.value = beside_zero(self._argument)
-        self._given = law(self._argument)
+        self._given = self._argument.lent_to(law)
         check_law(self._given, self._argument)
         self.value = with_constants_on(mesh, self._given)
         self._functions = extract_coefficients(self.value)
@@ -65,7 +65,7 @@ class Formula:
         """Warn on all ranks if a Python value that the law reads has changed since it was read."""
         if self.law.is_built_in:
             return
-        is_same = together(comm, lambda: is_same_law(self._given, self.law(self._argument)))
+        is_same = together(comm, lambda: is_same_law(self._given, self._argument.lent_to(self.law)))
         if not comm.allreduce(is_same, op=MPI.LAND):
             warnings.warn(
                 "The law's formula has changed since the problem was posed, and the old one still "

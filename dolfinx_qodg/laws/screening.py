@@ -1,5 +1,7 @@
 """Checks on the UFL that a user's law returns."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -22,9 +24,19 @@ _COMMUTATIVE = (classes.Sum, classes.Product, classes.Inner)
 class Placeholder(fem.Constant):
     """Stands for a law's argument."""
 
+    _is_lent = False
+
+    def lent_to(self, law: Callable[[Expr], Expr]) -> Expr:
+        """Return the law's value for this argument, with any derivatives of it left in."""
+        self._is_lent = True
+        try:
+            return law(self)
+        finally:
+            self._is_lent = False
+
     def is_cellwise_constant(self) -> bool:
-        """Deny it, or UFL would drop the argument's derivatives before they could be refused."""
-        return False
+        """Deny it to a law, or UFL would drop derivatives before they could be refused."""
+        return not self._is_lent
 
 
 def check_law(value: Expr, argument: Placeholder) -> None:

@@ -149,10 +149,7 @@ def _check_no_jumps(setting: Setting, integrals: list["_Integral"]) -> None:
         if integral.kind != "interior_facet":
             continue
         for group in groups:
-            ours, theirs = integral.entities, group[0].entities
-            is_same = (
-                ours is theirs if ours is None or theirs is None else np.array_equal(ours, theirs)
-            )
+            is_same = _are_same(integral.entities, group[0].entities)
             if setting.comm.allreduce(is_same, op=MPI.LAND):
                 group.append(integral)
                 break
@@ -164,6 +161,12 @@ def _check_no_jumps(setting: Setting, integrals: list["_Integral"]) -> None:
             "v('+') - v('-'): a load is tested with the smoothed E v, which is continuous. Write "
             "a source with avg(v), and a contact resistance as a thin layer in the law."
         )
+
+
+def _are_same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(first, second)
 
 
 def _add_forms(vector: fem.Function, forms: list[fem.Form]) -> None:

@@ -1,5 +1,7 @@
 """Noticing a change in what was read once: the coordinates, points, facets and numbers."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -15,8 +17,9 @@ class Snapshot:
     """Copies of a mesh's coordinates, of Dirichlet conditions and of other plain values."""
 
     def __init__(self, V: fem.FunctionSpace, choices: Choices, *others: object) -> None:
-        given = [] if choices.singular_points is None else choices.singular_points
-        points = together(V.mesh.comm, lambda: current_numbers(given, "Points"))
+        points = choices.singular_points
+        if points is not None:
+            points = together(V.mesh.comm, partial(current_numbers, points, "Points"))
         values = [V.mesh.geometry.x, points, *others]
         values += [part for c in choices.dirichlet or [] for part in (c.value, c.facets)]
         self._comm = V.mesh.comm

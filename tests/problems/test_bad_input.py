@@ -1,23 +1,15 @@
 """Bad input raises on all ranks, in one line that names the cause."""
 
-import contextlib
-
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers import COMM, boundary, grid, make_mesh, run, shuffled_mesh, space
+from refusals import refused
 
 import dolfinx_qodg as qodg
 
 LAW = qodg.PowerLaw(3)
-
-
-@contextlib.contextmanager
-def refused(message, error=ValueError):
-    with pytest.raises(error, match=message) as caught:
-        yield
-    assert "\n" not in str(caught.value)
 
 
 def problem(V=None, law=LAW, L=(), **options):
