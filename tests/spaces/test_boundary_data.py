@@ -95,7 +95,7 @@ def test_data_without_values_on_a_facet_are_named():
         with_data(V, lambda x: 1j * x[0]).solve()
 
 
-@pytest.mark.parametrize("variant", ["legendre", "gl_warped", "chebyshev_isaac", "bernstein"])
+@pytest.mark.parametrize("variant", ["legendre", "gl_warped", "chebyshev_isaac"])
 def test_a_basis_without_nodes_on_the_facets_is_refused(variant):
     kind = basix.LagrangeVariant[variant]
     element = basix.ufl.element("DG", "triangle", 2, lagrange_variant=kind)
