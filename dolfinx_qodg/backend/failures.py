@@ -27,7 +27,7 @@ _interrupts: list[BaseException] = []  # The Ctrl-C that is being held back, if 
 
 def require(comm: MPI.Comm, condition: bool | np.bool_, message: str) -> None:
     """Raise a ValueError on all ranks unless `condition` holds on all ranks."""
-    if not comm.allreduce(bool(condition), op=MPI.LAND):
+    if not lasting_comm(comm).allreduce(bool(condition), op=MPI.LAND):
         raise ValueError(message)
 
 

@@ -16,7 +16,7 @@ from dolfinx import fem, la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
-from .parallel import collect_garbage
+from .parallel import collect_garbage, lasting_comm
 from .private import copied_vector
 
 # About twice what the largest problem takes while it is built and solved, its solvers included.
@@ -31,14 +31,14 @@ def shared_space(mesh: Mesh, element: basix.ufl._ElementBase) -> fem.FunctionSpa
     key = id(mesh), element
     space = _spaces.get(key)
     # Python may have collected it on some ranks only.
-    if not mesh.comm.allreduce(space is not None, op=MPI.LAND):
+    if not lasting_comm(mesh.comm).allreduce(space is not None, op=MPI.LAND):
         space = _spaces[key] = fem.functionspace(mesh, element)
     return space
 
 
 def new_vector(index_map: IndexMap, width: int) -> la.Vector:
     """Return a vector of zeros, as `la.vector` does. Collective."""
-    comm = index_map.comm
+    comm = lasting_comm(index_map.comm)  # mpi4py duplicates each communicator that it reduces on.
     if comm.size == 1:
         return la.vector(index_map, width, dtype=np.float64)
     layout = index_map, width

@@ -38,6 +38,7 @@ class CrouzeixRaviart:
         space = setting.V
         if space is setting.broken:
             space = shared_space(mesh, _nodal_element(setting.dim, k))
+        self._space = space  # While it lives, the next problem on this mesh shares it.
         self._element, self.layout = space.ufl_element().basix_element, Layout.of(space)
         self.to_broken = interpolation(broken, self._element)
         self._from_broken = interpolation(self._element, broken)

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend.failures import together
+from ..backend.parallel import lasting_comm
 from ..backend.terminals import current_numbers
 from .setting import Choices
 
@@ -22,7 +23,7 @@ class Snapshot:
             points = together(V.mesh.comm, partial(current_numbers, points, "Points"))
         values = [V.mesh.geometry.x, points, *others]
         values += [part for c in choices.dirichlet or [] for part in (c.value, c.facets)]
-        self._comm = V.mesh.comm
+        self._comm = lasting_comm(V.mesh.comm)
         self._originals = values  # While they live, nothing else can take their identities.
         self.values = [_record(value) for value in values]
 
