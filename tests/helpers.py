@@ -184,3 +184,29 @@ def conforming_solution(msh, S, f, degree=2):
         problem.solve()
     assert problem.solver.getConvergedReason() > 0
     return u
+
+
+def rectangle(width, height, nx, ny):
+    return mesh.create_rectangle(COMM, [[0, 0], [width, height]], [nx, ny])
+
+
+def wall(msh, axis, place):
+    """The boundary facets on which one coordinate has this value."""
+    size = largest(msh.geometry.x)
+    return boundary(msh, lambda x: abs(x[axis] - place) < 1e-9 * size)
+
+
+def ds_on(msh, *facets):
+    facets = np.unique(np.concatenate(facets))
+    return ufl.ds(1, subdomain_data=mesh.meshtags(msh, msh.topology.dim - 1, facets, 1))
+
+
+def unknown_in(V, guess=0.0):
+    """u at a constant guess, and the test function."""
+    u = fem.Function(V)
+    u.x.array.reshape(-1, u.x.block_size)[:] = guess
+    return u, ufl.TestFunction(V)
+
+
+def at(u, *point):
+    return qodg.evaluate(u, [point])[0]

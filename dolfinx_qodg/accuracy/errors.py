@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from ..backend.sharing import new_function
 from ..laws.constitutive import InverseLaw, InversePowerLaw, Scalar, conjugate, natural
 from ..meshes.geometry import check_domain
 from ..operators.penalty import default_alpha, jump_modular
@@ -67,8 +68,8 @@ def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
                 raise ValueError("A mixed problem with its own law needs errors(..., flux=exact).")
             flux = law.flux(gradient)
         discrete = ufl.grad(system.broken)
-        fluxes = _over_size(system, system.flux(), flux)
-        flux_error = natural_distance(setting, *fluxes, *conjugate(p, delta))
+        ours, exact = _over_size(system, system.flux(), flux)
+        flux_error = natural_distance(setting, ours, exact, *conjugate(p, delta))
     modular = setting.compiler.integral(jump_modular(setting, system.broken, p, offset))
     jumps = math.sqrt((system.alpha or default_alpha(setting.degree)) * modular)
     result = Errors(natural_distance(setting, discrete, gradient, p, delta), jumps, flux_error)
@@ -81,7 +82,7 @@ def _over_size(system: System, *fluxes: Expr) -> tuple[Expr, ...]:
     """Divide each row of some fluxes by the size of the law."""
     setting = system.setting
     sizes = system.measured.local_sizes() / system.relaxation.numbers.viscosity
-    c = fem.Function(setting.space(0, True, setting.shape))
+    c = new_function(setting.space(0, True, setting.shape))
     c.x.array[: sizes.size] = sizes.ravel()
     if not setting.shape:
         return tuple(flux / c for flux in fluxes)

@@ -1,36 +1,17 @@
-"""An estimate of the error that needs no exact solution, and no load that is a function.
+"""The estimated error: as users read it, and as it steers the adaptive loop."""
 
-The residual is tested with the basis w_i of W_k, less the functions on Γ_D. With ω_i the support
-of w_i, and |g| and the law's size c taken as means on it,
-
-    R_i = ⟨f, w_i⟩ - (S(g), ∇w_i)            t_i = |R_i| / (c ‖∇w_i‖₂ |ω_i|^(1/2))
-    η_i² = |ω_i| t_i² ((δ + |g|)^(p-1) + t_i)^(p'-2)
-
-The cells of ω_i share η_i², and add α times the jump modular with their own |g| as the shift.
-"""
-
-import functools
 import math
 from dataclasses import dataclass
 
-import basix
 import numpy as np
-from basix.finite_element import FiniteElement
 from dolfinx import fem
 
-from ..backend.parallel import local_size, maximum, summed
-from ..backend.reference import mass
-from ..laws.constitutive import InverseLaw
-from ..laws.relaxation import Relaxation
-from ..operators.penalty import default_alpha
-from ..schemes.fluxes import defect_of
-from ..schemes.system import System
-from ..spaces.boundary import Layout
-from ..spaces.setting import Setting
+from ..backend.sharing import new_function
 from .errors import Solved
+from .indicators import indicators
 
-# Weights of the η_i² that bring η near the error of smooth solutions. A mixed one has a flux part.
-_WEIGHT, _MIXED = {2: 1.2, 3: 3.0}, 1.7
+# Between these shares of the solution's gradient, a cell's error comes to count as a layer's.
+_RESOLVED, _UNRESOLVED = 0.35, 0.7
 
 
 @dataclass(frozen=True)
@@ -48,98 +29,39 @@ class Estimate:
 
 def estimate(problem: Solved) -> Estimate:
     """Estimate the error of a problem's current solution. Collective."""
-    system = problem.system
-    setting = system.setting
-    cells = fem.Function(setting.constants, name="indicator")
-    if not problem.is_solved:
-        raise ValueError("estimate needs a solution: call problem.solve() first.")
-    slopes = _plain_norms(system)
-    weight = _WEIGHT[setting.dim] * (_MIXED if isinstance(system.law, InverseLaw) else 1.0)
-    squares = (weight * _residuals(system, slopes) + _jumps(system, slopes)).sum(axis=1)
-    cells.x.array[: setting.num_cells] = squares
-    cells.x.scatter_forward()
-    total = math.sqrt(setting.comm.allreduce(squares.sum()))
-    if not math.isfinite(total):
-        raise ValueError("The estimate is NaN or infinite: check the load and the law.")
-    return Estimate(total, cells)
+    return Assessment(problem).estimate
 
 
-def natural_size(problem: Solved) -> float:
-    """Return about ‖F(g)‖₂, kept above rounding where u is nearly constant."""
-    system = problem.system
-    setting, law, u = system.setting, system.law, system.broken
-    least = 1e-3 * maximum(setting.comm, np.abs(u.x.array)) / setting.diameter
-    t = np.maximum(_plain_norms(system).max(axis=1, initial=0), max(least, 1e-150))
-    squares = setting.volumes * (t / (law.delta + t)) ** 2 * (law.delta + t) ** law.p
-    return math.sqrt(setting.comm.allreduce(squares.sum()))
+class Assessment:
+    """All that the indicators say about a solution.
 
-
-def _plain_norms(system: System) -> np.ndarray:
-    return system.gradient.cell_norms(system.relaxation.traits)
-
-
-def _residuals(system: System, slopes: np.ndarray) -> np.ndarray:
-    """Return each owned cell's share of the η_i², by component."""
-    setting, defect = system.setting, defect_of(system, system.stresses[:1])
-    dofmap, element = defect.function_space.dofmap, defect.ufl_element().basix_element
-    nodes, size = dofmap.list[: setting.num_cells], local_size(dofmap.index_map)
-
-    def on_supports(values: np.ndarray) -> np.ndarray:
-        """Add up values by cell, basis function and component over each ω_i."""
-        columns = np.moveaxis(np.broadcast_to(values, (*nodes.shape, values.shape[2])), 2, 0)
-        sums = [np.bincount(nodes.ravel(), column.ravel(), size) for column in columns]
-        return summed(dofmap.index_map, np.column_stack(sums))
-
-    volumes, energies = setting.volumes[:, None, None], _energies(setting, element)[..., None]
-    support, energy = on_supports(volumes), on_supports(energies)
-    shift = on_supports(volumes * slopes[:, None]) / support
-    weighted = on_supports(energies * system.measured.local_sizes()[:, None])
-    reaction = on_supports(system.reactions()[:, None] * np.diag(mass(element))[:, None])
-
-    R = np.abs(defect.x.array.reshape(size, setting.width))
-    R[setting.boundary.nodes(Layout.of(defect.function_space)) > 0] = 0
-    t = R * np.sqrt(energy / support) / weighted
-    fluidity = _fluidity(system.relaxation, t, shift)
-    # Terms in u take up their share of R_i: r ‖w‖² beside the viscosity times ‖∇w‖².
-    densities = (t / (1 + reaction * fluidity / weighted)) ** 2 * fluidity
-    densities *= system.relaxation.numbers.viscosity
-    return np.asarray(setting.volumes[:, None] * densities[nodes].sum(axis=1))
-
-
-def _fluidity(relaxation: Relaxation, t: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """Return ((δ + shift)^(p-1) + |t|)^(p'-2), where all is relative to the law at its pivot.
-
-    Times t² it is like the conjugate of φ_shift.
+    Attributes:
+        estimate: η, which counts a layer where the solution is plainly unresolved.
+        worst: η if all that terms in u take up of the residual were a layer's.
+        priorities: The owned cells' shares of its square, with each component against its own size.
+        relative: The η of the component for which it is largest, against that size.
     """
-    p, delta, reference = relaxation.law.p, relaxation.law.delta, relaxation.numbers.reference
-    norm = np.sqrt(relaxation.traits.combined(t * t))
-    flux = np.where(norm > 0, ((delta + shift) / reference) ** (p - 1) + norm / reference, 1.0)
-    return np.asarray(flux ** (p / (p - 1) - 2))
 
+    def __init__(self, problem: Solved) -> None:
+        if not problem.is_solved:
+            raise ValueError("estimate needs a solution: call problem.solve() first.")
+        system = problem.system
+        setting, comm = system.setting, system.setting.comm
+        errors, layers, solution = indicators(system)
+        sizes = comm.allreduce(solution.sum(axis=0))
+        typical = np.maximum(solution, setting.volumes[:, None] / setting.volume * sizes)
+        doubt = np.interp(np.sqrt(errors / typical), [_RESOLVED, _UNRESOLVED], [0, 1])
+        squares = errors + doubt * layers
+        totals = comm.allreduce(squares.sum(axis=0))
+        if not np.isfinite(totals).all():
+            raise ValueError("The estimate is NaN or infinite: check the load and the law.")
 
-def _energies(setting: Setting, element: FiniteElement) -> np.ndarray:
-    """Return ∫ |∇w|² by owned cell and basis function."""
-    slopes = setting.slopes[:, 1:]
-    metric = np.einsum("cax,cbx->cab", slopes, slopes) * setting.volumes[:, None, None]
-    return np.asarray(np.einsum("cab,abi->ci", metric, _reference_energies(element)))
-
-
-@functools.cache
-def _reference_energies(element: FiniteElement) -> np.ndarray:
-    points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)
-    gradients = element.tabulate(1, points)[1:, :, :, 0]
-    return np.asarray(np.einsum("aqi,bqi,q->abi", gradients, gradients, weights / weights.sum()))
-
-
-def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
-    """Return each owned cell's share of α m(u), with (a + t)^(p-2) t² / 2 for φ_a(t)."""
-    setting, law, u = system.setting, system.law, system.broken
-    sides, sizes, data = setting.sides, setting.facet_sizes, setting.data
-    squares = (sides.jumps(u.x.array, data.at_points) / sizes.lengths[..., None, None]) ** 2
-    t = np.sqrt(system.relaxation.traits.combined(squares))
-    shifted = np.where(t > 0, law.delta + slopes[:, None, None] + t, 1.0)
-    densities = squares / shifted**2 * shifted**law.p / 2
-    weights = sizes.lengths * sizes.areas * np.where(sides.slots, 1, 0.5)
-    shares = np.einsum("cfqa,q,cf->ca", densities, sides.tables.weights, weights)
-    alpha = system.alpha if law.is_built_in else None  # Any other α holds the size of its law.
-    return np.asarray((alpha or default_alpha(setting.degree)) * shares)
+        cells = new_function(setting.constants, "indicator")
+        cells.x.array[: setting.num_cells] = squares.sum(axis=1)
+        cells.x.scatter_forward()
+        self.estimate = Estimate(math.sqrt(totals.sum()), cells)
+        self.worst = math.sqrt(comm.allreduce((errors + layers).sum()))
+        if system.law.is_built_in:  # Its components share their units.
+            sizes[:], totals = sizes.max(), totals.sum()
+        self.priorities = ((errors + layers) / sizes).sum(axis=1)
+        self.relative = math.sqrt((totals / sizes).max())

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,6 +16,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from ..backend.sharing import new_function, shared_space
 from .constitutive import at_least, at_most, beside_zero, power
 from .formula import Formula
 from .traits import Traits
@@ -102,7 +104,8 @@ class Relaxation:
         self.inputs = [self._values, self._metric, self._links, self._turning, *held]
         self._size: fem.Function | None = None
         if not self.law.is_built_in:
-            self._size = fem.Function(fem.functionspace(mesh, ("DG", 0, (width,))))
+            element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(width,))
+            self._size = new_function(shared_space(mesh, element))
             self._size.x.array[:] = 1
             self.inputs.append(self._size)
         self.learn(Traits.of_power_law(width, self.law.p))

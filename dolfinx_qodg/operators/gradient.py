@@ -20,6 +20,7 @@ from ..backend.lifting import Lifting
 from ..backend.numbering import owned_sizes
 from ..backend.parallel import maxima
 from ..backend.reference import mass, tabulate
+from ..backend.sharing import new_function
 from ..backend.sparse import shell
 from ..laws.traits import Traits
 from ..spaces.setting import Setting
@@ -56,7 +57,7 @@ class Gradient:
     @cached_property
     def value(self) -> fem.Function:
         """The image of the u that was last passed to `update`."""
-        return fem.Function(self._setting.gradients, name="gradient")
+        return new_function(self._setting.gradients, name="gradient")
 
     def update(self, u: fem.Function) -> None:
         """Apply the map, with the Dirichlet data as last read. It leaves out the ghost cells."""

@@ -22,6 +22,7 @@ from ..backend.jump_law import (
 )
 from ..backend.loops import read_only
 from ..backend.parallel import largest, local_size
+from ..backend.sharing import new_function
 from ..laws.constitutive import Scalar, n_function, norm
 from ..laws.relaxation import Relaxation
 from ..spaces.setting import Setting
@@ -54,8 +55,8 @@ class Penalty:
         self._u = u
         self._alpha = default_alpha(setting.degree) if alpha is None else alpha
         is_sized = alpha is None and not relaxation.law.is_built_in
-        self._c = fem.Function(setting.vertices) if is_sized else None
-        self._r = fem.Function(setting.vertices) if has_reaction else None
+        self._c = new_function(setting.vertices) if is_sized else None
+        self._r = new_function(setting.vertices) if has_reaction else None
         self._fields = self._field(self._c, 1.0), self._field(self._r, 0.0)
         self.lagged = [f.x.array for f in (self._c, self._r) if f is not None]
         self._last = LastStep(False, False, np.zeros(0), np.zeros((0, 0, 0, 0)))

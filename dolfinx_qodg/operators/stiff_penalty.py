@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..backend.sharing import new_function
 from ..spaces.setting import Setting
 from .penalty import default_alpha, penalized_facets
 
@@ -25,7 +26,7 @@ class StiffPenalty:
         self._setting = setting
         self._u = u
         self._shape = (setting.width, setting.dim) * 2
-        self._X = fem.Function(setting.space(0, True, self._shape))
+        self._X = new_function(setting.space(0, True, self._shape))
         self._facets = penalized_facets(setting)
         self._normals = setting.slopes / np.linalg.norm(setting.slopes, axis=2, keepdims=True)
         self.lagged = [self._X.x.array]

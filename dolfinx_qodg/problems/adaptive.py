@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..accuracy.estimator import Estimate, estimate, natural_size
+from ..accuracy.estimator import Assessment, Estimate
 from ..accuracy.marking import dorfler
 from ..backend.failures import guarded
 from ..backend.numbering import owned_sizes
@@ -41,7 +41,7 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
     Args:
         pose: Builds the problem on a mesh, which is of the same type as `mesh`.
         mesh: The first `Mesh` or `TaggedMesh`.
-        tolerance: Stop when the estimate η is at most this.
+        tolerance: Stop when the estimate η is at most this, and so is any layer that it may hide.
         max_dofs: Stop with the last mesh of at most this many unknowns.
         callback: Sees each solved problem and its estimate.
         share: The cells that are split hold this share of η².
@@ -58,13 +58,14 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
         if max_dofs is not None and dofs > max_dofs:
             raise ValueError(f"The first mesh has {dofs} unknowns, over max_dofs = {max_dofs}.")
         problem.solve(start=start, tolerance=accuracy)
-        eta, work = estimate(problem), (problem.newton_steps, problem.linear_iterations)
-        finer, obstacle = _next_mesh(problem, mesh, eta, tolerance, max_dofs, share)
+        found, work = Assessment(problem), (problem.newton_steps, problem.linear_iterations)
+        finer, obstacle = _next_mesh(problem, mesh, found, tolerance, max_dofs, share)
         if finer is None:  # The last mesh gets the solver's full accuracy.
             problem.solve()
-            eta = estimate(problem)
+            found = Assessment(problem)
             if not obstacle:
-                finer, obstacle = _next_mesh(problem, mesh, eta, tolerance, max_dofs, share)
+                finer, obstacle = _next_mesh(problem, mesh, found, tolerance, max_dofs, share)
+        eta = found.estimate
         if progress and comm.rank == 0:
             counts = f"{work[0]} Newton steps, {work[1]} Krylov iterations"
             print(f"mesh {number}: {dofs} unknowns, estimate {eta.total:.3e}, {counts}", flush=True)
@@ -72,35 +73,33 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
             guarded(comm, functools.partial(callback, problem, eta))
         if finer is None:
             if obstacle and (tolerance is not None or "rounding" in obstacle):
-                missed = "" if tolerance is None else f", above the tolerance {tolerance:g}"
-                ending = f"The refinement ends at an estimate of {eta.total:.3g}{missed}"
-                warnings.warn(f"{ending}: {obstacle}.", stacklevel=2)
+                warnings.warn(f"{_ending(found, tolerance)}: {obstacle}.", stacklevel=2)
             return problem
         mesh, start, number = finer, problem.u, number + 1
-        accuracy = min(1e-2, _ALGEBRAIC * eta.total / natural_size(problem))
+        accuracy = min(1e-2, _ALGEBRAIC * found.relative)
         del problem  # Its matrices go before the next mesh's come.
 
 
 def _next_mesh[M: (Mesh, TaggedMesh)](
     problem: Problem,
     mesh: M,
-    eta: Estimate,
+    found: Assessment,
     tolerance: float | None,
     max_dofs: int | None,
     share: float,
 ) -> tuple[M | None, str]:
     """Return the refined mesh, or None and what stands in its way, if anything does."""
-    if eta.total <= (tolerance or 0.0):
+    if found.worst <= (tolerance or 0.0):
         return None, ""
-    if eta.total <= _NOISE * natural_size(problem):
+    if found.relative <= _NOISE:
         return None, "what is left is rounding, and the solver's own error"
     cells, comm = bare(mesh), bare(mesh).comm
     x = cell_corners(cells, slice(num_cells(cells)))
     least = np.maximum(
         _NARROWEST * np.abs(x).max(axis=(1, 2)), _SMALLEST * math.dist(*bounding_box(cells))
     )
-    squares = eta.cells.x.array[: len(x)] * (np.ptp(x, axis=1).max(axis=1) > least)
-    if comm.allreduce(squares.sum()) < eta.total**2 / 2:
+    squares = found.priorities * (np.ptp(x, axis=1).max(axis=1) > least)
+    if comm.allreduce(squares.sum()) < comm.allreduce(found.priorities.sum()) / 2:
         return (
             None,
             "most of it lies in cells that rounding in double precision keeps from splitting",
@@ -111,6 +110,16 @@ def _next_mesh[M: (Mesh, TaggedMesh)](
         if dofs > max_dofs:
             return None, f"the next mesh has {dofs} unknowns, over max_dofs = {max_dofs}"
     return finer, ""
+
+
+def _ending(found: Assessment, tolerance: float | None) -> str:
+    """Say how far from the tolerance the loop has ended."""
+    ending = f"The refinement ends at an estimate of {found.estimate.total:.3g}"
+    if tolerance is None:
+        return ending
+    if found.estimate.total <= tolerance:
+        ending += f", which may hide a layer with an error of {found.worst:.3g}"
+    return f"{ending}, above the tolerance {tolerance:g}"
 
 
 def _check(mesh: object, tolerance: float | None, max_dofs: int | None, share: float) -> None:

@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
 from ..backend.parallel import local_size
+from ..backend.sharing import new_function
 from ..spaces.boundary import Boundary, Layout
 from .system import System
 from .terms import Stiffness
@@ -17,7 +18,7 @@ from .terms import Stiffness
 def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
     """Return ⟨f, w⟩ - (Σ stresses, ∇w) for the basis w of W_k, with the load of the last solve."""
     load = system.load
-    result = fem.Function(load.values.function_space)
+    result = new_function(load.values.function_space)
     for stress in stresses:
         fem.assemble_vector(result.x.array, stress.against(result.function_space))
     result.x.scatter_reverse(la.InsertMode.add)

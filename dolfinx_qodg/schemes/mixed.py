@@ -22,6 +22,7 @@ from ..backend.compiler import Form
 from ..backend.kernels import set_form
 from ..backend.products import Product, transposed
 from ..backend.reference import mass
+from ..backend.sharing import new_function
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation, Gradient
 from ..operators.smoother import Enrichment
@@ -46,7 +47,7 @@ class EliminatedFlux:
     def __init__(self, setting: Setting, relaxation: Relaxation, gradient: Gradient) -> None:
         self._setting, self._relaxation, self.gradient = setting, relaxation, gradient
         space = setting.gradients
-        self.sigma = sigma = fem.Function(space, name="flux")
+        self.sigma = sigma = new_function(space, name="flux")
         self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
         D = cache(lambda: relaxation.gradient(sigma))
         self._slope = self._projected(

@@ -19,6 +19,7 @@ from ..backend.cellwise import BlockDiagonal
 from ..backend.kernels import assemble_into, set_form
 from ..backend.numbering import owned_vector
 from ..backend.products import Product, transposed
+from ..backend.sharing import new_function
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation, Gradient
 from ..operators.smoother import Enrichment
@@ -133,7 +134,7 @@ class Flux:
     def _tested(self) -> tuple[fem.Form, fem.Function, PETSc.Vec]:
         form, result = (
             self.form("value", [self._space], lambda T: ufl.inner(self.value, T)),
-            fem.Function(self._space),
+            new_function(self._space),
         )
         return form, result, owned_vector(result)
 
@@ -147,7 +148,7 @@ class Flux:
         form = self.form(
             "projection", [setting.dual], lambda _: ufl.inner(self.value, setting.projector)
         )
-        return form, fem.Function(self._space, name="flux")
+        return form, new_function(self._space, name="flux")
 
 
 class SmoothedFlux:
@@ -172,7 +173,7 @@ class SmoothedFlux:
                 )
             )
         self.tangent, *self._by_u = (transposed(blocks.shell()) for blocks, _ in self._parts)
-        self._result = fem.Function(W)
+        self._result = new_function(W)
         self._vector = owned_vector(self._result)
 
     def by_u(self) -> list[Product]:

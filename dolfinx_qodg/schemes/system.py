@@ -19,6 +19,7 @@ from ..backend.cellwise import BlockDiagonal
 from ..backend.compact import Compact
 from ..backend.numbering import owned_sizes, owned_vector
 from ..backend.products import Product, SumOfProducts, multiplied_out, transposed
+from ..backend.sharing import new_function
 from ..backend.transfer import Restricted
 from ..laws.formula import Formula
 from ..laws.relaxation import Relaxation
@@ -87,7 +88,7 @@ class System:
         self._tested_load = owned_vector(self.load.values)
         self._load_vector = self.E.transpose.createVecLeft()
 
-        seen = {u: fem.Function(V)} if is_unknown else {}
+        seen = {u: new_function(V)} if is_unknown else {}
         self.relaxation = Relaxation(setting.mesh, formula, seen, setting.width)
         self.holds_u = bool(self.relaxation.u is not None or self.load.in_u)
         self._maps = Differentiation(setting)  # Their matrices work for as long as they live.
@@ -355,9 +356,9 @@ class System:
 
     def _multiply_compact(self, rows: np.ndarray, columns: np.ndarray) -> None:
         if self.width > 1:
-            for matrix in filter(None, (self._cell_part, self._compact)):
-                nodes = matrix.blocks.shape[-1] // self.width
-                matrix.blocks *= np.tile(np.outer(rows, columns), (nodes, nodes))
+            for blocks in [m.blocks for m in (self._cell_part, self._compact) if m is not None]:
+                nodes = blocks.shape[-1] // self.width
+                blocks *= np.tile(np.outer(rows, columns), (nodes, nodes))
         if self._compact is None:
             self._restricted.assemble()
             return

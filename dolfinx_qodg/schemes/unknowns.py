@@ -3,12 +3,13 @@
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
 from ..backend.cellwise import apply_to_cells
 from ..backend.numbering import Numbering, owned_vector
 from ..backend.parallel import num_cells
 from ..backend.reference import barycentric, tabulate
+from ..backend.sharing import new_function, new_vector
 from ..meshes.descent import Descendant
 from ..meshes.refinement import RefinedMesh, child_corners
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
@@ -28,7 +29,7 @@ class Unknowns:
 
     def __init__(self, setting: Setting, u: fem.Function) -> None:
         self._setting, self.u, self._nodes = setting, u, u.x
-        self.broken = u if setting.broken is setting.V else fem.Function(setting.broken)
+        self.broken = u if setting.broken is setting.V else new_function(setting.broken)
         self.broken_vector = owned_vector(self.broken)
         self.cr, self.embedding = None, None
         if not setting.is_cr:
@@ -39,7 +40,7 @@ class Unknowns:
         self._embedding, self._set_data = cr.embedding(self.numbering), cr.setter()
         self.embedding = self._embedding.matrix
         if self.broken is u:
-            self._nodes = la.vector(cr.layout.index_map, setting.width)
+            self._nodes = new_vector(cr.layout.index_map, setting.width)
 
     def arrays(self) -> list[np.ndarray]:
         """Return the arrays that hold u."""

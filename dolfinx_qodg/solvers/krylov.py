@@ -84,6 +84,10 @@ class Krylov:
         elif system.width > 1 and not chosen.hasName("snes_ksp_ew"):  # That needs the same hooks.
             self._scaling = Scaling(system.jacobian, gauge, ksp)
             operator = self._scaling.operator
+        if self._multigrid:
+            # A cycle has no transpose, and PETSc crashes if it finds that out halfway through one.
+            # With this option solveTranspose fails at once, as it cannot transpose the Jacobian.
+            self.options["ksp_use_explicittranspose"] = True
         self.matrices = operator, preconditioner
         self._replace_preconditioner()
 

@@ -60,6 +60,7 @@ class Newton:
         self._verdict: int | None = None
         self._searches = True
         self._was_slow = False
+        self._system: System
         self.snes = PETSc.SNES().create(comm)
         self.snes.setOptionsPrefix(prefix)
 

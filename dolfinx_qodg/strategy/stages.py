@@ -9,6 +9,7 @@ import math
 from petsc4py import PETSc
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backend.by_component import peaks
 from ..laws.relaxation import Stage
@@ -38,7 +39,7 @@ class Stages:
         self.tolerance = 0.0
         self.usual = np.ones(system.width)
 
-    def slopes(self, x: PETSc.Vec, otherwise: np.ndarray | float | None = None) -> np.ndarray:
+    def slopes(self, x: PETSc.Vec, otherwise: ArrayLike | None = None) -> np.ndarray:
         """Return the size of the current gradient, kept above rounding where u is nearly constant.
 
         A component that is 0 gets the value `otherwise`, or its usual one.

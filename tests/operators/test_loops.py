@@ -75,3 +75,21 @@ def test_the_penalty_and_the_compact_matrix(dim, k, shape, p):
         assert_same((matrix @ x).array, jumps + in_cells.array)
     compact.sweep(compact.matrix @ x, relaxed := x.copy(), True)
     assert_same(relaxed.array, z, 1e-8)
+
+
+@pytest.mark.parametrize(("dim", "k"), [(2, 2), (3, 1)])
+def test_the_penalty_on_stiff_directions(dim, k):
+    V = space(shuffled_mesh(dim, 5 - dim), k, (dim,))
+    u, z, x = random_function(V), random_function(V, seed=7), ufl.SpatialCoordinate(V.mesh)
+    law = qodg.Law(lambda A: ufl.sym(A) + 1e3 * (1 + x[0]) * ufl.tr(A) * ufl.Identity(dim), 2)
+    data = qodg.Dirichlet(ufl.sin(x[1]) * x, boundary(V.mesh, left))
+    system = qodg.PrimalProblem(V, law, [], u=u, scheme="sip", dirichlet=data).system
+    system.assign(system.read_data()[0])
+    system.measured.survey(np.ones(dim))
+    stiff, values = system.penalties[1], np.zeros_like(owned(u))
+    stiff.add_to(values)
+    assert_same(values, vector(form := sum(stiff.forms())))
+    compact = Compact(system.setting.sides, BlockDiagonal(V, V))
+    stiff.linearize(compact.blocks, is_first=True)
+    compact.changed()
+    assert_same((compact.jump_part @ z.x.petsc_vec).array, vector(ufl.derivative(form, u, z)))

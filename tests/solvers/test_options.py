@@ -1,0 +1,58 @@
+"""Each of a user's PETSc options is honoured, refused or named in a warning."""
+
+from petsc4py import PETSc
+
+import pytest
+from helpers import assert_same, pose, shuffled_mesh, space, unit_load
+from refusals import refused
+
+
+def posed(options, n=4, p=3.0):
+    V = space(shuffled_mesh(2, n))
+    return pose(V, "ldg", p, 0.01, unit_load(V), petsc_options=options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"snes_type": "vinewtonssls"}, "vinewtonssls"),
+        ({"snes_type": "nrichardson"}, "nrichardson"),
+        ({"snes_mf": True}, "snes_mf"),
+        ({"npc_snes_type": "ngmres"}, "npc_snes_type"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(options, message):
+    with refused(message):
+        posed(options)
+
+
+def test_bounds_are_refused():
+    problem = posed({})
+    low, high = (problem.u.x.petsc_vec.copy() for _ in range(2))
+    high.set(0.01)
+    problem.solver.setType("vinewtonrsls")
+    problem.solver.setVariableBounds(low, high)
+    with refused("bounds"):
+        problem.solve()
+
+
+def test_a_misspelt_option_is_named():
+    problem = posed({"snes_rtol": 1e-9, "snes_rtoll": 1e-3, "qodg_ksp_max_it": 7})
+    with pytest.warns(UserWarning, match="no effect: qodg_ksp_max_it, snes_rtoll. "):
+        problem.solve()
+
+
+def test_the_adjoint_solve_is_right_with_a_direct_solver_and_else_an_error():
+    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    problem, ours = posed(direct, 32), posed({}, 32)
+    b = problem.solve().x.petsc_vec.copy()
+    x, image, ksp = b.duplicate(), b.duplicate(), problem.solver.getKSP()
+    ksp.solveTranspose(b, x)
+    ksp.getOperators()[0].multTranspose(x, image)
+    assert_same(image.array, b.array, 1e-8)
+
+    ours.solve()
+    with pytest.raises(PETSc.Error, match="transpose"):
+        ours.solver.getKSP().solveTranspose(b, x)
+    ours.u.x.array[:] = 0
+    assert_same(ours.solve(), problem.u, 1e-8)
