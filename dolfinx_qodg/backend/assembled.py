@@ -32,6 +32,7 @@ class Assembled:
         self.matrix.setSizes(sizes)
         self.matrix.setType(PETSc.Mat.Type.AIJ)
         self.matrix.setPreallocationCOO(*(np.concatenate(p).astype(PETSc.IntType) for p in places))
+        self.matrix.assemble()
 
     def assemble(self) -> None:
         """Bring `matrix` up to date."""

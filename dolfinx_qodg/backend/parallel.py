@@ -14,6 +14,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 _lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
+_inserted: dict[tuple[str, str], object] = {}  # Our options in PETSc's database, with their owners.
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
@@ -63,15 +64,25 @@ def inserted(prefix: str, options: Mapping[str, object]) -> Iterator[None]:
 
     Inner solvers read their options as late as their first use, so this encloses whole solves.
     """
-    database = PETSc.Options(prefix)
+    database, owner = PETSc.Options(prefix), object()
+    # All are looked up first, as PETSc finds mg_levels_2_x once mg_levels_x is set.
     new = [name for name in options if not database.hasName(name)]
     try:
         for name in new:
+            _inserted[prefix, name] = owner
             database[name] = options[name]
         yield
     finally:
-        for name in new:
-            database.delValue(name)
+        remove_inserted(prefix, owner)
+
+
+def remove_inserted(prefix: str, owner: object = None) -> None:
+    """Remove the options of one `inserted`, or all that a Ctrl-C has left under a prefix."""
+    database = PETSc.Options(prefix)
+    for key, its_owner in list(_inserted.items()):
+        if key[0] == prefix and owner in (None, its_owner):
+            database.delValue(key[1])
+            del _inserted[key]
 
 
 def maximum(comm: MPI.Comm, values: np.ndarray) -> float:

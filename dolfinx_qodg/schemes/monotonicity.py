@@ -5,23 +5,38 @@ scalar it is monotonicity. A hyperelastic law, which is never monotone, meets it
 """
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..spaces.setting import Setting
 
 _ROUNDING = 1e-9  # A minor may be this negative, against the product of its diagonal.
+_UNDERSHOOT = 0.1  # At a cell's extreme u, the tangent may be this negative against its mean.
 
 
-def lost_share(setting: Setting, blocks: np.ndarray) -> float:
-    """Return the share of the cells that fail the condition, given the tangent's blocks on Σ_h.
+def lost_share(setting: Setting, blocks: np.ndarray, extremes: Iterable[np.ndarray]) -> float:
+    """Return the share of the cells that fail the condition.
 
-    It asks for positive leading minors, whose signs no units can change.
+    Args:
+        setting: That of the problem.
+        blocks: Those of the tangent on Σ_h.
+        extremes: The tangent in each cell, at values that u takes in only a corner of it.
     """
     width, dim, cells = setting.width, setting.dim, setting.num_cells
     nodes = blocks.shape[1] // (width * dim)
     by_node = blocks.reshape(cells, *(nodes, width, dim) * 2)
-    tangents = np.einsum("ckaikbj->ckaibj", by_node)
+    is_lost = _fails(np.einsum("ckaikbj->ckaibj", by_node))
+    mean = by_node.sum(axis=(1, 4)) / setting.volumes[:, None, None, None, None]
+    for tangent in extremes:
+        is_lost |= _fails((tangent + _UNDERSHOOT * mean)[:, None])
+    lost, total = setting.comm.allreduce(np.array([is_lost.sum(), cells]))
+    return float(lost / total)
+
+
+def _fails(tangents: np.ndarray) -> np.ndarray:
+    """Mark the cells where one of some tangents has a negative leading minor, in any units."""
+    cells, _, width, dim = tangents.shape[:4]
     own = np.abs(np.einsum("ckaiai->ckai", tangents)).sum(axis=3)
     tangents = tangents / np.where(own > 0, own, 1.0)[..., None, None, None]
     is_lost = np.zeros(cells, dtype=bool)
@@ -30,8 +45,7 @@ def lost_share(setting: Setting, blocks: np.ndarray) -> float:
         for size in range(1, width + 1):
             minors = np.linalg.det(acoustic[..., :size, :size]) if size > 1 else acoustic[..., 0, 0]
             is_lost |= (minors < -_ROUNDING).any(axis=1)
-    lost, total = setting.comm.allreduce(np.array([is_lost.sum(), cells]))
-    return float(lost / total)
+    return is_lost
 
 
 def _normals(dim: int) -> list[np.ndarray]:

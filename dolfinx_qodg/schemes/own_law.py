@@ -1,5 +1,6 @@
 """What a system must measure of a user's law, and knows in advance of a built-in one."""
 
+import math
 import warnings
 
 import numpy as np
@@ -39,8 +40,10 @@ class BuiltInLaw:
 
     def survey(self, slopes: np.ndarray) -> np.ndarray | None:
         """Learn the traits. Return slopes near these that the law can take, if there are any."""
-        self._relaxation.learn(Traits.of_power_law(self._setting.width, self._relaxation.law.p))
-        return self._relaxation.traits.tied(slopes)
+        law = self._relaxation.law
+        self._relaxation.learn(Traits.of_power_law(self._setting.width, law.p))
+        most = _IN_RANGE ** (1 / max(1, abs(law.p - 2)))
+        return np.clip(self._relaxation.traits.tied(slopes), 0 if law.delta else 1 / most, most)
 
     def select(self, stage: Stage) -> None:
         """Go to a member of the family."""
@@ -64,6 +67,10 @@ class BuiltInLaw:
     def is_power_like(self, slopes: np.ndarray) -> bool:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
         return True
+
+    def most_even(self, slopes: np.ndarray) -> np.ndarray:
+        """Return a multiple of some slopes at which the law's size varies least in space."""
+        return slopes
 
     def lost_share(self) -> float:
         """Return the share of the cells in which the law is not monotone at the current g."""
@@ -149,9 +156,20 @@ class OwnLaw(BuiltInLaw):
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
         return self._size.is_power_like(slopes)
 
+    def most_even(self, slopes: np.ndarray) -> np.ndarray:
+        """Return a multiple of some slopes at which the law's size varies least in space."""
+        best, least = slopes, math.inf
+        for factor in _LADDER:
+            logarithms = np.log(self._size.at(factor * slopes).sizes)
+            spread = self._setting.mean(np.abs(logarithms - self._setting.mean(logarithms))).sum()
+            if spread < 0.9 * least:
+                best, least = factor * slopes, spread
+        return best
+
     def lost_share(self) -> float:
         """Return the share of the cells in which the law is not monotone at the current g."""
-        return lost_share(self._setting, self._stiffness.own_tangent())
+        extremes = self._probe.at_extreme_u(self._stiffness.gradient.means())
+        return lost_share(self._setting, self._stiffness.own_tangent(), extremes)
 
     def check(self, alpha: float | None) -> None:
         """Warn if a given α is out of scale with the law."""

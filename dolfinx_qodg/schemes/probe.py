@@ -4,6 +4,8 @@ Gradients and fluxes run over owned cells, components and directions. A tangent 
 axes twice: first those of the flux, and then those of the gradient.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..laws.relaxation import Relaxation
@@ -37,6 +39,19 @@ class Probe:
         self._set(gradients)
         with self._relaxation.exact():
             return self._means(self._response.own_tangent())
+
+    def at_extreme_u(self, gradients: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield S′ for the u of the node where a component is least, or largest, in each cell."""
+        if (u := self._relaxation.u) is None:
+            return
+        nodes = u.function_space.dofmap.list.shape[1]
+        values = u.x.array.reshape(-1, nodes, self._setting.width)
+        saved = values.copy()
+        for chosen in np.hstack([saved.argmin(axis=1), saved.argmax(axis=1)]).T:
+            values[:] = saved[np.arange(len(saved)), chosen, None]
+            tangent = self.tangent(gradients)
+            values[:] = saved
+            yield tangent
 
     def derivative(self, arguments: np.ndarray) -> np.ndarray:
         """Return that of the user's formula: S′ at a gradient, or D′ at a flux."""

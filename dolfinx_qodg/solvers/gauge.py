@@ -14,7 +14,7 @@ from ..backend.by_component import dots, peaks, scale, select
 from .protocols import System
 
 ROUNDING = 1e-15
-NEGLIGIBLE = 1e-100  # A value of u under this is 0. Its square must not underflow.
+NEGLIGIBLE = 1e-140  # A value of u under this is 0. Its square must not underflow.
 _DRIVEN = 1e-3  # A component is at least this share of what the others could drive it to.
 # Rounding may leave at most these shares of a component's size, or of the parts that cancel in it.
 _MOST_NOISE, _MOST_AMBIENT = 1e-5, 1e-9

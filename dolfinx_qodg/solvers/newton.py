@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backend.by_component import dots
 from ..backend.failures import Postponed
-from ..backend.parallel import inserted, origin_of, weakly
+from ..backend.parallel import inserted, origin_of, remove_inserted, weakly
 from .gauge import Gauge
 from .krylov import Krylov
 from .line_search import find_length, is_flat
@@ -114,6 +114,7 @@ class Newton:
         finally:
             for monitors, original in zip(held, originals, strict=True):
                 monitors[:] = original
+            remove_inserted(self._user.prefix)
         if self.steps:
             self._user.warn_of_unread(self._krylov.has_multigrid)
 

@@ -30,6 +30,11 @@ class _Point(NamedTuple):
 
 
 _TARGET = _Point(1.0, 0.0)
+_SHORT_STEPS = [
+    *(_Point(theta, _FIRST_FLOOR) for theta in (0.25, 0.5, 0.75, 1.0)),
+    *(_Point(1.0, floor) for floor in (1e-3, 1e-5, 1e-7)),
+    _TARGET,
+]
 
 
 class _NoLinearSolution(Exception):
@@ -38,12 +43,29 @@ class _NoLinearSolution(Exception):
 
 def from_linear_law(stages: Stages, x: PETSc.Vec) -> str | None:
     """Solve with a linear law of the right size, and follow the family from there."""
+    system = stages.system
     try:
-        pivot = _start_with_terms(stages, x) if stages.system.holds_u else _start(stages, x)
+        pivot = _start_with_terms(stages, x) if system.holds_u else _start(stages, x)
     except _NoLinearSolution as error:
         return f"{error} with a linear law"
-    stages.system.measured.read(pivot)
-    return _follow(stages, x, pivot)
+    system.measured.read(pivot)
+    system.assign(x, move_lagged=False)
+    points = _points(system.law, pivot.max())
+    if not system.measured.is_power_like(pivot):  # The path would be that of another law.
+        points = [point for point in points if point.theta == 1]
+    return _follow(stages, x, pivot, points)
+
+
+def from_even_law(stages: Stages, x: PETSc.Vec) -> str | None:
+    """Follow the family in short steps, for a law whose growth differs between its materials.
+
+    No one p then predicts the gradient, and at a wrong one the materials are too far apart.
+    """
+    try:
+        pivot = _solve_linear(stages, x, stages.system.measured.most_even(stages.usual))
+    except _NoLinearSolution as error:
+        return f"{error} with a linear law"
+    return _follow(stages, x, pivot, _SHORT_STEPS)
 
 
 def _start_with_terms(stages: Stages, x: PETSc.Vec) -> np.ndarray:
@@ -143,7 +165,7 @@ def _fit_load(stages: Stages, x: PETSc.Vec, base: PETSc.Vec, pivot: np.ndarray) 
     return stages.slopes(x, pivot)
 
 
-def _follow(stages: Stages, x: PETSc.Vec, pivot: np.ndarray) -> str | None:
+def _follow(stages: Stages, x: PETSc.Vec, pivot: np.ndarray, points: list[_Point]) -> str | None:
     """Visit the stages in turn. After a failure, go back and aim halfway."""
     system = stages.system
 
@@ -160,10 +182,6 @@ def _follow(stages: Stages, x: PETSc.Vec, pivot: np.ndarray) -> str | None:
         floor = math.sqrt(reached.floor * (missed.floor or REGULARIZATION))
         return _Point((reached.theta + missed.theta) / 2, floor)
 
-    system.assign(x, move_lagged=False)
-    points = _points(system.law, pivot.max())
-    if not system.measured.is_power_like(pivot):  # The path would be that of another law.
-        points = [point for point in points if point.theta == 1]
     if failure := follow(x, [_Point(0.0, _FIRST_FLOOR), *points], visit, halfway):
         return f"{failure} at p = {system.relaxation.numbers.exponent[0]:.4g}"
     return None

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..schemes.system import System
 from .freezing import with_frozen_u
-from .path import from_linear_law
+from .path import from_even_law, from_linear_law
 from .stages import Stages
 from .stepping import in_steps, plain_newton
 
@@ -22,6 +22,7 @@ class Way(NamedTuple):
 NEWTON = Way("Newton's method with a line search", Stages.finish)
 PLAIN = Way("Newton's method with full steps", plain_newton)
 PATH = Way("the path from a linear law", from_linear_law)
+EVEN = Way("that path in short steps", from_even_law)
 STEPS = Way("raising the load and the data in steps", in_steps)
 FROZEN = Way("freezing u in the law", with_frozen_u)
 
@@ -37,8 +38,12 @@ def ways_for(system: System, has_guess: bool) -> list[Way]:
     ways = [NEWTON, PATH] if starts_well else [PATH]
     if law.is_built_in and not system.holds_u:  # It is monotone, and the path is sure.
         return ways
-    if system.relaxation.u is not None:
-        ways.insert(len(ways) - traits.is_affine, FROZEN)
+    if system.relaxation.u is not None and traits.is_affine:
+        ways.insert(1 if has_guess else 0, FROZEN)
+    elif system.relaxation.u is not None:
+        ways.append(FROZEN)
+    if not (law.is_built_in or traits.is_affine):
+        ways.append(EVEN)
     return [*ways, STEPS, PLAIN] if starts_well or traits.is_regular else ways
 
 

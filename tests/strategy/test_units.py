@@ -45,7 +45,8 @@ def test_a_concentration_beside_a_temperature_follows_a_sweep():
 def test_it_takes_the_steps_of_conforming_elements_from_cold():
     problem, rate = reactor(1.0)
     rate.value = 1e-3
-    assert at(problem.solve(), 0.005, 0.005)[1] == pytest.approx(0.195, rel=0.03)
+    u = problem.solve(tolerance=1e-9)  # As DOLFINx's Newton solver has it.
+    assert at(u, 0.005, 0.005)[1] == pytest.approx(0.195, rel=0.03)
     assert problem.newton_steps <= 7
 
 
