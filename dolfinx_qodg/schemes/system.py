@@ -32,6 +32,7 @@ from ..operators.stiff_penalty import StiffPenalty
 from ..spaces.setting import Setting
 from .floating import Floating, Resistance
 from .hierarchy import CoarseSpaces
+from .motions import families
 from .own_law import BuiltInLaw, OwnLaw
 from .terms import Builder
 from .unknowns import Unknowns
@@ -175,6 +176,11 @@ class System:
         traits = self.relaxation.traits
         energies = traits.units * traits.flux_units
         return np.asarray((traits.groups[:, None] == traits.groups) * energies[:, None] / energies)
+
+    def ties(self) -> np.ndarray:
+        """Mark the pairs of components that must share one scale, as a rotation mixes them."""
+        labels = families(self.relaxation.traits, self.width)
+        return np.asarray(labels[:, None] == labels)
 
     def read_data(self) -> tuple[PETSc.Vec, float]:
         """Read the Dirichlet data. Return the unknowns of the current u, and the data's norm."""

@@ -111,7 +111,7 @@ class Gauge:
             known = np.where(known > 0, known, self.couplings @ known)
         known = np.maximum(known, _DRIVEN * self.couplings @ known)
         known = np.maximum(known, sizes.noise / _MOST_NOISE)
-        is_tied = (self.couplings * self.couplings.T > _STRONG) | np.eye(self._width, dtype=bool)
+        is_tied = (self.couplings * self.couplings.T > _STRONG) | self._system.ties()
         return np.asarray(np.sqrt((is_tied * self._system.kinship()) @ known**2))
 
     def scales(self, magnitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

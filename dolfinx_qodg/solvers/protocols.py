@@ -68,5 +68,8 @@ class System(Protocol):
     def kinship(self) -> np.ndarray:
         """Return the P for which P e is the energy of each component's group, in its own units."""
 
+    def ties(self) -> np.ndarray:
+        """Mark the pairs of components that must share one scale."""
+
     def hierarchy(self, enough: int) -> Hierarchy:
         """Return coarse spaces down to `enough` unknowns. A small system is never asked."""
