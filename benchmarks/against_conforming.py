@@ -4,7 +4,9 @@ python benchmarks/against_conforming.py --draws 500 --output results/draws.jsonl
 python benchmarks/against_conforming.py --seeds 3 17    # these draws, in full
 
 The package must never disagree in silence, and must converge wherever plain Newton does. The exit
-status is 1 if it does either wrong, or if it warns or refuses: every draw is a valid problem.
+status is 1 if it does either wrong, or if it warns or refuses: every draw is a valid problem. A
+warning is due only where a hyperelastic law is not elliptic at the conforming solution either, or
+where there is none.
 
 At each factor of a sweep, each component's distance from the fine conforming solution is at most
 
@@ -178,7 +180,9 @@ def _outcome(
         return Outcome.DISAGREES, causes
     if failures and (is_easy or not ours.has_diverged):
         return Outcome.RAISED, causes
-    if ours.warnings:
+    is_in_range = len(theirs) >= solved and all(reference.is_elliptic for reference in theirs)
+    may_warn = FAMILIES[problem.family].has_branches and not is_in_range
+    if ours.warnings and (misses or not may_warn):
         return Outcome.WARNED, causes
     if failures:
         return Outcome.BOTH_FAILED, causes

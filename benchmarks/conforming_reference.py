@@ -55,12 +55,14 @@ class Reference:
         coarse: On the draw's own mesh and with its degree.
         method: How `fine` was found.
         newton_steps: The steps that this took.
+        is_elliptic: Whether the law still resists every jump at `fine`.
     """
 
     fine: np.ndarray
     coarse: np.ndarray
     method: Method
     newton_steps: int
+    is_elliptic: bool = True
 
 
 def references(draw: Draw) -> list[Reference]:
@@ -77,7 +79,8 @@ def references(draw: Draw) -> list[Reference]:
         # Should plain Newton reach another branch, the two differ, and the bound shows it.
         if not (method and coarse.solve(factor, plain=not FAMILIES[draw.family].has_branches)):
             break
-        result.append(Reference(fine.sampled(), coarse.sampled(), method, fine.newton_steps))
+        values = fine.sampled(), coarse.sampled()
+        result.append(Reference(*values, method, fine.newton_steps, fine.is_elliptic()))
     fine.destroy()
     coarse.destroy()
     return result
@@ -150,6 +153,21 @@ class Conforming:
             turn[:, j] = arms[:, i]
             values -= turn * (weights @ (turn * values)).sum() / (weights @ turn**2).sum()
         return values
+
+    def is_elliptic(self) -> bool:
+        """Tell whether det(n · S′ n) is positive at all vertices, for a sample of normals."""
+        if not self._family.has_branches:
+            return True
+        dim = self._draw.dim
+        A = ufl.variable(ufl.grad(self._w))
+        tangent = ufl.diff(self._equations.flux(A, self._w), A)
+        corners = basix.geometry(self._equations.mesh.basix_cell())
+        cells = np.arange(self._equations.mesh.topology.index_map(dim).size_local, dtype=np.int32)
+        expression = fem.Expression(tangent, corners, MPI.COMM_SELF, jit_options=_JIT)
+        values = expression.eval(self._equations.mesh, cells).reshape(-1, *[dim] * 4)
+        normals = np.random.default_rng(0).normal(size=(30, dim))
+        acoustic = np.einsum("ni,caibj,nj->cnab", normals, values, normals, optimize=True)
+        return bool((np.linalg.det(acoustic) > 0).all())
 
     def destroy(self) -> None:
         """Free the matrix and its factors."""

@@ -40,7 +40,9 @@ SAMPLE = [
 @pytest.mark.parametrize("problem", SAMPLE, ids=lambda problem: f"{problem.family}-{problem.seed}")
 def test_a_draw_agrees_with_conforming_elements(problem):
     record = check(problem)
-    assert record.outcome == Outcome.AGREES, str(record)
+    # The conforming solution ends where a hyperelastic law has lost its ellipticity.
+    has_ended = FAMILIES[problem.family].has_branches and "no reference" in record.message
+    assert record.outcome == (Outcome.UNCHECKED if has_ended else Outcome.AGREES), str(record)
 
 
 @pytest.fixture(scope="module")

@@ -42,6 +42,8 @@ from .unknowns import Unknowns
 _SHIFTS = 0.739, -0.739, 1e6, -1e6, 1e30, -1e30
 # A time step's mass term counts for this little in u's size, or the tolerance would hide the step.
 _MASS_SHARE = 1e-10
+_NUDGED = 1e-85  # Against the pivot: all that the nudge of a zero gradient may leave in u.
+_LEAST_VALUE = 1e-140  # The square of less would underflow.
 
 
 class System:
@@ -170,6 +172,11 @@ class System:
         has_linear_law = self.relaxation.traits.is_affine and self.law.p == 2
         sees_u = self.relaxation.u is not None and not self.is_frozen
         return has_linear_law and not sees_u and not (self._reaction and self._reaction.varies)
+
+    def negligible(self) -> np.ndarray:
+        """Return the value of each component that cannot be told from 0."""
+        nudged = _NUDGED * self.relaxation.numbers.pivot * self.setting.diameter
+        return np.asarray(np.maximum(nudged, _LEAST_VALUE))
 
     def kinship(self) -> np.ndarray:
         """Return the P for which P e is the energy of each component's group, in its own units."""

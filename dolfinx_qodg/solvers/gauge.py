@@ -14,7 +14,6 @@ from ..backend.by_component import dots, peaks, scale, select
 from .protocols import System
 
 ROUNDING = 1e-15
-NEGLIGIBLE = 1e-140  # A value of u under this is 0. Its square must not underflow.
 _DRIVEN = 1e-3  # A component is at least this share of what the others could drive it to.
 # Rounding may leave at most these shares of a component's size, or of the parts that cancel in it.
 _MOST_NOISE, _MOST_AMBIENT = 1e-5, 1e-9
@@ -93,7 +92,7 @@ class Gauge:
         own, ambient = np.sqrt(self._system.energies())
         self._work.pointwiseMult(x, self._roots)
         stored = np.sqrt(dots(self._work, self._work, self._width))
-        least = NEGLIGIBLE * np.sqrt(dots(self._roots, self._roots, self._width))
+        least = self._system.negligible() * np.sqrt(dots(self._roots, self._roots, self._width))
         solution = np.maximum(own, _DRIVEN * self.couplings @ own)
         noise = ROUNDING * (stored + ambient)
         most = np.maximum(_MOST_NOISE * solution, _MOST_AMBIENT * ambient)

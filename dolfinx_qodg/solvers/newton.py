@@ -24,13 +24,14 @@ from .protocols import System
 _log = logging.getLogger(__name__)
 _Reason = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIVERGED")}
+_LEAST_STEP = 1e-14
 _DEFAULTS = {
     "snes_linesearch_type": "basic",  # The step arrives with its length already found.
     "snes_max_it": 60,
     "snes_max_funcs": 10**6,
     "snes_max_linear_solve_fail": 3,
     "snes_atol": 0.0,
-    "snes_stol": 1e-14,
+    "snes_stol": _LEAST_STEP,
 }
 CHEAP_SIZE = 30_000  # Up to this many unknowns, a few more steps cost next to nothing.
 _NOT_CONVERGED = 91  # PETSc's error code.
@@ -126,6 +127,11 @@ class Newton:
     def tolerance(self, looser: float) -> float:
         """Return the looser of that and `snes_rtol`."""
         return float(max(looser, self.snes.getTolerances()[0]))
+
+    def allowed_error(self, looser: float) -> float:
+        """Return the error at which a solve may have ended, by any of the user's tolerances."""
+        _, atol, stol, _ = self.snes.getTolerances()
+        return max(self.tolerance(looser), _NEAR if atol > 0 or stol > _LEAST_STEP else 0.0)
 
     def solve(self, x: PETSc.Vec, tolerance: float = 0.0, searches: bool = True) -> str | None:
         """Improve x to the looser of `tolerance` and `snes_rtol`. Return None, or what failed.

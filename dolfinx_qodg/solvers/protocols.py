@@ -65,6 +65,9 @@ class System(Protocol):
     def energies(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each component's energy, and that of the parts which cancel in it."""
 
+    def negligible(self) -> np.ndarray:
+        """Return the value of each component that cannot be told from 0."""
+
     def kinship(self) -> np.ndarray:
         """Return the P for which P e is the energy of each component's group, in its own units."""
 

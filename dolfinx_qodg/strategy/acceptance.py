@@ -38,7 +38,7 @@ def examine(stages: Stages, x: PETSc.Vec) -> Rejection | None:
         return Rejection("it solves an equation on the way, and not the given one")
 
     sizes, noise, _ = gauge.sizes(x)
-    bound = max(_MARGIN * stages.newton.tolerance(stages.tolerance), _LEAST_BOUND)
+    bound = max(_MARGIN * stages.newton.allowed_error(stages.tolerance), _LEAST_BOUND)
     fails = ~(residuals <= bound * sizes + _MARGIN * noise)
     if fails.any():
         a = int(np.argmax(fails))

@@ -14,7 +14,6 @@ from ..backend.parallel import maxima
 from ..laws.constitutive import InverseLaw
 from ..schemes.system import System
 from ..solvers.continuation import ConvergenceError
-from ..solvers.gauge import NEGLIGIBLE
 from ..solvers.newton import Newton
 from .acceptance import Rejection, examine
 from .stages import Stages
@@ -69,7 +68,7 @@ class Solver:
 
         self._try(ways_for(system, is_warm and has_guess), x)
         self.regularization = float(stages.regularization().max())
-        is_kept = peaks(x, system.width) > NEGLIGIBLE
+        is_kept = peaks(x, system.width) > system.negligible()
         if not is_kept.all():
             scale(x, is_kept.astype(float))
             system.assign(x, move_lagged=False)

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from ..backend.by_component import peaks
 from ..laws.relaxation import Stage
 from ..schemes.system import System
-from ..solvers.gauge import NEGLIGIBLE
 from ..solvers.newton import Newton
 
 REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
@@ -45,12 +44,12 @@ class Stages:
         A component that is 0 gets the value `otherwise`, or its usual one.
         """
         system, traits = self.system, self.system.relaxation.traits
-        sizes = peaks(x, system.width)
-        natural = np.where(sizes > NEGLIGIBLE, sizes, 0.0) / system.setting.diameter
+        sizes, negligible = peaks(x, system.width), system.negligible()
+        natural = np.where(sizes > negligible, sizes, 0.0) / system.setting.diameter
         least = _LEAST_SLOPE * traits.tied(np.maximum(natural, system.measured.rest_slopes))
         slopes = np.maximum(system.gradient.mean_norm(traits), least)
         fallback = self.usual if otherwise is None else otherwise
-        return np.where(slopes > NEGLIGIBLE / system.setting.diameter, slopes, fallback)
+        return np.where(slopes > negligible / system.setting.diameter, slopes, fallback)
 
     def run(
         self, x: PETSc.Vec, stage: Stage, tolerance: float = ROUGH, searches: bool = True

@@ -33,6 +33,9 @@ class Cubic:
     def sparse(self):
         return self.compact
 
+    def negligible(self):
+        return np.zeros(1)
+
     def energies(self):
         return np.array([[self.x.dot(self.compact @ self.x)], [0.0]])
 
