@@ -49,7 +49,8 @@ class Survey:
             in_use = np.nan_to_num(rest, posinf=0, neginf=0)
 
         turning, units, flux_units = self._turning(rest if is_regular else in_use)
-        is_geometric = bool(turning) and is_regular and self._turns_at_rest_only(units, sizes)
+        may_be_geometric = bool(turning) and is_regular and not is_affine
+        is_geometric = may_be_geometric and self._turns_at_rest_only(units, sizes)
         groups, links = self._couplings(in_use, sizes, turning, units, flux_units)
         if self._is_inverse:
             units, flux_units = flux_units, units

@@ -29,9 +29,11 @@ from ..operators.penalty import Penalty
 from ..operators.reaction import Reaction
 from ..operators.smoother import Enrichment
 from ..operators.stiff_penalty import StiffPenalty
+from ..solvers.gauge import ROUNDING
 from ..spaces.setting import Setting
 from .floating import Floating, Resistance
 from .hierarchy import CoarseSpaces
+from .load_rounding import resolutions
 from .motions import families
 from .own_law import BuiltInLaw, OwnLaw
 from .terms import Builder
@@ -43,6 +45,7 @@ _SHIFTS = 0.739, -0.739, 1e6, -1e6, 1e30, -1e30
 # A time step's mass term counts for this little in u's size, or the tolerance would hide the step.
 _MASS_SHARE = 1e-10
 _NUDGED = 1e-85  # Against the pivot: all that the nudge of a zero gradient may leave in u.
+_USUAL_ROUNDING = 1e-12  # Against u. Any tolerance allows for this much.
 _LEAST_VALUE = 1e-140  # The square of less would underflow.
 
 
@@ -59,6 +62,7 @@ class System:
         load_factor: Multiplies the load.
         offset: Is taken from F, if there is one.
         is_frozen: Whether the law keeps the u that it saw last.
+        unseen: The changes in u that rounding hides from the load, if they are known to matter.
     """
 
     def __init__(
@@ -83,6 +87,7 @@ class System:
         self.offset: PETSc.Vec | None = None
         self.is_frozen = False
         self.has_load = self.has_data = False
+        self.unseen = np.zeros(setting.width)
         self.unknowns = Unknowns(setting, u)
         self.broken = self.unknowns.broken
         self.E = Enrichment(setting, averaging)
@@ -217,6 +222,14 @@ class System:
         norm = float(self._load_vector.norm(PETSc.NormType.NORM_1))
         self.has_load = norm > 0
         return norm
+
+    def read_rounding(self) -> bool:
+        """Find out whether the rounding of the terms in u matters at the current u, and tell."""
+        if self._reaction and self._reaction.varies:
+            steps = resolutions(self.load, self._reaction, self.broken)
+            sizes = peaks(self.unknowns.broken_vector, self.width)
+            self.unseen = np.where(steps > _USUAL_ROUNDING * sizes, steps, 0.0)
+        return bool(self.unseen.any())
 
     def read_motions(self, may_turn: bool = True) -> None:
         """Find out what nothing holds in place."""
@@ -388,7 +401,8 @@ class System:
     def energies(self) -> tuple[np.ndarray, np.ndarray]:
         """Return (K g, g) for each component, and the energy of the parts that cancel in it.
 
-        Those are the terms of the law at rest, a constant in u, and its mass in a time step.
+        Those are the terms of the law at rest, a constant in u, its mass in a time step, and
+        the terms in u whose rounding leaves changes `unseen`.
         """
         setting, u = self.setting, self.unknowns.broken_vector
         g = self.gradient.by_cell().reshape(-1, self.width, setting.dim)
@@ -400,5 +414,9 @@ class System:
             mass = np.abs(
                 self._reaction.blocks.quadratic_form(u.array_r.reshape(-1, self.width, 1))
             )
+            if self.unseen.any():
+                r = setting.mean(self.reactions() / setting.volumes[:, None])
+                stiffness = r + softest / setting.diameter**2
+                ambient += setting.volume * (r * self.unseen / ROUNDING) ** 2 / stiffness
             return own + _MASS_SHARE * mass, ambient + mass
         return own, ambient

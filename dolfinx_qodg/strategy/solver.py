@@ -95,6 +95,8 @@ class Solver:
                 "A law of sym A needs alpha > 0: without jumps Korn's inequality fails."
             )
         system.read_motions()
+        if system.unseen.any():  # That takes time, so it is else left until a way has failed.
+            system.read_rounding()
         return x
 
     def _where_nan(self) -> str:
@@ -114,7 +116,11 @@ class Solver:
         for way in ways:
             if failures:
                 self._go_to(guess, x)
-            if (rejection := self._attempt(way, x)) is None:
+            rejection = self._attempt(way, x)
+            if rejection and not failures and self._system.read_rounding():
+                self._go_to(guess, x)
+                rejection = self._attempt(way, x)
+            if rejection is None:
                 return
             stages.newton.log(logging.INFO, "No solution by %s: %s", way.name, rejection.reason)
             failures[way] = rejection

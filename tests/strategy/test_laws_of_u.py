@@ -116,3 +116,13 @@ def test_an_exponent_that_differs_between_materials(declared):
     u = problem.solve()
     assert at(u, 1, 0.5) == pytest.approx(0.5 * 0.01 ** (1 / 3), rel=1e-6)
     assert at(u, 0.25, 0.5) == pytest.approx(0.25 * 0.01**5, abs=0.25 * problem.regularization)
+
+
+def test_a_term_whose_rounding_does_not_shrink_with_u():
+    u, v = unknown_in(V := space(rectangle(1, 1, 8, 8)))
+    f = fem.Constant(V.mesh, 1.0)
+    linear = qodg.PrimalProblem(V, qodg.PowerLaw(2), (1 - 10 * u) * v * ufl.dx, u=u).solve().copy()
+    problem = qodg.PrimalProblem(V, qodg.PowerLaw(2), (f - 10 * (ufl.exp(u) - 1)) * v * ufl.dx, u=u)
+    for f.value in 1e-9, 1e-12, 1.0, 1e-14:
+        problem.solve()
+        assert f.value == 1 or largest(owned(u) - f.value * owned(linear)) < 1e-15
