@@ -11,14 +11,16 @@ from .sparse import shell
 
 def scale(x: PETSc.Vec, factors: np.ndarray) -> None:
     """Multiply each component by its factor."""
-    x.array.reshape(-1, len(factors))[:] *= factors
+    values = x.array
+    for a, factor in enumerate(factors):  # NumPy is slow to broadcast along a short axis.
+        values[a :: len(factors)] *= factor
 
 
 def dots(x: PETSc.Vec, y: PETSc.Vec, width: int) -> np.ndarray:
     """Return each component's part of x · y."""
     if width == 1:
         return np.array([x.dot(y)])
-    local = np.einsum("ia,ia->a", x.array_r.reshape(-1, width), y.array_r.reshape(-1, width))
+    local = np.array([x.array_r[a::width] @ y.array_r[a::width] for a in range(width)])
     return np.asarray(x.comm.tompi4py().allreduce(local))
 
 

@@ -167,7 +167,7 @@ def _least_against_a_jump(tangents: np.ndarray) -> np.ndarray:
     """Return about the least singular value of n · S′ n, for a normal along no axis."""
     width, dim = tangents.shape[1:3]
     n = np.sqrt(np.arange(1.0, 1 + dim) / math.comb(dim + 1, 2))
-    acoustic, scale = _normalized(np.einsum("i,caibj,j->cab", n, tangents, n))
+    acoustic, scale = _normalized(np.tensordot(tangents, np.outer(n, n), axes=([2, 4], [0, 1])))
     is_invertible = np.abs(np.linalg.det(acoustic)) > 0
     inverses = np.linalg.inv(np.where(is_invertible[:, None, None], acoustic, np.eye(width)))
     return np.asarray(is_invertible * scale / _largest_stretch(inverses))
@@ -176,7 +176,7 @@ def _least_against_a_jump(tangents: np.ndarray) -> np.ndarray:
 def _largest_stretch(matrices: np.ndarray) -> np.ndarray:
     """Return √(Σ s⁴ / Σ s²) over the singular values s: near the largest, and much cheaper."""
     scaled, scale = _normalized(matrices)
-    squares = np.einsum("cki,ckj->cij", scaled, scaled)
+    squares = scaled.swapaxes(1, 2).copy() @ scaled
     trace = np.maximum(np.einsum("cii->c", squares), 1.0)
     return np.asarray(scale * np.sqrt(np.einsum("cij,cij->c", squares, squares) / trace))
 
