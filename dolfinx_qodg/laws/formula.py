@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type, has_type
 from ufl.algorithms.signature import compute_expression_signature
 from ufl.core.expr import Expr
@@ -60,6 +61,18 @@ class Formula:
             [unknown.get(item, item) for item in held],
             next(iter(self._unknown.values()), None),
         )
+
+    def is_affine_in_u(self) -> bool:
+        """Tell whether the unknown adds only a linear term, as a thermal strain does."""
+        for u in self._unknown:
+            step = ufl.Coefficient(u.ufl_function_space())
+            slope = expand_derivatives(ufl.derivative(self.value, u, step))
+            switches = extract_type(self.value, ufl.classes.Condition)
+            if any(u in extract_coefficients(part) for part in (slope, *switches)):
+                return False
+            if self._argument in extract_constants(slope):
+                return False
+        return True
 
     def warn_if_outdated(self, comm: MPI.Comm) -> None:
         """Warn on all ranks if a Python value that the law reads has changed since it was read."""

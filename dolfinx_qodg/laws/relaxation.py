@@ -84,6 +84,7 @@ class Relaxation:
         key: Stands for the family on any mesh.
         inputs: The Functions and Constants that its members hold.
         u: The unknown in V_h if they hold that, or None.
+        is_affine_in_u: Whether that adds only a term that is linear in it.
         is_constant: Whether they hold nothing that varies within a cell.
     """
 
@@ -94,6 +95,7 @@ class Relaxation:
         self.at_zero = formula.at_zero
         self.is_constant = formula.is_constant
         self.key, held, self.u = formula.bind(unknown)
+        self.is_affine_in_u = formula.is_affine_in_u()
         self._formula = formula
         self._width = width
         self._values = fem.Constant(mesh, np.ones((len(Parameters._fields), width)))

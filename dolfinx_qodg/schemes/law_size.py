@@ -23,6 +23,7 @@ _NEAR_ZERO = 1e-3  # Against max |g|.
 _AT_REST = 1e-30  # Likewise, for a law that is regular there.
 _BELOW, _ABOVE = 0.5, 100.0  # The bounds, against the size at the cell's own gradient.
 _EVEN = 4.0  # Up to this ratio of the large to the small stiffness, c is the large one.
+_SHEAR = 2.0  # Where a jump meets μ, a strain that keeps the volume meets 2μ.
 _LEAST = 1e-12  # Against the largest size, where a law vanishes with u.
 _FREE_MOVES = 30  # After that c only rises in a stage, or a kink in the law could make it cycle.
 
@@ -64,6 +65,15 @@ class LawSize:
         """Let c move freely again, in a new stage."""
         self._moves = 0
 
+    def is_held_up(self) -> bool:
+        """Tell whether c has lost its freedom to fall, in this stage."""
+        return self._moves > _FREE_MOVES
+
+    def void_share(self) -> float:
+        """Return the share of the domain in which the law had no stiffness at all."""
+        assert self.last is not None
+        return float(self._setting.mean(1.0 * (self.last.large == 0)).max())
+
     def read(self) -> None:
         """Set c to its value at the pivot."""
         self.last = self.at(self._relaxation.numbers.pivot)
@@ -88,14 +98,15 @@ class LawSize:
                 wanted = np.fmax(wanted, self.at(tops).sizes)
             sizes = np.fmax(np.fmin(wanted, _ABOVE * own), _BELOW * own * unshifted(slopes))
         self._moves += 1
-        self._set(np.fmax(sizes, self._sizes) if self._moves > _FREE_MOVES else sizes)
+        self._set(np.fmax(sizes, self._sizes) if self.is_held_up() else sizes)
 
     def local(self) -> np.ndarray:
-        """Return c at each owned cell's own gradient."""
+        """Return the stiffness that an error meets, at each owned cell's own gradient."""
         relaxation = self._relaxation
         tops = self._gradient.max_norm(relaxation.traits)
         with np.errstate(all="ignore"):
-            sizes = self._own(np.where(tops > 0, tops, relaxation.numbers.pivot))[0].sizes
+            measure = self._own(np.where(tops > 0, tops, relaxation.numbers.pivot))[0]
+        sizes = np.minimum(measure.large, _SHEAR * measure.sizes)
         return np.where((sizes > 0) & (sizes < np.inf), sizes, self._sizes)
 
     def contrast(self) -> float:

@@ -15,8 +15,8 @@ _ROUNDING = 1e-9  # A minor may be this negative, against the product of its dia
 _UNDERSHOOT = 0.1  # At a cell's extreme u, the tangent may be this negative against its mean.
 
 
-def lost_share(setting: Setting, blocks: np.ndarray, extremes: Iterable[np.ndarray]) -> float:
-    """Return the share of the cells that fail the condition.
+def lost_cells(setting: Setting, blocks: np.ndarray, extremes: Iterable[np.ndarray]) -> np.ndarray:
+    """Mark the owned cells that fail the condition.
 
     Args:
         setting: That of the problem.
@@ -30,8 +30,7 @@ def lost_share(setting: Setting, blocks: np.ndarray, extremes: Iterable[np.ndarr
     mean = by_node.sum(axis=(1, 4)) / setting.volumes[:, None, None, None, None]
     for tangent in extremes:
         is_lost |= _fails((tangent + _UNDERSHOOT * mean)[:, None])
-    lost, total = setting.comm.allreduce(np.array([is_lost.sum(), cells]))
-    return float(lost / total)
+    return is_lost
 
 
 def _fails(tangents: np.ndarray) -> np.ndarray:

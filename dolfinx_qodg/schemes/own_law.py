@@ -13,7 +13,7 @@ from ..operators.penalty import Penalty, default_alpha
 from ..operators.stiff_penalty import StiffPenalty
 from ..spaces.setting import Setting
 from .law_size import LawSize
-from .monotonicity import lost_share
+from .monotonicity import lost_cells
 from .probe import Probe
 from .survey import Survey
 from .terms import Scheme
@@ -63,6 +63,14 @@ class BuiltInLaw:
     def contrast(self) -> float:
         """Return how much stiffer than its size the law is in any direction."""
         return 1.0
+
+    def is_held_up(self) -> bool:
+        """Tell whether the sizes may be those of earlier iterates."""
+        return False
+
+    def void_share(self) -> float:
+        """Return the share of the domain in which the law had no stiffness at all."""
+        return 0.0
 
     def is_power_like(self, slopes: np.ndarray) -> bool:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
@@ -152,6 +160,14 @@ class OwnLaw(BuiltInLaw):
         """Return how much stiffer than its size the law is in any direction."""
         return self._size.contrast()
 
+    def is_held_up(self) -> bool:
+        """Tell whether the sizes may be those of earlier iterates."""
+        return self._size.is_held_up()
+
+    def void_share(self) -> float:
+        """Return the share of the domain in which the law had no stiffness at all."""
+        return self._size.void_share()
+
     def is_power_like(self, slopes: np.ndarray) -> bool:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
         return self._size.is_power_like(slopes)
@@ -169,7 +185,11 @@ class OwnLaw(BuiltInLaw):
     def lost_share(self) -> float:
         """Return the share of the cells in which the law is not monotone at the current g."""
         extremes = self._probe.at_extreme_u(self._stiffness.gradient.means())
-        return lost_share(self._setting, self._stiffness.own_tangent(), extremes)
+        is_lost = lost_cells(self._setting, self._stiffness.own_tangent(), extremes)
+        if self._relaxation.traits.is_geometric and self._setting.degree > 1:
+            is_lost |= self._probe.is_undefined_at_nodes(self._stiffness.gradient)
+        lost, total = self._setting.comm.allreduce(np.array([is_lost.sum(), len(is_lost)]))
+        return float(lost / total)
 
     def check(self, alpha: float | None) -> None:
         """Warn if a given α is out of scale with the law."""

@@ -53,6 +53,13 @@ class Probe:
             values[:] = saved
             yield tangent
 
+    def is_undefined_at_nodes(self, gradient: Gradient) -> np.ndarray:
+        """Mark the cells where the law is NaN at a node of a gradient, as it is once they fold."""
+        values = gradient.by_cell()
+        by_node = values.reshape(*values.shape[:2], self._setting.width, self._setting.dim)
+        fluxes = [self.flux(gradients) for gradients in by_node.swapaxes(0, 1)]
+        return np.asarray(np.isnan(fluxes).any(axis=(0, 2, 3)))
+
     def derivative(self, arguments: np.ndarray) -> np.ndarray:
         """Return that of the user's formula: S′ at a gradient, or D′ at a flux."""
         self._set(arguments)

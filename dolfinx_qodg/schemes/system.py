@@ -175,8 +175,8 @@ class System:
     def is_linear(self) -> bool:
         """Whether F seems to be affine in x."""
         has_linear_law = self.relaxation.traits.is_affine and self.law.p == 2
-        sees_u = self.relaxation.u is not None and not self.is_frozen
-        return has_linear_law and not sees_u and not (self._reaction and self._reaction.varies)
+        has_linear_law &= self.relaxation.is_affine_in_u or self.is_frozen
+        return has_linear_law and not (self._reaction and self._reaction.varies)
 
     def negligible(self) -> np.ndarray:
         """Return the value of each component that cannot be told from 0."""
@@ -222,6 +222,11 @@ class System:
         norm = float(self._load_vector.norm(PETSc.NormType.NORM_1))
         self.has_load = norm > 0
         return norm
+
+    def tested_load(self) -> PETSc.Vec:
+        """Return a copy of the load as last evaluated, on the unknowns."""
+        Z = self.unknowns.embedding
+        return self._load_vector.copy() if Z is None else transposed(Z) @ self._load_vector
 
     def read_rounding(self) -> bool:
         """Find out whether the rounding of the terms in u matters at the current u, and tell."""

@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -37,9 +38,21 @@ CHEAP_SIZE = 30_000  # Up to this many unknowns, a few more steps cost next to n
 _NOT_CONVERGED = 91  # PETSc's error code.
 _NEAR = 1e-4  # `snes_atol` and `snes_stol` have units, and count only once the error is this small.
 _COLLAPSED = 1e-10  # A component that has fallen to this share of its peak starts anew from 0.
-_FULL_STEPS = 25  # With no line search, a run that takes more has lost its way.
+_RUNAWAY = 1e12  # A residual that has grown by this does not come back.
 _HALVINGS = 20
 _GAIN = 1e-2  # A full step that leaves less than this share of the residual needs no search.
+
+
+class Manner(NamedTuple):
+    """Whether a run `searches` along its steps, and after how many it has lost its way."""
+
+    searches: bool
+    most_steps: float
+
+
+SEARCHING = Manner(True, math.inf)
+FULL = Manner(False, 25)
+NEARBY = Manner(False, 8)  # Full steps that need more than this may end on another branch.
 
 
 class Newton:
@@ -49,6 +62,7 @@ class Newton:
         steps: Those since `solving` began.
         iterations: Likewise, of the Krylov method.
         gauge: Measures by the last linearisation.
+        has_options: Whether the user has given any.
     """
 
     def __init__(self, comm: MPI.Comm, prefix: str, options: Mapping[str, object]) -> None:
@@ -56,10 +70,12 @@ class Newton:
         self._postponed = Postponed(comm)
         self._user = UserOptions(prefix, options)
         self._options: dict[str, object] = {}
+        self.has_options = bool(options)
         self.steps = self.iterations = 0
         self._known = False  # Whether the system stands at `_point`, with the residual `_value`.
         self._verdict: int | None = None
-        self._searches = True
+        self._manner = SEARCHING
+        self._worst = 0.0
         self._was_slow = False
         self._system: System
         self.snes = PETSc.SNES().create(comm)
@@ -133,13 +149,10 @@ class Newton:
         _, atol, stol, _ = self.snes.getTolerances()
         return max(self.tolerance(looser), _NEAR if atol > 0 or stol > _LEAST_STEP else 0.0)
 
-    def solve(self, x: PETSc.Vec, tolerance: float = 0.0, searches: bool = True) -> str | None:
-        """Improve x to the looser of `tolerance` and `snes_rtol`. Return None, or what failed.
-
-        Unless it `searches` along each step, it takes them in full, as plain Newton does.
-        """
+    def solve(self, x: PETSc.Vec, tolerance: float = 0.0, manner: Manner = SEARCHING) -> str | None:
+        """Improve x to the looser of `tolerance` and `snes_rtol`. Return None, or what failed."""
         self._progress = Progress(self.gauge, self.tolerance(tolerance))
-        self._searches = searches
+        self._manner = manner
         self._peaks = self.gauge.peaks(x)
         self._known = self._was_slow = False
         self._verdict = None
@@ -181,6 +194,10 @@ class Newton:
             self.attach(self._system, is_direct=True)
         return may
 
+    def go_iterative(self) -> None:
+        """Take that back."""
+        self.attach(self._system)
+
     def residual_at(self, x: PETSc.Vec, move_lagged: bool = True) -> PETSc.Vec:
         """Return F(x), without work if the system has stood at x since it was last evaluated."""
         if not (self._known and move_lagged and x.equal(self._point)):
@@ -204,7 +221,7 @@ class Newton:
         if (gauge.peaks(y) <= self.snes.getTolerances()[2] * gauge.peaks(x)).all():
             self._verdict = _Reason.CONVERGED_SNORM_RELATIVE
             return False
-        length = self._search(x, y) if self._searches else self._finite_length(x, y)
+        length = self._search(x, y) if self._manner.searches else self._finite_length(x, y)
         if length is None:
             self._verdict = _Reason.DIVERGED_LINE_SEARCH
         if length != 1:
@@ -276,6 +293,10 @@ class Newton:
             verdict, self._verdict = self._verdict, None
             if verdict is not None and (verdict < 0 or progress.error <= _NEAR):
                 return verdict if is_solved else _Reason.DIVERGED_LINEAR_SOLVE
-        if step >= (most if self._searches else min(most, _FULL_STEPS)):
+        if step < 3:  # By then every component has its share in the norm.
+            self._worst = max(norms[2], self._worst if step else 0.0)
+        elif norms[2] > _RUNAWAY * self._worst:
+            return _Reason.DIVERGED_DTOL
+        if step >= min(most, self._manner.most_steps):
             return _Reason.DIVERGED_MAX_IT
         return _Reason.ITERATING

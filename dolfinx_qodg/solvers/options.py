@@ -9,7 +9,12 @@ _SNES_TYPES = "newtonls", "ksponly"
 # These would replace the Jacobian, of which the sizes and the preconditioner are a part.
 _REFUSED = "snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color"
 # PETSc reads these for a convergence test that is not in use.
-_WITHOUT_EFFECT = "snes_convergence_test", "snes_divergence_tolerance", "snes_norm_schedule"
+_WITHOUT_EFFECT = (
+    "snes_convergence_test",
+    "snes_divergence_tolerance",
+    "snes_max_funcs",
+    "snes_norm_schedule",
+)
 
 
 class UserOptions:

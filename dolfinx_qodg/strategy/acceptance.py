@@ -12,6 +12,7 @@ from .stages import Stages
 # A residual is at most about as large as the error. The test allows this times the tolerance, and
 # as much as rounding may leave of an error.
 _MARGIN, _LEAST_BOUND = 30.0, 1e-6
+_GROWN, _HIDDEN = 1e3, 1e-2  # Against what is given: of u, and of the residual.
 
 
 class Rejection(NamedTuple):
@@ -28,7 +29,19 @@ class Rejection(NamedTuple):
     lost_share: float = 0.0
 
 
-def examine(stages: Stages, x: PETSc.Vec) -> Rejection | None:
+class Given(NamedTuple):
+    """What the input says of the solution's scale.
+
+    Attributes:
+        sizes: The largest value that the guess, the data or the law at rest give each component.
+        load: The load at the guess, on the unknowns.
+    """
+
+    sizes: np.ndarray
+    load: PETSc.Vec
+
+
+def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
     """Test x on the user's own equation. The system must have been linearised near it."""
     system, gauge = stages.system, stages.newton.gauge
     residuals = gauge.residual(stages.newton.residual_at(x))
@@ -44,6 +57,13 @@ def examine(stages: Stages, x: PETSc.Vec) -> Rejection | None:
         a = int(np.argmax(fails))
         where = f"component {a}" if system.width > 1 else "u"
         return Rejection(f"the residual is {ratio(residuals, sizes)[a]:.1e} of the size of {where}")
+
+    # Rounding is no excuse if u has only grown until it hides the load.
+    loads = gauge.residual(given.load)
+    is_hidden = (loads > 0) & (residuals > _HIDDEN * (loads + gauge.couplings @ loads))
+    is_excused = (residuals > bound * sizes) | (system.measured.void_share() > 0)
+    if (is_hidden & is_excused & (gauge.peaks(x) > _GROWN * given.sizes)).any():
+        return Rejection("u grows until rounding hides the load")
 
     if excess := system.imbalance(with_law=system.relaxation.traits.is_geometric):
         return Rejection(excess, is_imbalance=True)

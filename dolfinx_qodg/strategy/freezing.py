@@ -4,10 +4,6 @@ import math
 
 from petsc4py import PETSc
 
-import numpy as np
-
-from ..backend.by_component import peaks
-from ..solvers.gauge import ratio
 from .path import from_linear_law
 from .stages import ROUGH, Stages
 
@@ -18,12 +14,12 @@ _LEAST_DAMPING = 1 / 16
 
 def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
     """Iterate, and move only a part of the way whenever the change fails to fall."""
-    system, near, damping, last = stages.system, _NEAR, 1.0, math.inf
+    near, damping, last = _NEAR, 1.0, math.inf
     for _ in range(_ROUNDS):
         seen = x.copy()
         if failure := _solve_frozen(stages, x):
             return failure
-        change = float(ratio(peaks(x - seen, system.width), peaks(x, system.width)).max())
+        change = stages.change(seen, x)
         if change > 0.9 * last:
             damping = max(damping / 2, _LEAST_DAMPING)
         x.axpby(1 - damping, damping, seen)
@@ -33,7 +29,7 @@ def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
             if stages.finish(x) is None:
                 return None
             kept.copy(x)
-            near = np.minimum(near, change) / 10
+            near = min(near, change) / 10
     return f"no fixed point after {_ROUNDS} rounds"
 
 

@@ -14,8 +14,8 @@ from ..backend.parallel import maxima
 from ..laws.constitutive import InverseLaw
 from ..schemes.system import System
 from ..solvers.continuation import ConvergenceError
-from ..solvers.newton import Newton
-from .acceptance import Rejection, examine
+from ..solvers.newton import FULL, Newton
+from .acceptance import Given, Rejection, examine
 from .stages import Stages
 from .ways import Way, has_one_solution, ways_for
 
@@ -36,6 +36,7 @@ class Solver:
     def __init__(self, system: System, newton: Newton) -> None:
         self._system = system
         self._stages = Stages(system, newton)
+        self._given: Given
         self.regularization = 0.0
 
     def solve(self, start: fem.Function | None, is_warm: bool, tolerance: float) -> None:
@@ -78,6 +79,8 @@ class Solver:
         system, stages, setting = self._system, self._stages, self._system.setting
         x, data = system.read_data()
         system.assign(x, move_lagged=False)
+        if system.holds_u and not math.isfinite(x.norm(PETSc.NormType.NORM_1)):
+            raise DataError("The first guess is NaN or infinite somewhere: give u other values.")
         for name, value in ("Dirichlet data are", data), ("load is", system.read_load()):
             if not math.isfinite(value):
                 raise DataError(f"The {name} NaN or infinite somewhere: check every coefficient.")
@@ -90,6 +93,8 @@ class Solver:
         if (usual := system.measured.survey(slopes)) is None:
             raise DataError(self._where_nan())
         stages.usual = usual
+        known = np.maximum(from_data, system.measured.rest_slopes) * setting.diameter
+        self._given = Given(np.maximum(known, peaks(x, system.width)), system.tested_load())
         if system.relaxation.traits.turning and system.alpha == 0:
             raise ValueError(
                 "A law of sym A needs alpha > 0: without jumps Korn's inequality fails."
@@ -121,6 +126,8 @@ class Solver:
                 self._go_to(guess, x)
                 rejection = self._attempt(way, x)
             if rejection is None:
+                if way.caveat:
+                    warnings.warn(way.caveat, stacklevel=2)
                 return
             stages.newton.log(logging.INFO, "No solution by %s: %s", way.name, rejection.reason)
             failures[way] = rejection
@@ -131,16 +138,24 @@ class Solver:
                     break  # The guess was no better.
 
         best = min(roots, key=lambda way: failures[way].lost_share, default=None)
-        if best is not None and failures[best].lost_share < _MOSTLY:
-            self._go_to(roots[best], x)
-            if not stages.finish(x) and (doubt := examine(stages, x)) and doubt.lost_share:
-                warnings.warn(
-                    f"At the solution {doubt.reason}, and no way led to a better one. It may lie "
-                    "on another branch, or the mesh may be too coarse for a layer.",
-                    stacklevel=2,
-                )
-                return
-        raise ConvergenceError(self._explain(failures))
+        if best is None or not self._settle_for(roots[best], x):
+            self._go_to(guess, x)
+            raise ConvergenceError(self._explain(failures))
+
+    def _settle_for(self, root: PETSc.Vec, x: PETSc.Vec) -> bool:
+        """Take a root with a warning, if the law is monotone in most of its cells."""
+        self._go_to(root, x)
+        if self._stages.finish(x):
+            return False
+        doubt = examine(self._stages, x, self._given)
+        if doubt and 0 < doubt.lost_share < _MOSTLY:
+            warnings.warn(
+                f"At the solution {doubt.reason}, and no way led to a better one. It may lie on "
+                "another branch, or the mesh may be too coarse for a layer.",
+                stacklevel=2,
+            )
+            return True
+        return doubt is None
 
     def _go_to(self, point: PETSc.Vec, x: PETSc.Vec) -> None:
         point.copy(x)
@@ -152,11 +167,11 @@ class Solver:
         system, stages = self._system, self._stages
         if failure := way.solve(stages, x):
             return Rejection(failure)
-        rejection = examine(stages, x)
+        rejection = examine(stages, x, self._given)
         if rejection and rejection.is_imbalance and system.relaxation.traits.is_geometric:
             system.read_motions(may_turn=False)  # Under strain the load may hold a rotation.
-            if stages.finish(x, searches=False) is None:
-                rejection = examine(stages, x)
+            if stages.finish(x, manner=FULL) is None:
+                rejection = examine(stages, x, self._given)
         if rejection and rejection.is_imbalance:
             raise _out_of_balance(rejection.reason)
         return rejection
@@ -171,15 +186,19 @@ class Solver:
             "singular": "a first guess at which the law does not vanish",
             "LINEAR_SOLVE": "a direct solver (pc_type lu)",
             "MAX_IT": "a higher snes_max_it",
-            "residual is": "the default petsc_options",
+            "hides": "a law that can carry the load",
         }
         steps = [text for sign, text in advice.items() if sign in reasons]
+        if self._stages.newton.has_options:
+            steps.append("the default petsc_options")
         if self._system.alpha:
             steps.append("the default alpha")
         if not has_one_solution(self._system):
             steps.append("a first guess nearer to the solution")
         tried = "; ".join(f"{way.name} ({why.reason})" for way, why in failures.items())
         steps = steps or ["a larger delta, or the scheme ldg"]
+        if share := self._system.measured.void_share():
+            steps = [f"a law that does not vanish, as this one does on {share:.0%} of the domain"]
         return f"The solver did not converge by {tried}. Try {'; '.join(steps)}."
 
 

@@ -14,13 +14,15 @@ from numpy.typing import ArrayLike
 from ..backend.by_component import peaks
 from ..laws.relaxation import Stage
 from ..schemes.system import System
-from ..solvers.newton import Newton
+from ..solvers.gauge import ratio
+from ..solvers.newton import SEARCHING, Manner, Newton
 
 REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
 ROUGH = 3e-3  # The tolerance of a solve that only gives a start for the next.
 _LEAST_SLOPE = 1e-3  # Against max |u| / diam Ω, and against what the law amounts to at rest.
 _SETTLED = 2.0  # The factor within which a solution's size must meet the one that was assumed.
 _REPEATS = 20
+_FAR = 0.1  # After such a change in u, sizes that were held up on the way are measured anew.
 _STIFF = 50.0  # With a higher contrast between directions, the compact matrix is of no use.
 
 
@@ -52,7 +54,7 @@ class Stages:
         return np.where(slopes > negligible / system.setting.diameter, slopes, fallback)
 
     def run(
-        self, x: PETSc.Vec, stage: Stage, tolerance: float = ROUGH, searches: bool = True
+        self, x: PETSc.Vec, stage: Stage, tolerance: float = ROUGH, manner: Manner = SEARCHING
     ) -> str | None:
         """Solve at a stage, from x."""
         newton, measured, start = self.newton, self.system.measured, x.copy()
@@ -60,10 +62,11 @@ class Stages:
         if measured.contrast() > _STIFF:
             newton.go_direct(anyway=True)
         measured.select(stage)
-        failure = newton.solve(x, tolerance, searches)
+        failure = newton.solve(x, tolerance, manner)
         if failure and newton.go_direct():
             start.copy(x)
-            failure = newton.solve(x, tolerance, searches)
+            if failure := newton.solve(x, tolerance, manner):
+                newton.go_iterative()  # The Krylov method was not to blame.
         start.destroy()
         newton.log(
             logging.INFO,
@@ -74,19 +77,27 @@ class Stages:
         return failure
 
     def finish(
-        self, x: PETSc.Vec, tolerance: float | None = None, searches: bool = True
+        self, x: PETSc.Vec, tolerance: float | None = None, manner: Manner = SEARCHING
     ) -> str | None:
-        """Solve with the user's law, again if the solution's size leaves the floor out of scale."""
+        """Solve with the user's law, again if the floor or the law's sizes are out of scale."""
         tolerance = self.tolerance if tolerance is None else tolerance
-        self.system.assign(x, move_lagged=False)
+        system = self.system
+        system.assign(x, move_lagged=False)
         stage = self.last_stage(self.slopes(x))
         for _ in range(_REPEATS):
-            if failure := self.run(x, stage, tolerance, searches):
+            start = x.copy()
+            if failure := self.run(x, stage, tolerance, manner):
                 return failure
             used, stage = stage, self.last_stage(self.slopes(x, stage.pivot))
-            if self.suits(used, stage):
+            is_stale = system.measured.is_held_up() and self.change(start, x) > _FAR
+            if self.suits(used, stage) and not is_stale:
                 return None
         return "the size of the solution does not settle"
+
+    def change(self, old: PETSc.Vec, x: PETSc.Vec) -> float:
+        """Return the largest change of a component, against its largest value."""
+        width = self.system.width
+        return float(ratio(peaks(x - old, width), peaks(x, width)).max())
 
     def last_stage(self, slopes: np.ndarray) -> Stage:
         """Return the stage that stands for the user's law, at a solution of this size."""

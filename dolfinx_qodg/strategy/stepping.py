@@ -7,10 +7,12 @@ meet the old u as a jump, whose gradient turns the cells at the wall inside out.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 
 from petsc4py import PETSc
 
+from ..solvers.newton import FULL, NEARBY, SEARCHING
 from .stages import ROUGH, Stages
 
 _FIRST = 1e-6  # A t so small that the solution there gives the direction of the way.
@@ -27,13 +29,13 @@ def plain_newton(stages: Stages, x: PETSc.Vec) -> str | None:
         if failure := stages.finish(x, ROUGH):
             return failure
         x.axpby(1 - 1 / _FIRST, 1 / _FIRST, guess)
-    return stages.finish(x, searches=False)
+    return stages.finish(x, manner=FULL)
 
 
 def in_steps(stages: Stages, x: PETSc.Vec) -> str | None:
     """Raise t in steps, each of which starts on the secant and must leave the law monotone."""
     system = stages.system
-    searches = not system.relaxation.traits.is_geometric
+    manner = NEARBY if system.relaxation.traits.is_geometric else SEARCHING
     with _homotopy(stages, x) as go_to:
         lost = system.measured.lost_share()
         good, direction = x.copy(), x.duplicate()
@@ -43,7 +45,7 @@ def in_steps(stages: Stages, x: PETSc.Vec) -> str | None:
             t = min(1.0, reached + length)
             x.waxpy(t - reached, direction, good)
             go_to(t)
-            failure = stages.finish(x, None if t == 1 else max(ROUGH, stages.tolerance), searches)
+            failure = stages.finish(x, max(ROUGH, stages.tolerance), manner)
             if not failure and system.measured.lost_share() > lost:
                 failure = "the law ceases to be monotone"
             if failure:
@@ -51,7 +53,7 @@ def in_steps(stages: Stages, x: PETSc.Vec) -> str | None:
                 if length < _SHORTEST * max(reached, _FIRST):
                     break
             elif t == 1:
-                return None
+                return stages.finish(x, manner=manner._replace(most_steps=math.inf))
             else:
                 direction.waxpy(-1.0, good, x)
                 direction.scale(1 / (t - reached))

@@ -13,10 +13,14 @@ from .stepping import in_steps, plain_newton
 
 
 class Way(NamedTuple):
-    """`solve` takes x from the guess to a solution. It returns None, or what went wrong."""
+    """`solve` takes x from the guess to a solution. It returns None, or what went wrong.
+
+    If there is a `caveat`, the result comes with that warning.
+    """
 
     name: str
     solve: Callable[[Stages, PETSc.Vec], str | None]
+    caveat: str = ""
 
 
 NEWTON = Way("Newton's method with a line search", Stages.finish)
@@ -25,6 +29,10 @@ PATH = Way("the path from a linear law", from_linear_law)
 EVEN = Way("that path in short steps", from_even_law)
 STEPS = Way("raising the load and the data in steps", in_steps)
 FROZEN = Way("freezing u in the law", with_frozen_u)
+JUMP = NEWTON._replace(
+    caveat="The solution could not be reached from the guess in small steps, and may lie on "
+    "another branch: the body may have snapped through, or the data have changed too much at once."
+)
 
 
 def ways_for(system: System, has_guess: bool) -> list[Way]:
@@ -32,19 +40,22 @@ def ways_for(system: System, has_guess: bool) -> list[Way]:
     law, traits = system.law, system.relaxation.traits
     if system.is_linear:
         return [NEWTON]
-    if traits.is_geometric:  # Only these keep to the branch of the guess.
-        return [PLAIN, STEPS, NEWTON]
-    starts_well = has_guess or (traits.is_regular and law.p == 2)
-    ways = [NEWTON, PATH] if starts_well else [PATH]
+    if traits.is_geometric:
+        return [PLAIN, STEPS, JUMP]
+    is_smooth = traits.is_regular and law.p == 2
+    frozen = [FROZEN] if system.relaxation.u is not None else []
+    if is_smooth and system.width > 1 and system.holds_u:
+        # Components that drive each other are not monotone, which misleads the line search.
+        return [PLAIN, STEPS, *frozen, NEWTON, PATH]
+    if is_smooth and traits.is_affine and not has_guess:
+        return [*frozen, NEWTON, PATH, STEPS, PLAIN]
+    ways = [NEWTON, PATH] if has_guess or is_smooth else [PATH]
     if law.is_built_in and not system.holds_u:  # It is monotone, and the path is sure.
         return ways
-    if system.relaxation.u is not None and traits.is_affine:
-        ways.insert(1 if has_guess else 0, FROZEN)
-    elif system.relaxation.u is not None:
-        ways.append(FROZEN)
-    if not (law.is_built_in or traits.is_affine):
-        ways.append(EVEN)
-    return [*ways, STEPS, PLAIN] if starts_well or traits.is_regular else ways
+    if traits.is_affine:
+        return [NEWTON, *frozen, PATH, STEPS, PLAIN]
+    ways += frozen if law.is_built_in else [*frozen, EVEN]
+    return [*ways, STEPS, PLAIN] if has_guess or traits.is_regular else ways
 
 
 def has_one_solution(system: System) -> bool:
