@@ -16,6 +16,7 @@ from ..schemes.system import System
 from ..solvers.continuation import ConvergenceError
 from ..solvers.newton import FULL, Newton
 from .acceptance import Given, Rejection, examine
+from .advice import explanation
 from .stages import Stages
 from .ways import Way, has_one_solution, ways_for
 
@@ -140,7 +141,7 @@ class Solver:
         best = min(roots, key=lambda way: failures[way].lost_share, default=None)
         if best is None or not self._settle_for(roots[best], x):
             self._go_to(guess, x)
-            raise ConvergenceError(self._explain(failures))
+            raise ConvergenceError(explanation(stages, failures))
 
     def _settle_for(self, root: PETSc.Vec, x: PETSc.Vec) -> bool:
         """Take a root with a warning, if the law is monotone in most of its cells."""
@@ -175,31 +176,6 @@ class Solver:
         if rejection and rejection.is_imbalance:
             raise _out_of_balance(rejection.reason)
         return rejection
-
-    def _explain(self, failures: dict[Way, Rejection]) -> str:
-        """Say how each way failed, and what its kind of failure suggests."""
-        reasons = " ".join(rejection.reason for rejection in failures.values())
-        advice = {
-            "monotone": "a law that is monotone over the whole range of u and its gradient",
-            "of the load": "a smaller load, as this one may be more than the law can carry",
-            "NAN": "a law and a load that are finite beyond the range of the solution",
-            "singular": "a first guess at which the law does not vanish",
-            "LINEAR_SOLVE": "a direct solver (pc_type lu)",
-            "MAX_IT": "a higher snes_max_it",
-            "hides": "a law that can carry the load",
-        }
-        steps = [text for sign, text in advice.items() if sign in reasons]
-        if self._stages.newton.has_options:
-            steps.append("the default petsc_options")
-        if self._system.alpha:
-            steps.append("the default alpha")
-        if not has_one_solution(self._system):
-            steps.append("a first guess nearer to the solution")
-        tried = "; ".join(f"{way.name} ({why.reason})" for way, why in failures.items())
-        steps = steps or ["a larger delta, or the scheme ldg"]
-        if share := self._system.measured.void_share():
-            steps = [f"a law that does not vanish, as this one does on {share:.0%} of the domain"]
-        return f"The solver did not converge by {tried}. Try {'; '.join(steps)}."
 
 
 def _out_of_balance(excess: str) -> DataError:

@@ -59,7 +59,7 @@ class Stages:
         """Solve at a stage, from x."""
         newton, measured, start = self.newton, self.system.measured, x.copy()
         steps, iterations = newton.steps, newton.iterations
-        if measured.contrast() > _STIFF:
+        if self.is_stiff():
             newton.go_direct(anyway=True)
         measured.select(stage)
         failure = newton.solve(x, tolerance, manner)
@@ -93,6 +93,10 @@ class Stages:
             if self.suits(used, stage) and not is_stale:
                 return None
         return "the size of the solution does not settle"
+
+    def is_stiff(self) -> bool:
+        """Tell whether the law resists some jumps far more than others, as rubber does."""
+        return self.system.measured.contrast() > _STIFF
 
     def change(self, old: PETSc.Vec, x: PETSc.Vec) -> float:
         """Return the largest change of a component, against its largest value."""

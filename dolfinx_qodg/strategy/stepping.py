@@ -16,9 +16,11 @@ from ..solvers.newton import FULL, NEARBY, SEARCHING
 from .stages import ROUGH, Stages
 
 _FIRST = 1e-6  # A t so small that the solution there gives the direction of the way.
+_ONE_STEP = 1e30  # A tolerance that any step meets.
 _GROWTH, _CUT = 2.0, 4.0  # On the length of a step, after a success and after a failure.
 _SHORTEST = 1e-2  # Against t. A way that takes shorter steps has met a limit load.
 _MOST_STEPS = 100
+_CLOSE = 1e-6  # Rubber turns a larger error in one step into pressures that ruin the next.
 
 
 def plain_newton(stages: Stages, x: PETSc.Vec) -> str | None:
@@ -26,7 +28,7 @@ def plain_newton(stages: Stages, x: PETSc.Vec) -> str | None:
     with _homotopy(stages, x) as go_to:
         guess = x.copy()
         go_to(_FIRST)
-        if failure := stages.finish(x, ROUGH):
+        if failure := stages.finish(x, _ONE_STEP, FULL):
             return failure
         x.axpby(1 - 1 / _FIRST, 1 / _FIRST, guess)
     return stages.finish(x, manner=FULL)
@@ -35,7 +37,8 @@ def plain_newton(stages: Stages, x: PETSc.Vec) -> str | None:
 def in_steps(stages: Stages, x: PETSc.Vec) -> str | None:
     """Raise t in steps, each of which starts on the secant and must leave the law monotone."""
     system = stages.system
-    manner = NEARBY if system.relaxation.traits.is_geometric else SEARCHING
+    is_geometric = system.relaxation.traits.is_geometric
+    manner, tolerance = (NEARBY, _CLOSE) if is_geometric else (SEARCHING, ROUGH)
     with _homotopy(stages, x) as go_to:
         lost = system.measured.lost_share()
         good, direction = x.copy(), x.duplicate()
@@ -45,7 +48,7 @@ def in_steps(stages: Stages, x: PETSc.Vec) -> str | None:
             t = min(1.0, reached + length)
             x.waxpy(t - reached, direction, good)
             go_to(t)
-            failure = stages.finish(x, max(ROUGH, stages.tolerance), manner)
+            failure = stages.finish(x, max(tolerance, stages.tolerance), manner)
             if not failure and system.measured.lost_share() > lost:
                 failure = "the law ceases to be monotone"
             if failure:

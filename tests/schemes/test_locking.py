@@ -3,7 +3,7 @@
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import at, ds_on, rectangle, shuffled_mesh, space, wall
+from helpers import at, boundary, ds_on, rectangle, shuffled_mesh, space, wall
 
 import dolfinx_qodg as qodg
 
@@ -25,18 +25,21 @@ def test_a_cantilever_of_rubber(scheme, k):
     assert at(u, 1, 0.05)[1] == pytest.approx(-1.42e-3, rel=0.03)
 
 
-@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize(("k", "is_clamped"), [(1, True), (2, False)])
 @pytest.mark.parametrize("scheme", PRIMAL)
 @pytest.mark.sampled
-def test_error_and_estimate_are_flat_in_lambda(scheme, k):
+def test_error_and_estimate_are_flat_in_lambda(scheme, k, is_clamped):
     msh = shuffled_mesh(2, 12)
     V, x, lam = space(msh, k, (2,), scheme), ufl.SpatialCoordinate(msh), fem.Constant(msh, 1.0)
     stream = (ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])) ** 2
+    stream = stream if is_clamped else ufl.sin(2 * x[0]) * ufl.exp(x[1])
     exact = ufl.as_vector([stream.dx(1), -stream.dx(0)])
     L = 2 * ufl.inner(ufl.sym(ufl.grad(exact)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
-    problem, errors = qodg.PrimalProblem(V, hooke(1, lam), L, scheme=scheme), []
+    data = None if is_clamped else qodg.Dirichlet(exact, boundary(msh))
+    problem, errors = qodg.PrimalProblem(V, hooke(1, lam), L, scheme=scheme, dirichlet=data), []
     for lam.value in 1, 1e2, 1e4, 1e6:
         problem.solve()
-        errors.append(qodg.errors(problem, ufl.grad(exact)).total)
-        assert 1 / 4 < qodg.estimate(problem).total / errors[-1] < 4
-    assert max(errors) < 2.5 * errors[0]
+        errors.append(qodg.errors(problem, ufl.grad(exact)))
+        assert 1 / 4 < qodg.estimate(problem).total / errors[-1].total < 4
+    assert errors[-1].natural < 2.5 * errors[0].natural
+    assert errors[-1].total < 1.01 * errors[-2].total

@@ -59,3 +59,21 @@ def test_a_block_that_is_all_but_unloaded():
         problem.solve()
         assert problem.newton_steps < 10
     assert largest(owned(problem.u)) < 1e-14
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_a_state_that_no_small_steps_lead_to_comes_with_a_warning(k):
+    msh, angle = rectangle(1, 0.1, 20, 3), 3.1
+    u = fem.Function(space(msh, k, (2,)))
+
+    def turned(x):
+        c, s = np.cos(angle), np.sin(angle)
+        return np.array([[c - 1, -s], [s, c - 1]]) @ x[:2]
+
+    u.interpolate(turned)
+    clamp = qodg.Dirichlet(turned, wall(msh, 0, 0))
+    problem = qodg.PrimalProblem(u.function_space, qodg.Law(neo_hooke, 2), [], u=u, dirichlet=clamp)
+    assert at(problem.solve(), 1, 0) == pytest.approx(turned(np.array([1, 0])))
+    angle = 0.0
+    with pytest.raises((UserWarning, qodg.ConvergenceError), match=r"branch|in steps"):
+        problem.solve()

@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import (
+    assert_same,
     at,
     ds_on,
     integral,
@@ -126,3 +127,25 @@ def test_a_term_whose_rounding_does_not_shrink_with_u():
     for f.value in 1e-9, 1e-12, 1.0, 1e-14:
         problem.solve()
         assert f.value == 1 or largest(owned(u) - f.value * owned(linear)) < 1e-15
+
+
+def test_a_solve_owes_nothing_to_a_far_larger_solution_before_it():
+    u, v = unknown_in(V := space(rectangle(1, 1, 6, 6)))
+    k = fem.Constant(V.mesh, 1.0)
+    problem = qodg.PrimalProblem(V, qodg.Law(lambda A: k * (1 + u * u) * A, 2), v * ufl.dx, u=u)
+    first = problem.solve().copy()
+    for k.value in 1e-20, 1.0:
+        problem.solve()
+    assert_same(u, first)
+
+
+@pytest.mark.parametrize(("share", "message"), [(1.0, "vanish.* 100% "), (0.5, "vanish.* 50% ")])
+def test_a_law_that_has_come_to_vanish_is_named(share, message):
+    V = space(rectangle(1, 1, 6, 6))
+    k = fem.Function(space(V.mesh, 0))
+    k.x.array[:] = 1
+    problem = qodg.PrimalProblem(V, qodg.Law(lambda A: k * A, 2), ufl.TestFunction(V) * ufl.dx)
+    problem.solve()
+    k.interpolate(lambda x: 1.0 * (x[0] > share))
+    with pytest.raises(qodg.ConvergenceError, match=message):
+        problem.solve()
