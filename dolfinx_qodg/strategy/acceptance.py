@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..solvers.gauge import ratio
+from ..solvers.gauge import Gauge, ratio
 from .stages import Stages
 
 # A residual is at most about as large as the error. The test allows this times the tolerance, and
@@ -58,11 +58,8 @@ def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
         where = f"component {a}" if system.width > 1 else "u"
         return Rejection(f"the residual is {ratio(residuals, sizes)[a]:.1e} of the size of {where}")
 
-    # Rounding is no excuse if u has only grown until it hides the load.
-    loads = gauge.residual(given.load)
-    is_hidden = (loads > 0) & (residuals > _HIDDEN * (loads + gauge.couplings @ loads))
     is_excused = (residuals > bound * sizes) | (system.measured.void_share() > 0)
-    if (is_hidden & is_excused & (gauge.peaks(x) > _GROWN * given.sizes)).any():
+    if (is_excused & _hides_load(gauge, x, residuals, given)).any():
         return Rejection("u grows until rounding hides the load")
 
     if excess := system.imbalance(with_law=system.relaxation.traits.is_geometric):
@@ -72,3 +69,10 @@ def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
         reason = f"the law is not monotone in {100 * share:.3g}% of the cells"
         return Rejection(reason, lost_share=share)
     return None
+
+
+def _hides_load(gauge: Gauge, x: PETSc.Vec, residuals: np.ndarray, given: Given) -> np.ndarray:
+    """Mark the components that have far outgrown the input, and still leave much of the load."""
+    loads = gauge.residual(given.load)
+    is_left = (loads > 0) & (residuals > _HIDDEN * (loads + gauge.couplings @ loads))
+    return np.asarray(is_left & (gauge.peaks(x) > _GROWN * given.sizes))

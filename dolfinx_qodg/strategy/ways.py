@@ -42,20 +42,29 @@ def ways_for(system: System, has_guess: bool) -> list[Way]:
         return [NEWTON]
     if traits.is_geometric:
         return [PLAIN, STEPS, JUMP]
-    is_smooth = traits.is_regular and law.p == 2
-    frozen = [FROZEN] if system.relaxation.u is not None else []
+
+    is_smooth = traits.is_affine or (traits.is_regular and law.p == 2)
     if is_smooth and system.width > 1 and system.holds_u:
         # Components that drive each other are not monotone, which misleads the line search.
-        return [PLAIN, STEPS, *frozen, NEWTON, PATH]
-    if is_smooth and traits.is_affine and not has_guess:
-        return [*frozen, NEWTON, PATH, STEPS, PLAIN]
-    ways = [NEWTON, PATH] if has_guess or is_smooth else [PATH]
-    if law.is_built_in and not system.holds_u:  # It is monotone, and the path is sure.
-        return ways
-    if traits.is_affine:
-        return [NEWTON, *frozen, PATH, STEPS, PLAIN]
-    ways += frozen if law.is_built_in else [*frozen, EVEN]
-    return [*ways, STEPS, PLAIN] if has_guess or traits.is_regular else ways
+        order = [PLAIN, STEPS, FROZEN, NEWTON, PATH]
+    elif traits.is_affine and has_guess:
+        order = [NEWTON, FROZEN, PATH, STEPS, PLAIN]
+    elif traits.is_affine:  # Where a constant meets other data, the tangent by u is far off.
+        order = [FROZEN, NEWTON, PATH, STEPS, PLAIN]
+    else:
+        order = [NEWTON, PATH, FROZEN, EVEN, STEPS, PLAIN]
+
+    is_path_sure = law.is_built_in and not system.holds_u
+    can_step = (has_guess or traits.is_regular) and not is_path_sure
+    can_help = {
+        NEWTON: has_guess or is_smooth,
+        PATH: True,
+        FROZEN: system.relaxation.u is not None,
+        EVEN: not law.is_built_in,
+        STEPS: can_step,
+        PLAIN: can_step,
+    }
+    return [way for way in order if can_help[way]]
 
 
 def has_one_solution(system: System) -> bool:
