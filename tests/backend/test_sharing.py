@@ -4,6 +4,7 @@ import gc
 
 from mpi4py import MPI
 
+import cycles
 import pytest
 from dolfinx import mesh
 from helpers import COMM, assert_same, boundary, owned, pose, run, space, unit_load
@@ -13,15 +14,7 @@ import dolfinx_qodg as qodg
 
 def free_communicators():
     gc.collect()
-    made = []
-    try:
-        while len(made) < 4096:
-            made.append(MPI.COMM_SELF.Dup())
-    except MPI.Exception:
-        pass
-    for comm in made:
-        comm.Free()
-    return len(made)
+    return cycles.free_communicators()
 
 
 def solved(V, scheme="ldg"):
