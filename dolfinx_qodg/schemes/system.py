@@ -224,9 +224,10 @@ class System:
         return norm
 
     def tested_load(self) -> PETSc.Vec:
-        """Return a copy of the load as last evaluated, on the unknowns."""
-        Z = self.unknowns.embedding
-        return self._load_vector.copy() if Z is None else transposed(Z) @ self._load_vector
+        """Return the load as last evaluated, on the unknowns. It stays as it is in this solve."""
+        if (Z := self.unknowns.embedding) is not None:
+            return transposed(Z) @ self._load_vector
+        return self._load_vector.copy() if self._reaction else self._load_vector
 
     def read_rounding(self) -> bool:
         """Find out whether the rounding of the terms in u matters at the current u, and tell."""

@@ -4,6 +4,7 @@ All are measured in the energy norm of the linearised problem, a residual by way
 So for each component they have one unit, and their ratios have none.
 """
 
+import functools
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -46,10 +47,15 @@ class Gauge:
     def __init__(self, system: System) -> None:
         self._system = system
         self._width = width = system.width
-        self._roots, self._work, self._image = (system.jacobian.createVecLeft() for _ in range(3))
+        self._roots, self._work = system.jacobian.createVecs()
         self.rows = np.ones(width)
         self.columns = np.ones(width)
         self.couplings = np.zeros((width, width))
+
+    @functools.cached_property
+    def _part(self) -> PETSc.Vec:
+        """Room for one component of a vector u."""
+        return self._work.duplicate()
 
     def calibrate(self) -> None:
         """Read new matrices."""
@@ -66,9 +72,9 @@ class Gauge:
         rough.array[:] = np.random.default_rng(0).choice([-1.0, 1.0], rough.local_size)
         rough.pointwiseDivide(rough, roots)
         for b in range(width):
-            select(rough, b, width, self._work)
-            self._system.jacobian.mult(self._work, self._image)
-            self.couplings[:, b] = self.residual(self._image) / np.sqrt(roots.size / width)
+            select(rough, b, width, self._part)
+            self._system.jacobian.mult(self._part, self._work)
+            self.couplings[:, b] = self.residual(self._work) / np.sqrt(roots.size / width)
         np.fill_diagonal(self.couplings, 0.0)
 
     def residual(self, F: PETSc.Vec) -> np.ndarray:
@@ -82,9 +88,9 @@ class Gauge:
         for a in range(self._width):
             part = y
             if self._width > 1:
-                select(y, a, self._width, part := self._work)
-            self._system.compact.mult(part, self._image)
-            squares[a] = part.dot(self._image)
+                select(y, a, self._width, part := self._part)
+            self._system.compact.mult(part, self._work)
+            squares[a] = part.dot(self._work)
         return np.asarray(np.sqrt(np.abs(squares) / (self.rows * self.columns)))
 
     def sizes(self, x: PETSc.Vec) -> Sizes:

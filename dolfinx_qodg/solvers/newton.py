@@ -15,7 +15,7 @@ import numpy as np
 from ..backend.by_component import dots
 from ..backend.failures import Postponed
 from ..backend.parallel import inserted, origin_of, remove_inserted, weakly
-from .gauge import Gauge
+from .gauge import Gauge, ratio
 from .krylov import Krylov
 from .line_search import find_length, is_flat
 from .options import UserOptions
@@ -61,6 +61,7 @@ class Newton:
     Attributes:
         steps: Those since `solving` began.
         iterations: Likewise, of the Krylov method.
+        change: The most that the last solve moved a component, against its largest value.
         gauge: Measures by the last linearisation.
         has_options: Whether the user has given any.
     """
@@ -72,6 +73,7 @@ class Newton:
         self._options: dict[str, object] = {}
         self.has_options = bool(options)
         self.steps = self.iterations = 0
+        self.change = 0.0
         self._known = False  # Whether the system stands at `_point`, with the residual `_value`.
         self._verdict: int | None = None
         self._manner = SEARCHING
@@ -150,7 +152,7 @@ class Newton:
         return max(self.tolerance(looser), _NEAR if atol > 0 or stol > _LEAST_STEP else 0.0)
 
     def solve(self, x: PETSc.Vec, tolerance: float = 0.0, manner: Manner = SEARCHING) -> str | None:
-        """Improve x to the looser of `tolerance` and `snes_rtol`. Return None, or what failed."""
+        """Improve x to the looser of `tolerance` and `snes_rtol`, or leave it and say why not."""
         self._progress = Progress(self.gauge, self.tolerance(tolerance))
         self._manner = manner
         self._peaks = self.gauge.peaks(x)
@@ -162,14 +164,16 @@ class Newton:
                 self.snes.solve(None, iterate)
             except (PETSc.Error, FloatingPointError) as error:
                 return self._recover(error)
-            iterate.copy(x)
-            iterate.destroy()
             reason = self.snes.getConvergedReason()
             self.steps += (steps := self.snes.getIterationNumber())
             self.iterations += self.snes.getLinearSolveIterations()
             if reason <= 0:
                 self._was_slow = self._krylov.recover()
                 return f"{_REASONS.get(reason, reason)} after {steps} steps"
+        self._trial.waxpy(-1.0, x, iterate)
+        self.change = float(ratio(self.gauge.peaks(self._trial), self.gauge.peaks(iterate)).max())
+        iterate.copy(x)
+        iterate.destroy()
         self.residual_at(x)
         self._progress = Progress(self.gauge, math.inf)
         return None

@@ -57,17 +57,16 @@ class Stages:
         self, x: PETSc.Vec, stage: Stage, tolerance: float = ROUGH, manner: Manner = SEARCHING
     ) -> str | None:
         """Solve at a stage, from x."""
-        newton, measured, start = self.newton, self.system.measured, x.copy()
+        newton, measured = self.newton, self.system.measured
         steps, iterations = newton.steps, newton.iterations
         if self.is_stiff():
             newton.go_direct(anyway=True)
         measured.select(stage)
         failure = newton.solve(x, tolerance, manner)
         if failure and newton.go_direct():
-            start.copy(x)
-            if failure := newton.solve(x, tolerance, manner):
+            failure = newton.solve(x, tolerance, manner)
+            if failure:
                 newton.go_iterative()  # The Krylov method was not to blame.
-        start.destroy()
         newton.log(
             logging.INFO,
             "p = %.4g, linear below %.1e: %d Newton steps, %d Krylov iterations, %s",
@@ -85,11 +84,10 @@ class Stages:
         system.assign(x, move_lagged=False)
         stage = self.last_stage(self.slopes(x))
         for _ in range(_REPEATS):
-            start = x.copy()
             if failure := self.run(x, stage, tolerance, manner):
                 return failure
             used, stage = stage, self.last_stage(self.slopes(x, stage.pivot))
-            is_stale = system.measured.is_held_up() and self.change(start, x) > _FAR
+            is_stale = system.measured.is_held_up() and self.newton.change > _FAR
             if self.suits(used, stage) and not is_stale:
                 return None
         return "the size of the solution does not settle"
