@@ -17,8 +17,8 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from ufl.core.expr import Expr
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.backend.compiler import Compiler
-from dolfinx_qodg.backend.parallel import num_cells
+from dolfinx_qodg.backend.compilation.compiler import Compiler
+from dolfinx_qodg.backend.mpi.ranks import num_cells
 from dolfinx_qodg.backend.reference import barycentric, tabulate
 from dolfinx_qodg.meshes.refinement import child_corners
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, graded_integral, singular_solution

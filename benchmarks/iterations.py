@@ -17,7 +17,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, create_unit_cube, create_unit_square
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.backend.numbering import owned_sizes
+from dolfinx_qodg.backend.mpi.numbering import owned_sizes
 from dolfinx_qodg.problems.problem import Problem
 from dolfinx_qodg.studies import Benchmark, square_mesh
 from dolfinx_qodg.studies.command_line import say

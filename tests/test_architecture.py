@@ -13,9 +13,10 @@ from dolfinx_qodg import studies
 pytestmark = pytest.mark.serial
 PACKAGE = ROOT / "dolfinx_qodg"
 # A folder imports only from itself and from those before it.
-ORDER = (
-    "backend solvers laws meshes spaces operators schemes strategy accuracy problems output studies"
-)
+ORDER = """
+    backend solvers laws meshes spaces forms operators schemes probing terms system strategy
+    accuracy problems output studies
+"""
 SMOOTHER = "averaging dirichlet singular_points quadrature_degree form_compiler_options jit_options"
 PROBLEM = f"V law L * scheme alpha petsc_options petsc_options_prefix {SMOOTHER}"
 # Each name with its parameters. Those after a star are keywords.

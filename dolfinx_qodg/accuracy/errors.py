@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.sharing import new_function
+from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import InverseLaw, InversePowerLaw, Scalar, conjugate, natural
 from ..meshes.geometry import check_domain
 from ..operators.penalty import default_alpha, jump_modular
-from ..schemes.system import System
 from ..spaces.setting import Setting
+from ..system.system import System
 
 
 class Solved(Protocol):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from ..backend.sharing import new_function
+from ..backend.mpi.sharing import new_function
 from .errors import Solved
 from .indicators import indicators
 

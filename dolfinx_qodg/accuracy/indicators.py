@@ -16,16 +16,16 @@ import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from ..backend.by_component import peaks
-from ..backend.parallel import local_size, summed
+from ..backend.matrices.by_component import peaks
+from ..backend.mpi.ranks import local_size, summed
 from ..backend.reference import mass
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation
 from ..operators.penalty import default_alpha
-from ..schemes.fluxes import defect_of
-from ..schemes.system import System
 from ..spaces.boundary import Layout
 from ..spaces.setting import Setting
+from ..system.fluxes import defect_of
+from ..system.system import System
 
 # Weights of the η_i² that bring η near the error of smooth solutions. A mixed one has a flux part.
 _WEIGHT, _MIXED = {2: 1.2, 3: 3.0}, 1.7

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..backend.parallel import maximum
+from ..backend.mpi.ranks import maximum
 
 _BINS, _ROUNDS = 1024, 3
 _TIE = 1e-5  # Cells of a symmetric mesh differ by rounding, which must not decide between them.

@@ -1,1 +1,1 @@
-"""What only serves speed or MPI: compilation, block matrices, collective errors."""
+"""What only serves speed or MPI, by subject."""

@@ -14,9 +14,9 @@ from ufl.algorithms.signature import compute_expression_signature
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..backend.failures import together
-from ..backend.signatures import element_rules
-from ..backend.terminals import with_constants_on, without_views
+from ..backend.compilation.signatures import element_rules
+from ..backend.compilation.terminals import with_constants_on, without_views
+from ..backend.mpi.failures import together
 from .constitutive import InverseLaw, Law, beside_zero
 from .screening import Placeholder, check_law, is_same_law
 

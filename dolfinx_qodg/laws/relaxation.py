@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..backend.sharing import new_function, shared_space
+from ..backend.mpi.sharing import new_function, shared_space
 from .constitutive import at_least, at_most, beside_zero, power
 from .formula import Formula
 from .traits import Traits

@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..backend.terminals import check_integrable, check_values
+from ..backend.compilation.terminals import check_integrable, check_values
 
 _NOT_IN_CELLS = {
     classes.Argument: "a test or trial function",

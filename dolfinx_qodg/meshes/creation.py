@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 from dolfinx.mesh import CellType, GhostMode, Mesh, create_cell_partitioner, create_mesh
 
-from ..backend.parallel import num_cells
+from ..backend.mpi.ranks import num_cells
 from ..backend.reference import SIMPLEX
 from .geometry import check_not_periodic, is_flat
 

@@ -10,8 +10,8 @@ from dolfinx import mesh as meshing
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 from numpy.typing import ArrayLike
 
-from ..backend.failures import together
-from ..backend.parallel import local_size, num_cells, summed
+from ..backend.mpi.failures import together
+from ..backend.mpi.ranks import local_size, num_cells, summed
 from ..backend.reference import SIMPLEX, barycentric
 from .creation import redistributed
 from .geometry import cell_corners, cell_entities, check_mesh, dense_tags, sparse_tags

@@ -11,9 +11,9 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from ..backend.failures import require
-from ..backend.parallel import largest, local_size, maximum, num_cells
-from ..backend.terminals import check_values
+from ..backend.compilation.terminals import check_values
+from ..backend.mpi.failures import require
+from ..backend.mpi.ranks import largest, local_size, maximum, num_cells
 
 _SAME_POINT = 1e-6  # Against the width of a cell. Joined sides lie at least a cell apart.
 

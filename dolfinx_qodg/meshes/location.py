@@ -5,10 +5,10 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from ..backend.failures import require, together
-from ..backend.parallel import num_cells
+from ..backend.compilation.terminals import current_numbers
+from ..backend.mpi.failures import require, together
+from ..backend.mpi.ranks import num_cells
 from ..backend.reference import barycentric
-from ..backend.terminals import current_numbers
 from .geometry import cell_corners, simplex_slopes
 
 _TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..backend.parallel import largest, local_size, num_cells
+from ..backend.mpi.ranks import largest, local_size, num_cells
 from .geometry import cell_entities
 
 _connected: weakref.WeakSet[Mesh] = weakref.WeakSet()

@@ -14,7 +14,7 @@ from dolfinx.mesh import (
     meshtags_from_entities,
 )
 
-from ..backend.failures import together
+from ..backend.mpi.failures import together
 from .contents import Group, Simplices, simplices
 from .creation import distributed
 from .tagged import TaggedMesh

@@ -13,8 +13,8 @@ import ufl
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags, create_geometry
 
-from ..backend.numbering import MPI_TAG
-from ..backend.parallel import local_size, num_cells
+from ..backend.mpi.numbering import MPI_TAG
+from ..backend.mpi.ranks import local_size, num_cells
 from ..backend.private import mesh_as_given
 from .geometry import cell_entities, check_mesh, dense_tags, sparse_tags, vertex_points
 

@@ -14,14 +14,14 @@ from basix.finite_element import FiniteElement
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.assembled import assemble_once
-from ..backend.cellwise import BlockDiagonal, apply_to_cells
-from ..backend.lifting import Lifting
-from ..backend.numbering import owned_sizes
-from ..backend.parallel import maxima
+from ..backend.loops.lifting import Lifting
+from ..backend.matrices.assembled import assemble_once
+from ..backend.matrices.cellwise import BlockDiagonal, apply_to_cells
+from ..backend.matrices.sparse import shell
+from ..backend.mpi.numbering import owned_sizes
+from ..backend.mpi.ranks import maxima
+from ..backend.mpi.sharing import new_function
 from ..backend.reference import mass, tabulate
-from ..backend.sharing import new_function
-from ..backend.sparse import shell
 from ..laws.traits import Traits
 from ..spaces.setting import Setting
 

@@ -19,16 +19,21 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..backend.failures import require, together
-from ..backend.parallel import local_size
+from ..backend.compilation.signatures import signed_form
+from ..backend.compilation.terminals import (
+    check_integrable,
+    current_numbers,
+    with_constants_on,
+    without_views,
+)
+from ..backend.mpi.failures import require, together
+from ..backend.mpi.ranks import local_size
+from ..backend.mpi.sharing import new_function
 from ..backend.reference import tabulate
-from ..backend.sharing import new_function
-from ..backend.signatures import signed_form
-from ..backend.terminals import check_integrable, current_numbers, with_constants_on, without_views
 from ..meshes.geometry import check_domain, check_tags
 from ..meshes.location import as_points, locate_all
 from ..spaces.setting import Setting
-from .jumps import takes_jump
+from .vanishing_loads import takes_jump
 
 _NOT_POLYNOMIAL = (
     ufl.classes.MathFunction,

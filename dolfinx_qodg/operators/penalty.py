@@ -12,7 +12,8 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.jump_law import (
+from ..backend.compilation.loop import read_only
+from ..backend.loops.jump_law import (
     Facets,
     JumpLaw,
     LastStep,
@@ -20,9 +21,8 @@ from ..backend.jump_law import (
     add_penalty,
     linearize_penalty,
 )
-from ..backend.loops import read_only
-from ..backend.parallel import largest, local_size
-from ..backend.sharing import new_function
+from ..backend.mpi.ranks import largest, local_size
+from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import Scalar, n_function, norm
 from ..laws.relaxation import Relaxation
 from ..spaces.setting import Setting

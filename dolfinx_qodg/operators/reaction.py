@@ -13,10 +13,10 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from ..backend.assembled import Assembled
-from ..backend.cellwise import BlockDiagonal
-from ..backend.kernels import set_form
-from ..backend.products import transposed
+from ..backend.loops.kernels import set_form
+from ..backend.matrices.assembled import Assembled
+from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.products import transposed
 from ..backend.reference import tabulate
 from ..spaces.setting import Setting
 

@@ -14,12 +14,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..backend.numbering import Numbering, owned_vector
-from ..backend.parallel import collect_garbage, largest, local_size, summed
-from ..backend.products import multiplied_out
+from ..backend.matrices.products import multiplied_out
+from ..backend.matrices.transfer import Transfer
+from ..backend.mpi.numbering import Numbering, owned_vector
+from ..backend.mpi.ranks import collect_garbage, largest, local_size, summed
+from ..backend.mpi.sharing import new_function, shared_space
 from ..backend.reference import interpolation
-from ..backend.sharing import new_function, shared_space
-from ..backend.transfer import Transfer
 from ..meshes.geometry import cell_corners
 from ..spaces.boundary import Dirichlet, Layout, as_conditions
 from ..spaces.crouzeix_raviart import CrouzeixRaviart

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..backend.sharing import new_function
+from ..backend.mpi.sharing import new_function
 from ..spaces.setting import Setting
 from .penalty import default_alpha, penalized_facets
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..backend.failures import on_root
+from ..backend.mpi.failures import on_root
 from ..meshes.reading import PathLike
 
 

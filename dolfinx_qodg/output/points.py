@@ -5,7 +5,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType
 from numpy.typing import ArrayLike
 
-from ..backend.failures import together
+from ..backend.mpi.failures import together
 from ..meshes.location import as_points, locate_all
 
 

@@ -15,9 +15,9 @@ from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
 from ..accuracy.estimator import Estimate
-from ..backend.cellwise import apply_to_cells
-from ..backend.failures import together
-from ..backend.parallel import lasting_comm, num_cells
+from ..backend.matrices.cellwise import apply_to_cells
+from ..backend.mpi.failures import together
+from ..backend.mpi.ranks import lasting_comm, num_cells
 from ..backend.reference import barycentric, lagrange, tabulate
 from ..meshes.geometry import cell_corners
 from ..problems.problem import Problem

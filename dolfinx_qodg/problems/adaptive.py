@@ -11,9 +11,9 @@ from dolfinx.mesh import Mesh
 
 from ..accuracy.estimator import Assessment, Estimate
 from ..accuracy.marking import dorfler
-from ..backend.failures import guarded
-from ..backend.numbering import owned_sizes
-from ..backend.parallel import num_cells
+from ..backend.mpi.failures import guarded
+from ..backend.mpi.numbering import owned_sizes
+from ..backend.mpi.ranks import num_cells
 from ..meshes.geometry import bounding_box, cell_corners
 from ..meshes.tagged import TaggedMesh, bare, refine
 from .problem import Problem

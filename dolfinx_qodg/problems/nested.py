@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 from dolfinx.mesh import Mesh
 
-from ..backend.failures import guarded
-from ..backend.numbering import owned_sizes
+from ..backend.mpi.failures import guarded
+from ..backend.mpi.numbering import owned_sizes
 from ..meshes.tagged import TaggedMesh, bare, refine
 from ..solvers.newton import CHEAP_SIZE
 from .problem import Problem

@@ -12,23 +12,23 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..backend.failures import guarded, together, uninterrupted
-from ..backend.parallel import collect_garbage, lasting_comm, origin_of
-from ..backend.sharing import new_function
+from ..backend.mpi.failures import guarded, together, uninterrupted
+from ..backend.mpi.ranks import collect_garbage, lasting_comm, origin_of
+from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import InverseLaw, Law, number
 from ..laws.formula import Formula
 from ..meshes.geometry import check_mesh
 from ..operators.loads import Load, places_of
-from ..schemes.fluxes import boundary_flux
 from ..schemes.mixed import mixed_scheme
 from ..schemes.primal import primal_scheme
-from ..schemes.system import System
-from ..schemes.terms import Scheme
+from ..schemes.scheme import Scheme
 from ..solvers.newton import Newton
 from ..spaces.boundary import Dirichlet, as_conditions, check_independent
 from ..spaces.setting import Choices, Setting, check_space
 from ..spaces.snapshot import Snapshot
 from ..strategy.solver import Solver
+from ..system.fluxes import boundary_flux
+from ..system.system import System
 
 
 class Problem:

@@ -1,1 +1,1 @@
-"""The primal and the mixed schemes, and the nonlinear system that they make up."""
+"""The paper's primal and mixed schemes."""

@@ -16,18 +16,18 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.cell_solver import CellSolver, Units
-from ..backend.cellwise import BlockDiagonal
-from ..backend.compiler import Form
-from ..backend.kernels import set_form
-from ..backend.products import Product, transposed
+from ..backend.compilation.compiler import Form
+from ..backend.loops.cell_solver import CellSolver, Units
+from ..backend.loops.kernels import set_form
+from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.products import Product, transposed
+from ..backend.mpi.sharing import new_function
 from ..backend.reference import mass
-from ..backend.sharing import new_function
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation, Gradient
 from ..operators.smoother import Enrichment
 from ..spaces.setting import Setting
-from .terms import Scheme, Term
+from .scheme import Scheme, Term
 
 
 def mixed_scheme(

@@ -15,16 +15,16 @@ import ufl
 from dolfinx import fem, la
 from ufl.core.expr import Expr
 
-from ..backend.cellwise import BlockDiagonal
-from ..backend.kernels import assemble_into, set_form
-from ..backend.numbering import owned_vector
-from ..backend.products import Product, transposed
-from ..backend.sharing import new_function
+from ..backend.loops.kernels import assemble_into, set_form
+from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.products import Product, transposed
+from ..backend.mpi.numbering import owned_vector
+from ..backend.mpi.sharing import new_function
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Differentiation, Gradient
 from ..operators.smoother import Enrichment
 from ..spaces.setting import Setting
-from .terms import Scheme, Stiffness, Term
+from .scheme import Scheme, Stiffness, Term
 
 
 def primal_scheme(

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.by_component import dots, peaks, scale, select
+from ..backend.matrices.by_component import dots, peaks, scale, select
 from .protocols import System
 
 ROUNDING = 1e-15

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.parallel import collect_garbage, inserted
-from ..backend.products import multiplied_out
+from ..backend.matrices.products import multiplied_out
+from ..backend.mpi.ranks import collect_garbage, inserted
 from .gauge import Gauge
 from .multigrid import Multigrid, default_options
 from .progress import Progress

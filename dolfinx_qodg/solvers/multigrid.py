@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.parallel import weakly
+from ..backend.mpi.ranks import weakly
 from .protocols import System
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.

@@ -12,9 +12,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.by_component import dots
-from ..backend.failures import Postponed
-from ..backend.parallel import inserted, origin_of, remove_inserted, weakly
+from ..backend.matrices.by_component import dots
+from ..backend.mpi.failures import Postponed
+from ..backend.mpi.ranks import inserted, origin_of, remove_inserted, weakly
 from .gauge import Gauge, ratio
 from .krylov import Krylov
 from .line_search import find_length, is_flat

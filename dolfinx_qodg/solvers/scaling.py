@@ -6,9 +6,9 @@ act only while the KSP solves. Anyone else who applies the Jacobian gets the der
 
 from petsc4py import PETSc
 
-from ..backend.by_component import scale
-from ..backend.parallel import weakly
-from ..backend.sparse import shell
+from ..backend.matrices.by_component import scale
+from ..backend.matrices.sparse import shell
+from ..backend.mpi.ranks import weakly
 from .gauge import Gauge
 
 

@@ -15,13 +15,13 @@ from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..backend.compiler import Compiler
-from ..backend.failures import require, together
-from ..backend.parallel import local_size, maximum, num_cells, summed
+from ..backend.compilation.compiler import Compiler
+from ..backend.compilation.terminals import check_integrable, sharing_values, with_constants_on
+from ..backend.loops.sides import Sides
+from ..backend.mpi.failures import require, together
+from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
+from ..backend.mpi.sharing import new_function, shared_space
 from ..backend.reference import barycentric
-from ..backend.sharing import new_function, shared_space
-from ..backend.sides import Sides
-from ..backend.terminals import check_integrable, sharing_values, with_constants_on
 from ..meshes.geometry import cell_corners, cell_entities, check_domain
 from .elements import polynomials, shaped
 from .facet_geometry import FacetGeometry, check_facet_quantities

@@ -12,11 +12,11 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from numpy.polynomial.legendre import Legendre
 
-from ..backend.numbering import Numbering, joined
-from ..backend.parallel import local_size, summed
+from ..backend.matrices.transfer import Embedding
+from ..backend.mpi.numbering import Numbering, joined
+from ..backend.mpi.ranks import local_size, summed
+from ..backend.mpi.sharing import shared_space
 from ..backend.reference import SIMPLEX, barycentric, interpolation, lagrange, tabulate
-from ..backend.sharing import shared_space
-from ..backend.transfer import Embedding
 from .boundary import Layout
 from .elements import gauss_element, polynomials, smoother_element
 from .setting import Setting

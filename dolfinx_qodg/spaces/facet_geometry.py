@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..backend.sharing import new_function, shared_space
+from ..backend.mpi.sharing import new_function, shared_space
 from ..meshes.geometry import cell_corners, simplex_slopes, simplex_volumes
 from .elements import polynomials, shaped
 

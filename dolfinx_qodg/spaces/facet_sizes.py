@@ -17,8 +17,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from ..backend.parallel import local_size, maximum, num_cells, summed
-from ..backend.sharing import new_function
+from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
+from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import at_most
 from ..meshes.geometry import cell_corners, cell_entities
 

@@ -11,9 +11,9 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..backend.parallel import num_cells
+from ..backend.compilation.signatures import signed_array
+from ..backend.mpi.ranks import num_cells
 from ..backend.reference import barycentric
-from ..backend.signatures import signed_array
 from ..meshes.descent import Descendant
 from ..meshes.geometry import cell_corners
 from ..meshes.location import as_points, locate_all

@@ -17,13 +17,13 @@ from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_coefficients
 from ufl.core.expr import Expr
 
-from ..backend.cellwise import apply_to_cells
-from ..backend.compiler import Compiler, Entities, Form
-from ..backend.failures import require
-from ..backend.parallel import collect_garbage, lasting_comm, num_cells
+from ..backend.compilation.compiler import Compiler, Entities, Form
+from ..backend.loops.sides import Sides
+from ..backend.matrices.cellwise import apply_to_cells
+from ..backend.mpi.failures import require
+from ..backend.mpi.ranks import collect_garbage, lasting_comm, num_cells
+from ..backend.mpi.sharing import check_communicators, shared_space
 from ..backend.reference import mass
-from ..backend.sharing import check_communicators, shared_space
-from ..backend.sides import Sides
 from ..laws.formula import Formula
 from ..meshes.geometry import (
     bounding_box,

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.failures import together
-from ..backend.parallel import lasting_comm
-from ..backend.terminals import current_numbers
+from ..backend.compilation.terminals import current_numbers
+from ..backend.mpi.failures import together
+from ..backend.mpi.ranks import lasting_comm
 from .setting import Choices
 
 

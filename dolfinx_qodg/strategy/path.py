@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.by_component import dots, scale
+from ..backend.matrices.by_component import dots, scale
 from ..laws.constitutive import Structure
 from ..laws.relaxation import Stage
 from ..solvers.continuation import ConvergenceError, follow

@@ -9,12 +9,12 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..backend.by_component import peaks, scale
-from ..backend.parallel import maxima
+from ..backend.matrices.by_component import peaks, scale
+from ..backend.mpi.ranks import maxima
 from ..laws.constitutive import InverseLaw
-from ..schemes.system import System
 from ..solvers.continuation import ConvergenceError
 from ..solvers.newton import FULL, Newton
+from ..system.system import System
 from .acceptance import Given, Rejection, examine
 from .advice import explanation
 from .stages import Stages

@@ -11,11 +11,11 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend.by_component import peaks
+from ..backend.matrices.by_component import peaks
 from ..laws.relaxation import Stage
-from ..schemes.system import System
 from ..solvers.gauge import ratio
 from ..solvers.newton import SEARCHING, Manner, Newton
+from ..system.system import System
 
 REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
 ROUGH = 3e-3  # The tolerance of a solve that only gives a start for the next.

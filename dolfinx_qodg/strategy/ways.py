@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from ..schemes.system import System
+from ..system.system import System
 from .freezing import with_frozen_u
 from .path import from_even_law, from_linear_law
 from .stages import Stages

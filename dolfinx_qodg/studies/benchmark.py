@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from ..accuracy.errors import Errors, errors
-from ..backend.compiler import Compiler
+from ..backend.compilation.compiler import Compiler
 from ..laws.constitutive import CarreauLaw, InversePowerLaw, PowerLaw, power
 from ..meshes.reading import read_mesh
 from ..problems.problem import MixedProblem, PrimalProblem, Problem

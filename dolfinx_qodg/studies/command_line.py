@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh
 
 from ..accuracy.errors import Errors
 from ..accuracy.estimator import Estimate
-from ..backend.failures import wait_for_all
+from ..backend.mpi.failures import wait_for_all
 from ..output.files import check_writable
 from ..output.picture import plot
 from ..output.vtk import write_vtk

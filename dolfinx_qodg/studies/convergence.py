@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 
 from ..accuracy.errors import Errors
 from ..accuracy.estimator import Estimate
-from ..backend.numbering import owned_sizes
+from ..backend.mpi.numbering import owned_sizes
 from ..meshes.geometry import mesh_size
 from ..output.files import PathLike, write_on_root
 from ..problems.adaptive import solve_adaptive

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from dolfinx.mesh import Mesh
 
-from ..backend.failures import on_root
+from ..backend.mpi.failures import on_root
 from ..output.files import write_on_root
 from ..output.picture import new_figure
 from .benchmark import Benchmark

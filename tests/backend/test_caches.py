@@ -13,8 +13,8 @@ SCRIPT = """
 from mpi4py import MPI
 import numpy as np, ufl
 from dolfinx.mesh import create_unit_square
-from dolfinx_qodg.backend.cellwise import apply_to_cells
-from dolfinx_qodg.backend.compiler import Compiler
+from dolfinx_qodg.backend.matrices.cellwise import apply_to_cells
+from dolfinx_qodg.backend.compilation.compiler import Compiler
 mesh, compiler = create_unit_square(MPI.COMM_WORLD, 1, 1), Compiler(MPI.COMM_WORLD)
 compiler.expression(ufl.SpatialCoordinate(mesh), np.zeros((1, 2)))
 print(compiler.integral(3 * ufl.dx(mesh)))
@@ -86,7 +86,7 @@ import time
 from mpi4py import MPI
 import numpy as np
 from numba.core.caching import IndexDataCacheFile as Files
-from dolfinx_qodg.backend.loops import Loop, _SharedCache
+from dolfinx_qodg.backend.compilation.loop import Loop, _SharedCache
 
 @Loop
 def half(x):

@@ -6,9 +6,9 @@ from dolfinx import fem
 from helpers import assert_same, shuffled_mesh, space
 
 from dolfinx_qodg.backend import transfer
-from dolfinx_qodg.backend.cellwise import BlockDiagonal
-from dolfinx_qodg.backend.numbering import Numbering
-from dolfinx_qodg.backend.products import multiplied_out
+from dolfinx_qodg.backend.matrices.cellwise import BlockDiagonal
+from dolfinx_qodg.backend.matrices.products import multiplied_out
+from dolfinx_qodg.backend.mpi.numbering import Numbering
 from dolfinx_qodg.backend.reference import interpolation
 
 

@@ -16,9 +16,9 @@ from helpers import (
 )
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.backend.assembled import assemble_once
-from dolfinx_qodg.backend.cellwise import BlockDiagonal
-from dolfinx_qodg.backend.compact import Compact
+from dolfinx_qodg.backend.matrices.assembled import assemble_once
+from dolfinx_qodg.backend.matrices.cellwise import BlockDiagonal
+from dolfinx_qodg.backend.matrices.compact import Compact
 from dolfinx_qodg.laws.relaxation import Stage
 from dolfinx_qodg.operators.gradient import Differentiation
 

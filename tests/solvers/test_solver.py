@@ -29,7 +29,7 @@ from helpers import (
 )
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.backend import compiler
+from dolfinx_qodg.backend.compilation import compiler
 from dolfinx_qodg.studies import Benchmark, convergence_study, square_mesh
 
 

@@ -7,7 +7,7 @@ import ufl
 from helpers import assert_small, grid, make_mesh
 from scipy.integrate import quad
 
-from dolfinx_qodg.backend.compiler import Compiler
+from dolfinx_qodg.backend.compilation.compiler import Compiler
 from dolfinx_qodg.spaces.quadrature import CellQuadrature, cell_rule, graded_rule
 
 

@@ -1,0 +1,1 @@
+"""Compiling UFL and Numba loops once, on one rank, into caches that jobs may share."""

@@ -1,0 +1,135 @@
+"""Numba loops, compiled once on one rank and cached."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numba
+import numpy as np
+from numba.core import caching, event
+
+from ..mpi.failures import together, uninterrupted
+from ..private import set_cache
+from .caches import announce, locked, writable
+
+
+class Sizes:
+    """Small numbers that a loop reads as `len(sizes[i])`, so that it is compiled for them.
+
+    Unrolled, a loop over the nodes of a cell is several times faster.
+    """
+
+    def __init__(self, sizes: tuple[int, ...]) -> None:
+        self.as_types = tuple((0,) * size for size in sizes)
+
+
+@functools.cache
+def fixed_sizes(*sizes: int) -> Sizes:
+    """Return the one `Sizes` of these numbers."""
+    return Sizes(sizes)
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: event.Event) -> None:
+        announce()
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+class Loop:
+    """Decorator for a Numba loop that rank 0 compiles while the other ranks wait for the cache.
+
+    The decorated function takes a `lasting_comm` as an extra first argument, and is collective.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        # The text is read at the import, as an upgrade may replace it before the first call.
+        self._version = _version(Path(function.__code__.co_filename).parent)
+        self._ready: set[tuple[int, object]] = set()
+
+    def __call__(self, comm: MPI.Comm, *arguments: Any) -> Any:
+        """Run the loop."""
+        variant = id(comm), arguments[0] if isinstance(arguments[0], Sizes) else None
+        if variant[1] is not None:
+            arguments = arguments[0].as_types, *arguments[1:]
+        if variant not in self._ready:
+            types = tuple(numba.typeof(argument) for argument in arguments)
+            with uninterrupted(comm):
+                with event.install_listener("numba:compile", _Announcer()):
+                    together(comm, lambda: comm.rank or self._compiled.compile(types))
+                together(comm, lambda: self._compiled.compile(types))
+            self._ready.add(variant)
+        return self._compiled(*arguments)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        options = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+        compiled = numba.njit(**options)(self._function)
+        # Numba caches only what has a source file, and an upgrade may have removed that.
+        if os.path.exists(self._function.__code__.co_filename):
+            set_cache(compiled, _SharedCache(self._function, _folder(self._version)))
+        return compiled
+
+
+class _SharedCache(caching.FunctionCache):
+    """Numba's cache of a function, in a folder that several jobs may fill at once.
+
+    Without a lock two of them would give one file name to different machine code.
+    """
+
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        self._lock = folder / "qodg.lock"
+        usual = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
+        try:
+            super().__init__(function)
+        finally:
+            numba.config.CACHE_DIR = usual
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the compiled function, or None if the cache lacks it or is damaged."""
+        with locked(self._lock):
+            try:
+                result = super().load_overload(signature, context)
+                if result is None or result.signature.args == tuple(signature):
+                    return result
+            except (EOFError, pickle.UnpicklingError):
+                pass
+            with contextlib.suppress(OSError):
+                self.flush()
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        """Add a compiled function, unless the disk is full or the folder has gone."""
+        with locked(self._lock), contextlib.suppress(OSError):
+            super().save_overload(signature, result)
+
+
+@functools.cache
+def _version(sources: Path) -> str:
+    """Return what stands for the text of a folder. Numba checks the date of one file only."""
+    text = b"".join(path.read_bytes() for path in sorted(sources.glob("*.py")))
+    return hashlib.sha256(text).hexdigest()[:16]
+
+
+@functools.cache
+def _folder(version: str) -> Path:
+    home = os.getenv("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    base = os.getenv("NUMBA_CACHE_DIR") or Path(home, "dolfinx_qodg")
+    return writable(Path(base, version))
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Give a loop one type of array, whatever DOLFINx returned, so that it compiles once."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

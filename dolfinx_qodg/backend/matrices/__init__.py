@@ -1,0 +1,1 @@
+"""PETSc matrices that are stored by cell, or applied factor by factor."""

@@ -1,0 +1,111 @@
+"""Block-diagonal matrices, with one dense block for each owned cell.
+
+Stored as AIJ they would take twice the memory. NumPy's products of small blocks are slow, and
+start threads on each rank.
+"""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..compilation.loop import Loop, read_only
+from ..mpi.numbering import CellValues, Numbering, owned_sizes
+from ..mpi.ranks import lasting_comm, num_cells
+from .sparse import Sparse
+
+
+class BlockDiagonal:
+    """A matrix with one block for each cell. Its rows are those of a discontinuous space.
+
+    Attributes:
+        blocks: The values by cell, row and column.
+    """
+
+    def __init__(self, rows: fem.FunctionSpace, columns: fem.FunctionSpace) -> None:
+        self.comm, self._spaces = lasting_comm(rows.mesh.comm), (rows, columns)
+        m, n = (space.element.space_dimension for space in self._spaces)
+        self.blocks, self._columns = np.zeros((num_cells(rows.mesh), m, n)), CellValues(columns)
+
+    def shell(self) -> PETSc.Mat:
+        """Return a PETSc matrix that follows `blocks`."""
+        sizes = [owned_sizes(space) for space in self._spaces]
+        return PETSc.Mat().createPython(sizes, self, comm=self.comm).setUp()
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the matrix times x."""
+        values = self._columns.gather(x.array_r).ravel()
+        _multiply(self.comm, self.blocks, read_only(values), y.array, False)
+
+    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set y to the transpose times x."""
+        values = np.empty(len(self.blocks) * self.blocks.shape[2])
+        _multiply(self.comm, self.blocks, read_only(x.array_r), values, True)
+        self._columns.scatter(values, y.array)
+
+    def multiplied_out(self) -> PETSc.Mat:
+        """Return a new AIJ matrix with the same entries."""
+        (cells, m, n), columns = self.blocks.shape, Numbering.of(self._spaces[1])
+        candidates = columns.unknowns(columns.cells[:cells]).reshape(cells, n).repeat(m, axis=0)
+        return (
+            Sparse(candidates, columns, self._spaces[0].dofmap.index_map_bs)
+            .fill(self.blocks)
+            .copy()
+        )
+
+    def traces(self) -> np.ndarray:
+        """Return the trace of each square block."""
+        return np.asarray(sum(self.blocks[:, i, i] for i in range(self.blocks.shape[1])))
+
+    def add(self, other: "BlockDiagonal") -> None:
+        """Add another matrix."""
+        self.blocks += other.blocks
+
+    def quadratic_form(self, x: np.ndarray) -> np.ndarray:
+        """Return xᵀ K x for each component alone, for x by owned node, component and direction."""
+        width, y = x.shape[1], np.empty(x.size)
+        values = np.empty(width)
+        for a in range(width):
+            part = x.ravel() if width == 1 else (x * np.eye(width)[a, :, None]).ravel()
+            _multiply(self.comm, self.blocks, read_only(part), y, False)
+            values[a] = np.einsum("i,i", part, y)
+        return np.asarray(self.comm.allreduce(values))
+
+
+def apply_to_cells(comm: MPI.Comm, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Apply a reference matrix to values that are arranged by cell, node and component."""
+    out = np.empty((len(values), len(matrix), values.shape[2]))
+    _apply(comm, read_only(matrix), read_only(values), out)
+    return out
+
+
+@Loop
+def _multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
+    """One loop over a transposed view would serve both cases, but takes seconds to compile."""
+    cells, m, n = blocks.shape
+    if transpose:
+        for c in range(cells):
+            for j in range(n):
+                total = 0.0
+                for i in range(m):
+                    total += blocks[c, i, j] * x[np.uint64(c * m + i)]
+                y[np.uint64(c * n + j)] = total
+        return
+    for c in range(cells):
+        for i in range(m):
+            total = 0.0
+            for j in range(n):
+                total += blocks[c, i, j] * x[np.uint64(c * n + j)]
+            y[np.uint64(c * m + i)] = total
+
+
+@Loop
+def _apply(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    for c in range(len(values)):
+        for i in range(len(matrix)):
+            for a in range(values.shape[2]):
+                total = 0.0
+                for j in range(matrix.shape[1]):
+                    total += matrix[i, j] * values[c, j, a]
+                out[c, i, a] = total

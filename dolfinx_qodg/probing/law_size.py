@@ -1,0 +1,198 @@
+"""The size c of a user's law, for each cell and component: its tangent over the power law's.
+
+For K times a power law, c = K. For any other law it depends on A. To be stable the penalty must
+be as stiff as the law is at the cell's own gradient. Taken there, however, c would follow every
+change of u and slow Newton's method. So like the max-shift it is taken at max |g|, or near 0
+if the law is stiffer there, and only kept within bounds by the cell's own gradient.
+
+A law may resist some jumps far more than others, as rubber does. Then c is the small stiffness.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.mpi.ranks import maxima, maximum
+from ..laws.relaxation import Relaxation
+from ..operators.gradient import Gradient
+from ..spaces.setting import Setting
+from .probe import Probe
+
+_NEAR_ZERO = 1e-3  # Against max |g|.
+_AT_REST = 1e-30  # Likewise, for a law that is regular there.
+_BELOW, _ABOVE = 0.5, 100.0  # The bounds, against the size at the cell's own gradient.
+_EVEN = 4.0  # Up to this ratio of the large to the small stiffness, c is the large one.
+_SHEAR = 2.0  # Where a jump meets μ, a strain that keeps the volume meets 2μ.
+_LEAST = 1e-12  # Against the largest size, where a law vanishes with u.
+_FREE_MOVES = 30  # After that c only rises in a stage, or a kink in the law could make it cycle.
+
+
+class Measure(NamedTuple):
+    """The law at one gradient in each cell.
+
+    Attributes:
+        sizes: c, by cell and component.
+        large: The largest stiffness, in the same units.
+        tangent: S′.
+    """
+
+    sizes: np.ndarray
+    large: np.ndarray
+    tangent: np.ndarray
+
+
+class LawSize:
+    """Keeps the sizes that a relaxation holds, as viscosities at its pivot.
+
+    Attributes:
+        last: The measure at the cells' own gradients, or in a linear stage at the pivot.
+    """
+
+    def __init__(
+        self, setting: Setting, relaxation: Relaxation, probe: Probe, gradient: Gradient
+    ) -> None:
+        self._setting = setting
+        self._relaxation = relaxation
+        self._law = relaxation.law
+        self._probe = probe
+        self._gradient = gradient
+        self._sizes = relaxation.sizes()[: setting.num_cells]
+        self._moves = 0
+        self.last: Measure | None = None
+
+    def restart(self) -> None:
+        """Let c move freely again, in a new stage."""
+        self._moves = 0
+
+    def is_held_up(self) -> bool:
+        """Tell whether c has lost its freedom to fall, in this stage."""
+        return self._moves > _FREE_MOVES
+
+    def void_share(self) -> float:
+        """Return the share of the domain in which the law had no stiffness at all."""
+        assert self.last is not None
+        return float(self._setting.mean(1.0 * (self.last.large == 0)).max())
+
+    def read(self) -> None:
+        """Set c to its value at the pivot."""
+        self.last = self.at(self._relaxation.numbers.pivot)
+        self._set(self.last.sizes)
+
+    def follow(self, tops: np.ndarray) -> None:
+        """Set c for the current u and g, whose largest norms are `tops`."""
+        traits, p = self._relaxation.traits, self._law.p
+        tops = np.where(tops > 0, tops, _AT_REST * self._relaxation.numbers.pivot)
+
+        def unshifted(slopes: np.ndarray) -> np.ndarray:
+            return np.asarray(
+                ((self._law.delta + slopes) / (self._law.delta + tops)) ** max(p - 2, 0)
+            )
+
+        self.last, slopes = self._own(tops)
+        sizes = own = self.last.sizes
+        if not (traits.is_affine and p == 2):
+            low = (_AT_REST if traits.is_regular and p == 2 else _NEAR_ZERO) * tops
+            wanted = self.at(low).sizes * unshifted(low)
+            if not traits.is_geometric:  # There a large strain along no axis says nothing.
+                wanted = np.fmax(wanted, self.at(tops).sizes)
+            sizes = np.fmax(np.fmin(wanted, _ABOVE * own), _BELOW * own * unshifted(slopes))
+        self._moves += 1
+        self._set(np.fmax(sizes, self._sizes) if self.is_held_up() else sizes)
+
+    def local(self) -> np.ndarray:
+        """Return the stiffness that an error meets, at each owned cell's own gradient."""
+        relaxation = self._relaxation
+        tops = self._gradient.max_norm(relaxation.traits)
+        with np.errstate(all="ignore"):
+            measure = self._own(np.where(tops > 0, tops, relaxation.numbers.pivot))[0]
+        sizes = np.minimum(measure.large, _SHEAR * measure.sizes)
+        return np.where((sizes > 0) & (sizes < np.inf), sizes, self._sizes)
+
+    def contrast(self) -> float:
+        """Return how much stiffer than c the law is in any direction."""
+        if self.last is None:
+            return 1.0
+        return maximum(self._setting.comm, np.nan_to_num(self.last.large / self.last.sizes))
+
+    def excess(self) -> np.ndarray:
+        """Return the share of the tangent within each group that c leaves out."""
+        assert self.last is not None
+        sizes, large, tangent = self.last
+        groups = self._relaxation.traits.groups
+        shares = (1 - sizes / large)[:, :, None] * (groups[:, None] == groups)
+        return np.nan_to_num(shares[:, :, None, :, None] * tangent, posinf=0, neginf=0)
+
+    def is_power_like(self, slopes: np.ndarray) -> bool:
+        """Tell whether the law grows hardly faster than its p says, around some slopes."""
+        is_slow = self.at(4 * slopes).sizes < 3 * self.at(slopes / 2).sizes
+        return maximum(self._setting.comm, ~is_slow) == 0
+
+    def at(self, slopes: np.ndarray) -> Measure:
+        """Measure the law at a gradient along no axis."""
+        return self._measure(self._probe.oblique(slopes))
+
+    def _set(self, sizes: np.ndarray) -> None:
+        """Set c. Where the law overflows it stays as it was."""
+        np.copyto(self._sizes, sizes, where=(sizes >= 0) & (sizes < np.inf))
+        largest = maxima(self._setting.comm, self._sizes)
+        np.copyto(self._sizes, np.where(largest > 0, _LEAST * largest, 1.0), where=self._sizes == 0)
+
+    def _own(self, tops: np.ndarray) -> tuple[Measure, np.ndarray]:
+        """Measure the law at each cell's mean gradient, kept off 0. Return its norms as well."""
+        means, least = self._gradient.means(), self._probe.oblique(_AT_REST * tops)
+        is_small = self._norms(means) < _AT_REST * tops
+        if self._law.p != 2 or not self._relaxation.traits.is_regular:
+            least = self._probe.oblique(_NEAR_ZERO * tops)
+            is_small = self._norms(means) < _NEAR_ZERO * tops
+        gradients = np.where(is_small[..., None], least, means)
+        return self._measure(gradients), self._norms(gradients)
+
+    def _norms(self, gradients: np.ndarray) -> np.ndarray:
+        traits = self._relaxation.traits
+        return np.asarray(np.sqrt(traits.combined((traits.strain(gradients) ** 2).sum(axis=2))))
+
+    def _measure(self, gradients: np.ndarray) -> Measure:
+        traits, law, dim = self._relaxation.traits, self._law, self._setting.dim
+        tangent, t = self._probe.tangent(gradients), self._norms(gradients)
+        along = 1 + (law.p - 2) * t / (law.delta + t)  # The power law's other eigenvalues are 1.
+        sizes, large = np.empty_like(t), np.empty_like(t)
+        for members in traits.members:
+            units, flux_units = traits.units[members], traits.flux_units[members]
+            first, count = members[0], len(members) * dim
+            block = tangent[:, members][:, :, :, members]
+            block *= (units / flux_units[:, None])[:, None, :, None]
+            power = np.sqrt((count - 1 + along[:, first] ** 4) / (count - 1 + along[:, first] ** 2))
+            most = size = _largest_stretch(block.reshape(-1, count, count)) / power
+            if len(members) > 1:
+                least = _least_against_a_jump(block) / np.minimum(along[:, first], 1)
+                size = np.minimum(most, least * (1 + (_EVEN - 1) * _EVEN * least / most))
+                size = np.maximum(size, _LEAST * most)
+            sizes[:, members] = size[:, None] * flux_units / units
+            large[:, members] = most[:, None] * flux_units / units
+        viscosity = self._relaxation.viscosity(t)
+        return Measure(sizes / viscosity, large / viscosity, tangent)
+
+
+def _least_against_a_jump(tangents: np.ndarray) -> np.ndarray:
+    """Return about the least singular value of n · S′ n, for a normal along no axis."""
+    width, dim = tangents.shape[1:3]
+    n = np.sqrt(np.arange(1.0, 1 + dim) / math.comb(dim + 1, 2))
+    acoustic, scale = _normalized(np.tensordot(tangents, np.outer(n, n), axes=([2, 4], [0, 1])))
+    is_invertible = np.abs(np.linalg.det(acoustic)) > 0
+    inverses = np.linalg.inv(np.where(is_invertible[:, None, None], acoustic, np.eye(width)))
+    return np.asarray(is_invertible * scale / _largest_stretch(inverses))
+
+
+def _largest_stretch(matrices: np.ndarray) -> np.ndarray:
+    """Return √(Σ s⁴ / Σ s²) over the singular values s: near the largest, and much cheaper."""
+    scaled, scale = _normalized(matrices)
+    squares = scaled.swapaxes(1, 2).copy() @ scaled
+    trace = np.maximum(np.einsum("cii->c", squares), 1.0)
+    return np.asarray(scale * np.sqrt(np.einsum("cij,cij->c", squares, squares) / trace))
+
+
+def _normalized(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cells, width, _ = matrices.shape
+    scale = np.abs(matrices).reshape(cells, width * width).max(axis=1, initial=math.ulp(0))
+    return matrices / scale[:, None, None], scale

@@ -1,0 +1,254 @@
+"""What a system must measure of a user's law, and knows in advance of a built-in one."""
+
+import math
+import warnings
+
+import numpy as np
+
+from ..backend.mpi.ranks import maxima
+from ..laws.constitutive import InverseLaw
+from ..laws.relaxation import Relaxation, Stage
+from ..laws.traits import Traits
+from ..operators.penalty import Penalty, default_alpha
+from ..operators.stiff_penalty import StiffPenalty
+from ..schemes.scheme import Scheme
+from ..spaces.setting import Setting
+from .law_size import LawSize
+from .monotonicity import lost_cells
+from .probe import Probe
+from .survey import Survey
+
+# Slopes are tried by these factors until the law's size leaves room for its square.
+_LADDER = [100.0 ** (sign * i) for i in range(21) for sign in (-1, 1)][1:]
+_IN_RANGE = 1e120
+_TINY_SLOPES = 10.0 ** np.arange(-40, 12, 3)  # Where a law's own rounding is looked for.
+_ROUNDING = 1e-16
+
+
+class BuiltInLaw:
+    """A law that has the power law's size, vanishes at 0 and is monotone.
+
+    Attributes:
+        rest_slopes: The gradients that the terms of the law amount to at A = 0. Their rounding is
+            left in the flux.
+    """
+
+    def __init__(self, setting: Setting, relaxation: Relaxation) -> None:
+        self._setting = setting
+        self._relaxation = relaxation
+        self.rest_slopes = np.zeros(setting.width)
+
+    def survey(self, slopes: np.ndarray) -> np.ndarray | None:
+        """Learn the traits. Return slopes near these that the law can take, if there are any."""
+        law = self._relaxation.law
+        self._relaxation.learn(Traits.of_power_law(self._setting.width, law.p))
+        most = _IN_RANGE ** (1 / max(1, abs(law.p - 2)))
+        return np.clip(self._relaxation.traits.tied(slopes), 0 if law.delta else 1 / most, most)
+
+    def select(self, stage: Stage) -> None:
+        """Go to a member of the family."""
+        self._relaxation.select(stage)
+
+    def read(self, slopes: np.ndarray) -> None:
+        """Go to the linear member with this pivot, and give the law its size there."""
+        self.select(Stage(0.0, slopes, slopes))
+
+    def follow(self, tops: np.ndarray) -> None:
+        """Let the sizes follow the current u and g, whose largest norms are `tops`."""
+
+    def local_sizes(self) -> np.ndarray:
+        """Return the viscosity at the pivot, by the size at each owned cell's own gradient."""
+        return np.tile(self._relaxation.sizes(), (self._setting.num_cells, 1))
+
+    def contrast(self) -> float:
+        """Return how much stiffer than its size the law is in any direction."""
+        return 1.0
+
+    def is_held_up(self) -> bool:
+        """Tell whether the sizes may be those of earlier iterates."""
+        return False
+
+    def void_share(self) -> float:
+        """Return the share of the domain in which the law had no stiffness at all."""
+        return 0.0
+
+    def is_power_like(self, slopes: np.ndarray) -> bool:
+        """Tell whether the law grows hardly faster than its p says, around some slopes."""
+        return True
+
+    def most_even(self, slopes: np.ndarray) -> np.ndarray:
+        """Return a multiple of some slopes at which the law's size varies least in space."""
+        return slopes
+
+    def lost_share(self) -> float:
+        """Return the share of the cells in which the law is not monotone at the current g."""
+        return 0.0
+
+    def check(self, alpha: float | None) -> None:
+        """Warn if a given α is out of scale with the law."""
+
+
+class OwnLaw(BuiltInLaw):
+    """A user's law, of which all that is measured. It passes its sizes on to the penalties."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        relaxation: Relaxation,
+        scheme: Scheme,
+        penalty: Penalty | None,
+        stiff_penalty: StiffPenalty | None,
+    ) -> None:
+        super().__init__(setting, relaxation)
+        self._stiffness = scheme.stiffness
+        self._penalty = penalty
+        self._stiff_penalty = stiff_penalty
+        self._probe = Probe(setting, relaxation, scheme)
+        self._survey = Survey(setting, self._probe, relaxation.law)
+        self._size = LawSize(setting, relaxation, self._probe, scheme.stiffness.gradient)
+        self._is_inverse = isinstance(relaxation.law, InverseLaw)
+
+    def survey(self, slopes: np.ndarray) -> np.ndarray | None:
+        """Learn the traits, and measure the law at rest. Return slopes that it can take."""
+        relaxation, finite = self._relaxation, None
+        for factor in _LADDER:
+            self._learn(factor * slopes)
+            tried = relaxation.traits.tied(factor * slopes)
+            self.read(tried)
+            assert self._size.last is not None
+            sizes = np.nan_to_num(self._size.last.sizes, nan=np.inf, posinf=np.inf)
+            largest = maxima(self._setting.comm, sizes)
+            if finite is None and (largest < np.inf).all():
+                finite = tried
+            if ((largest > 1 / _IN_RANGE) & (largest < _IN_RANGE)).all():
+                break
+        else:  # The law vanishes at this u, or is NaN.
+            if finite is None:
+                return None
+            self._learn(tried := finite)
+            self.read(tried)
+        self.rest_slopes = self._at_rest(tried)
+        return tried if np.isfinite(self.rest_slopes).all() else None
+
+    def select(self, stage: Stage) -> None:
+        """Go to a member of the family."""
+        self._relaxation.select(stage)
+        self._size.restart()
+        self._pass_on()
+
+    def read(self, slopes: np.ndarray) -> None:
+        """Go to the linear member with this pivot, and give the law its size there."""
+        self._relaxation.select(Stage(0.0, slopes, slopes))
+        self._size.read()
+        self._pass_on()
+
+    def follow(self, tops: np.ndarray) -> None:
+        """Let the sizes follow the current u and g, whose largest norms are `tops`."""
+        if self._relaxation.stage.theta == 1:
+            self._size.follow(tops)
+        elif self._relaxation.u is not None:  # These members have the law's size at the pivot.
+            self._size.read()
+        else:
+            return
+        self._pass_on()
+
+    def local_sizes(self) -> np.ndarray:
+        """Return the viscosity at the pivot, by the size at each owned cell's own gradient."""
+        return self._size.local()
+
+    def contrast(self) -> float:
+        """Return how much stiffer than its size the law is in any direction."""
+        return self._size.contrast()
+
+    def is_held_up(self) -> bool:
+        """Tell whether the sizes may be those of earlier iterates."""
+        return self._size.is_held_up()
+
+    def void_share(self) -> float:
+        """Return the share of the domain in which the law had no stiffness at all."""
+        return self._size.void_share()
+
+    def is_power_like(self, slopes: np.ndarray) -> bool:
+        """Tell whether the law grows hardly faster than its p says, around some slopes."""
+        return self._size.is_power_like(slopes)
+
+    def most_even(self, slopes: np.ndarray) -> np.ndarray:
+        """Return a multiple of some slopes at which the law's size varies least in space."""
+        best, least = slopes, math.inf
+        for factor in _LADDER:
+            logarithms = np.log(self._size.at(factor * slopes).sizes)
+            spread = self._setting.mean(np.abs(logarithms - self._setting.mean(logarithms))).sum()
+            if spread < 0.9 * least:
+                best, least = factor * slopes, spread
+        return best
+
+    def lost_share(self) -> float:
+        """Return the share of the cells in which the law is not monotone at the current g."""
+        extremes = self._probe.at_extreme_u(self._stiffness.gradient.means())
+        is_lost = lost_cells(self._setting, self._stiffness.own_tangent(), extremes)
+        if self._relaxation.traits.is_geometric and self._setting.degree > 1:
+            is_lost |= self._probe.is_undefined_at_nodes(self._stiffness.gradient)
+        lost, total = self._setting.comm.allreduce(np.array([is_lost.sum(), len(is_lost)]))
+        return float(lost / total)
+
+    def check(self, alpha: float | None) -> None:
+        """Warn if a given α is out of scale with the law."""
+        if not alpha:
+            return
+        setting, relaxation = self._setting, self._relaxation
+        sizes = relaxation.sizes()[: setting.num_cells] / relaxation.numbers.viscosity
+        for size in maxima(setting.comm, sizes):
+            needed = size * default_alpha(setting.degree)
+            if (size > 2 and alpha < needed / 4) or alpha > 1e8 * needed:
+                warnings.warn(
+                    f"alpha = {alpha:g} does not suit a law {size:.3g} times the size of the power "
+                    f"law, and the result may be wrong: it needs about alpha = {needed:.3g}. "
+                    "Leave alpha out, and the penalty follows the law.",
+                    stacklevel=2,
+                )
+                return
+
+    def _learn(self, slopes: np.ndarray) -> None:
+        relaxation = self._relaxation
+        relaxation.select(Stage(0.0, slopes, slopes))
+        arguments = np.maximum(slopes, relaxation.law.delta)
+        if self._is_inverse:
+            arguments = arguments * self._setting.mean(
+                relaxation.sizes()[: self._setting.num_cells]
+            )
+        relaxation.learn(self._survey.traits(arguments))
+
+    def _pass_on(self) -> None:
+        if self._penalty:
+            self._penalty.resize()
+        if self._stiff_penalty and self._size.last is not None:
+            self._stiff_penalty.resize(self._size.excess())
+
+    def _at_rest(self, slopes: np.ndarray) -> np.ndarray:
+        """Return the gradients that S(0) amounts to, or terms in the law that cancel at 0."""
+        setting, relaxation = self._setting, self._relaxation
+        is_regular, sizes = relaxation.traits.is_regular, relaxation.sizes()[: setting.num_cells]
+        relaxation.select(Stage(1.0, slopes, 1e-30 * slopes, spares_law=is_regular))
+        offset = self._probe.flux(self._probe.oblique(0 * slopes))
+        linear = np.sqrt(setting.mean((offset**2).sum(axis=2) / sizes**2))
+        rest = relaxation.balanced(np.where(linear < 1e-30 * slopes, 0.0, linear))
+        if is_regular and not self._is_inverse:
+            rest = np.maximum(rest, self._unresolved(offset) / _ROUNDING)
+        relaxation.select(Stage(0.0, slopes, slopes))
+        return np.where(np.isfinite(linear), rest, np.nan)
+
+    def _unresolved(self, offset: np.ndarray) -> np.ndarray:
+        """Return the gradients whose flux is lost to rounding, as it is in F - F⁻ᵀ."""
+        setting, units = self._setting, self._relaxation.traits.units
+        unit = self._probe.oblique(units)
+        slope = np.einsum("caibj,cbj->cai", self._probe.tangent(_TINY_SLOPES[0] * unit), unit)
+        sizes = np.sqrt(setting.mean((slope**2).sum(axis=2)))
+        result = np.full(setting.width, np.nan)
+        for t in _TINY_SLOPES:
+            gaps = (self._probe.flux(t * unit) - offset) / t - slope
+            misfit = np.sqrt(setting.mean((gaps**2).sum(axis=2))) / sizes
+            found = np.maximum(misfit, 1e-4) * t * units if t > _TINY_SLOPES[0] else 0.0
+            result = np.where(np.isnan(result) & (misfit < 0.1), found, result)
+            if not np.isnan(result).any():
+                break
+        return np.nan_to_num(result)

@@ -1,0 +1,80 @@
+"""The shape that every scheme's cell terms have: test · response(trial u)."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.products import Product
+from ..laws.relaxation import Relaxation
+from ..operators.gradient import Differentiation, Gradient
+from ..operators.smoother import Enrichment
+from ..spaces.setting import Setting
+
+
+class Response(Protocol):
+    """A cell-local law, tested with some space. `tangent` is its derivative by `gradient`."""
+
+    gradient: Gradient
+    tangent: PETSc.Mat
+
+    def by_u(self) -> list[Product]:
+        """Return the derivative by u, if the law holds it. `linearize` renews it from then on."""
+
+    def evaluate(self) -> PETSc.Vec:
+        """Return the flux against each basis function."""
+
+    def linearize(self) -> None:
+        """Bring `tangent` up to date with the last evaluation."""
+
+
+class Stiffness(Response, Protocol):
+    """A response that is tested with Σ_h, so that its tangent K has one block for each cell."""
+
+    blocks: BlockDiagonal
+
+    def against(self, W: fem.FunctionSpace) -> fem.Form:
+        """Return the form of the flux against the gradients of W_k."""
+
+    def own_tangent(self) -> np.ndarray:
+        """Return the blocks of K at the current `gradient`, with no evaluation before."""
+
+    def formula_tangent(self) -> np.ndarray:
+        """Return the same for the user's formula, with `gradient` as its argument."""
+
+
+class Term(NamedTuple):
+    """The part sign · test · response of a residual, where `test` maps to the dual of V_h."""
+
+    sign: float
+    test: PETSc.Mat
+    response: Response
+
+
+class Scheme(NamedTuple):
+    """What sets one scheme apart from another.
+
+    Attributes:
+        terms: The residual, less the penalty and the load.
+        stiffness: The response to the scheme's gradient g, tested with Σ_h.
+        respond: Makes such a response to any other gradient.
+        flux: Returns the flux in Σ_h, brought up to date.
+        stresses: The fluxes whose products with ∇E z are all of the terms, if z is constant.
+        memory: Functions besides u and the gradients that outlast an evaluation.
+        is_stable: Whether the terms are monotone by themselves, as they are if g = G u.
+    """
+
+    terms: list[Term]
+    stiffness: Stiffness
+    respond: Callable[[Gradient], Stiffness]
+    flux: Callable[[], fem.Function]
+    stresses: list[Stiffness]
+    memory: list[fem.Function]
+    is_stable: bool
+
+
+type Builder = Callable[[Setting, Relaxation, Differentiation, Enrichment], Scheme]

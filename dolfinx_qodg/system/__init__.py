@@ -1,0 +1,1 @@
+"""The nonlinear system that a list of terms makes, and its coarse spaces."""

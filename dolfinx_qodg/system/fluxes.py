@@ -1,0 +1,60 @@
+"""What the equation leaves over when it is tested with functions of W_k that E z cannot be.
+
+The flux through a part of Γ_D is that remainder for the function whose functionals are those of 1
+on the part, and 0 elsewhere. So the fluxes through all parts balance the load on any mesh.
+"""
+
+import numpy as np
+from dolfinx import fem, la
+from numpy.typing import ArrayLike
+
+from ..backend.mpi.ranks import local_size
+from ..backend.mpi.sharing import new_function
+from ..schemes.scheme import Stiffness
+from ..spaces.boundary import Boundary, Layout
+from .system import System
+
+
+def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
+    """Return ⟨f, w⟩ - (Σ stresses, ∇w) for the basis w of W_k, with the load of the last solve."""
+    load = system.load
+    result = new_function(load.values.function_space)
+    for stress in stresses:
+        fem.assemble_vector(result.x.array, stress.against(result.function_space))
+    result.x.scatter_reverse(la.InsertMode.add)
+    result.x.array[:] = load.values.x.array - result.x.array
+    result.x.scatter_forward()
+    return result
+
+
+def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
+    """Return ∫ S·n over some boundary facets, for each component. Off Γ_D it is the load's."""
+    setting, load, unknowns = system.setting, system.load, system.unknowns
+    E, boundary, W = system.E, setting.boundary, load.values.function_space
+    chosen, layout, element = boundary.select(facets), Layout.of(W), W.ufl_element().basix_element
+    fixed, one = chosen & boundary.sides, np.zeros(local_size(layout.index_map))
+    one[layout.cells] = element.interpolation_matrix.sum(axis=1)
+
+    def tested(vector: fem.Function, weights: np.ndarray) -> np.ndarray:
+        rows = vector.x.array.reshape(-1, setting.width) * weights[:, None]
+        return np.asarray(rows[: layout.index_map.size_local].sum(axis=0))
+
+    defect = defect_of(system, system.stresses)
+    # A ds term of the load on Γ_D never acts, and is no part of the flux there.
+    part = one * _shares(boundary, layout, fixed)
+    flux = tested(load.on_sides(boundary.sides), part) - tested(defect, part)
+    flux += tested(load.on_sides(chosen & ~fixed), one)
+    for penalty in system.penalties:
+        flux -= penalty.on_sides(fixed)
+    if (cr := unknowns.cr) is not None:  # Its basis functions on Γ_D are no test functions either.
+        residual = -E.tested(defect)
+        for penalty in system.penalties:
+            penalty.add_to(residual)
+        z = unknowns.in_broken(_shares(boundary, cr.layout, fixed)[:, None]).reshape(-1, 1)
+        flux += (residual.reshape(-1, setting.width) * z).sum(axis=0)
+    return np.asarray(setting.comm.allreduce(flux))
+
+
+def _shares(boundary: Boundary, layout: Layout, sides: np.ndarray) -> np.ndarray:
+    """Return the share of some sides among those of Γ_D at each node."""
+    return np.asarray(boundary.nodes(layout, sides) / np.maximum(boundary.nodes(layout), 1))

@@ -1,0 +1,155 @@
+"""The coarse spaces of the multigrid method, all continuous and zero on Γ_D.
+
+Below the unknowns lie continuous P_k, then P_1, then P_1 on each ancestor of a refined mesh.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+from basix.finite_element import FiniteElement
+
+from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.transfer import Restricted, transfer
+from ..backend.mpi.numbering import Numbering
+from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
+from ..backend.reference import interpolation, lagrange
+from ..laws.relaxation import Relaxation
+from ..meshes.geometry import cell_entities, vertex_points
+from ..meshes.refinement import RefinedMesh, child_corners
+from ..spaces.boundary import Layout
+from ..spaces.setting import Setting
+from ..terms.motions import rigid_motions
+from .unknowns import Unknowns
+
+_STALE = 2.0
+
+
+class _Space(NamedTuple):
+    numbering: Numbering
+    element: FiniteElement | None  # None on an ancestor of the mesh.
+    points: Callable[[], np.ndarray]
+
+
+class CoarseSpaces:
+    """The spaces below `unknowns`, down to one of at most `enough` unknowns and none empty.
+
+    Their functions have no jumps. So the first matrix is that of the `cells` alone: leaving out
+    the penalty spares work and cancellation. Only for the bubbles of Crouzeix-Raviart it is the
+    restriction of the whole `compact` matrix.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        relaxation: Relaxation,
+        unknowns: Unknowns,
+        cells: BlockDiagonal,
+        compact: PETSc.Mat,
+        enough: int,
+    ) -> None:
+        self.dim, self._relaxation, self._law = setting.dim, relaxation, relaxation.law
+        self._cells, self._compact, self._stiffness = cells, compact, np.zeros(1)
+        self.prolongations: list[PETSc.Mat] = []
+        self.sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None = None
+        self._first: Restricted | None = None
+        self._matrix: PETSc.Mat | None = None
+        self._spaces: list[_Space] = []
+        finer, cr, broken = (
+            unknowns.numbering,
+            unknowns.cr,
+            setting.broken.ufl_element().basix_element,
+        )
+        has_bubbles = cr is not None and cr.has_bubbles
+        above = broken
+        for space in itertools.takewhile(
+            lambda s: s.numbering.total, _spaces(setting, not has_bubbles)
+        ):
+            columns = numbering = space.numbering.widened() if has_bubbles else space.numbering
+            if space.element is None:
+                reference = child_corners(setting.dim).reshape(-1, setting.dim + 1)
+            elif cr is not None and has_bubbles:
+                reference, columns = cr.slow_modes(), space.numbering.doubled()
+            else:
+                reference = interpolation(above, space.element)
+                if not self.prolongations:
+                    self._first = Restricted(cells, numbering, reference)
+                    reference = reference if cr is None else cr.continuous(space.element)
+            self.prolongations.append(transfer(finer, columns, reference))
+            self._spaces.append(space)
+            if numbering.sizes[1] <= enough:
+                break
+            finer, above = numbering, space.element
+
+    def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
+        """Return the first coarse matrix, or None if every cell is about as stiff as it was."""
+        stiffness = self._cells.traces()
+        is_near = (stiffness < _STALE * self._stiffness) & (self._stiffness < _STALE * stiffness)
+        is_stale = anyway or maximum(self._cells.comm, ~is_near) > 0
+        if not (self.prolongations and is_stale):
+            return None
+        self._stiffness = stiffness
+        if self._first is not None:
+            self._first.assemble()
+            return self._first.matrix
+        self._matrix = self._compact.ptap(self.prolongations[0], result=self._matrix)
+        return self._matrix
+
+    def has_soft_modes(self) -> bool:
+        """Tell whether the law sees no rotations."""
+        return bool(self._relaxation.traits.turning) and self._first is not None
+
+    def soft_modes(self, depth: int, units: np.ndarray) -> PETSc.NullSpace:
+        """Return the rigid motions in a coarse space, whose components have these units."""
+        numbering, _, points = self._spaces[depth]
+        traits, x = self._relaxation.traits, points()[numbering.owned, : self.dim]
+        modes: list[PETSc.Vec] = []
+        for motion in rigid_motions(x, traits.turning, traits.units / units):
+            mode = PETSc.Vec().createMPI(numbering.sizes, numbering.width, numbering.comm)
+            mode.array[:] = motion.ravel()
+            for other in modes:
+                mode.axpy(-mode.dot(other), other)
+            mode.normalize()
+            modes.append(mode)
+        return PETSc.NullSpace().create(vectors=modes, comm=numbering.comm)
+
+    def is_uneven(self) -> bool:
+        """Tell whether the penalty's weight is singular at small jumps."""
+        return self._law.p < 2
+
+
+def _spaces(setting: Setting, with_degree_k: bool) -> Iterator[_Space]:
+    mesh, dim, boundary = setting.mesh, setting.dim, setting.boundary
+    if setting.degree > 1 and with_degree_k:
+        space = setting.space(setting.degree, False)
+        layout = Layout.of(space)
+        numbering = Numbering(
+            layout.index_map, layout.cells, setting.width, boundary.nodes(layout) > 0
+        )
+        yield _Space(numbering, space.ufl_element().basix_element, space.tabulate_dof_coordinates)
+
+    vertices, cells = mesh.topology.index_map(0), cell_entities(mesh, 0)
+    closure = np.array(lagrange(dim, 1).entity_closure_dofs[dim - 1])
+    fixed = boundary.nodes(Layout(vertices, cells, closure)) > 0
+    yield _Space(
+        Numbering(vertices, cells, setting.width, fixed),
+        lagrange(dim, 1),
+        partial(vertex_points, mesh),
+    )
+
+    # Where each vertex of a parent stands in the list of its children's vertices.
+    inherited = child_corners(dim).reshape(-1, dim + 1).argmax(axis=0)
+    while isinstance(mesh, RefinedMesh):
+        families = cells[: num_cells(mesh)].reshape(-1, (dim + 1) << dim)
+        mesh = mesh.parent
+        vertices, cells = mesh.topology.index_map(0), cell_entities(mesh, 0)
+        marks = np.zeros(local_size(vertices))
+        marks[cells[: len(families)]] = fixed[families[:, inherited]]
+        fixed = summed(vertices, marks) > 0
+        yield _Space(
+            Numbering(vertices, cells, setting.width, fixed), None, partial(vertex_points, mesh)
+        )

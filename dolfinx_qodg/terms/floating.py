@@ -1,0 +1,182 @@
+"""Pieces of the mesh that have no Dirichlet part.
+
+Constants cost no energy there, nor do rotations under a law of the symmetric gradient. For the
+motions N that no term in u resists either, the equations Nᵀ F = 0 give way to Nᵀ M u = 0, with the
+mass matrix M. So u has mean zero, and the load must be in balance by itself.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.matrices.cellwise import BlockDiagonal, apply_to_cells
+from ..backend.matrices.products import multiplied_out
+from ..backend.matrices.sparse import shell
+from ..backend.reference import barycentric, mass
+from ..laws.relaxation import Relaxation
+from ..meshes.geometry import cell_corners
+from ..spaces.setting import Setting
+from .motions import Unresisted, families, rigid_motions
+
+_IMBALANCE = 1e-4  # Against the whole load. Less is put down to quadrature, and spread evenly.
+_WEAK = 1e-10  # The Jacobian's hold on a motion that terms in u resist, but not at this u.
+
+
+class Resistance(NamedTuple):
+    """The `derivative` of the terms in u on V_h, and the `couplings` of its `Reaction`."""
+
+    derivative: PETSc.Mat
+    couplings: np.ndarray
+
+
+class Floating:
+    """The free motions of all such pieces, as vectors of V_h."""
+
+    def __init__(self, setting: Setting, relaxation: Relaxation) -> None:
+        self._setting = setting
+        self._relaxation = relaxation
+        self._count, self._piece = setting.unanchored
+        element = setting.broken.ufl_element().basix_element
+        self._mass = mass(element)
+        self._volumes = setting.volumes * (self._piece >= 0)
+        corners = cell_corners(setting.mesh, slice(setting.num_cells))
+        moments = self._sums(self._volumes * corners.mean(axis=1).T)
+        centres = moments / self._sums(self._volumes[None])
+        x = barycentric(element.points) @ corners - centres[self._piece, None]
+        self._x = x / setting.diameter
+        self._is_active = False
+        self._is_free = np.zeros((self._count, setting.width), dtype=bool)
+
+    def read(self, resistances: Iterable[Resistance], may_turn: bool) -> None:
+        """Find the free motions.
+
+        Args:
+            resistances: At the current u and then at others, if there are terms in u.
+            may_turn: Whether the rotations that the law does not see at rest are among them.
+        """
+        setting, traits = self._setting, self._relaxation.traits
+        self._motions = rigid_motions(
+            self._x, traits.turning if may_turn else (), np.ones(setting.width)
+        )
+        self._labels = families(traits, len(self._motions))
+        weighted = [apply_to_cells(setting.comm, self._mass, m) for m in self._motions]
+        self._weighted = np.array(weighted) * self._volumes[:, None, None]
+        self._gram = np.stack([self._moments(self._motions, m) for m in self._weighted], 2)
+
+        found = [np.zeros((2, *self._gram.shape))]
+        self._pieces = self._unresisted(found)
+        self._weak = self._free = np.array([piece.inverse for piece in self._pieces])
+        for i, resistance in enumerate(resistances):
+            found.append(self._tested(resistance))
+            self._pieces = self._unresisted(found)
+            self._free = np.array([piece.inverse for piece in self._pieces])
+            if i == 0:
+                self._weak = self._free
+            if not self._free.any():
+                break
+        self._is_active = bool(self._weak.any())
+        is_same = self._labels[:, None] == self._labels[: setting.width]
+        self._is_free = self._free.any(axis=2) @ is_same
+
+    def imbalance(self, load: PETSc.Vec, excess: PETSc.Vec) -> str | None:
+        """Say by how much a load is out of balance if it is, given what the law leaves of it."""
+        if not self._is_active:
+            return None
+        width, flux_units = self._setting.width, self._relaxation.traits.flux_units
+        moments = self._moments(self._motions / flux_units, excess.array_r)
+        excesses = np.einsum("pij,pjk,pk->pi", self._gram, self._free, moments)
+        sizes = self._moments(np.abs(self._motions) / flux_units, np.abs(load.array_r))
+        for piece, parts, size in zip(self._pieces, excesses, sizes, strict=True):
+            whole = (piece.coupled * size * piece.weights).max(axis=1) / piece.weights
+            share = np.divide(np.abs(parts), whole, out=0 * parts, where=whole > 0).max()
+            if share > _IMBALANCE:
+                total = ", ".join(f"{value:.6g}" for value in parts[:width] * flux_units)
+                torque = np.linalg.norm(parts[width:]) * self._setting.diameter
+                turning = f" with a torque of {torque:.6g}" if torque else ""
+                return f"it adds up to {total}{turning}, {share:.2%} of its size"
+        return None
+
+    def constrain(self, F: PETSc.Vec, u: PETSc.Vec, weak: float = 0.0) -> None:
+        """Exchange the equations of the free motions, in a residual or a Jacobian's product."""
+        if not self._is_active:
+            return
+        width, flux_units = self._setting.width, self._relaxation.traits.flux_units
+        stiffness = self._stiffness() / flux_units
+        means = self._moments(self._weighted, stiffness * u.array_r.reshape(-1, width))
+        gaps = means - self._moments(self._motions, F.array_r.reshape(-1, width) / flux_units)
+        amounts = self._free @ gaps[..., None] + weak * self._weak @ means[..., None]
+        forces = np.einsum("cm,mcia->cia", amounts[self._piece, :, 0], self._weighted)
+        F.array[:] += (flux_units * forces).ravel()
+
+    def constrained(self, jacobian: PETSc.Mat) -> PETSc.Mat:
+        """Return the Jacobian with the equations exchanged. It works while this object lives."""
+        self._jacobian = jacobian
+        return shell(
+            jacobian.comm, jacobian.getSizes(), mult=self._mult, multiplied_out=self._expand
+        )
+
+    def hold(self, cells: BlockDiagonal, reaction: BlockDiagonal | None) -> None:
+        """Keep a sparse matrix regular, by adding the mass matrix in the components that need it.
+
+        Those are the free ones, and any that the blocks of the `reaction` do not hold.
+        """
+        nodes, width = len(self._mass), self._setting.width
+        is_held = np.zeros_like(self._is_free)
+        if reaction is not None:
+            blocks = reaction.blocks.reshape(-1, nodes, width, nodes, width)
+            is_held = self._sums(np.einsum("ciaja->ac", blocks)) > 0
+        self._add_mass(cells, self._is_free | ~is_held)
+
+    def _add_mass(self, cells: BlockDiagonal, shares: np.ndarray) -> None:
+        weights = self._stiffness() * shares[self._piece] * self._volumes[:, None]
+        for a, weight in enumerate(weights.T):
+            cells.blocks[:, a :: len(weights.T), a :: len(weights.T)] += (
+                weight[:, None, None] * self._mass
+            )
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._jacobian.mult(x, y)
+        self.constrain(y, x, _WEAK)
+
+    def _expand(self) -> PETSc.Mat:
+        result, cells = multiplied_out(self._jacobian), BlockDiagonal(*[self._setting.broken] * 2)
+        if self._is_active:
+            self._add_mass(cells, np.where(self._is_free, 1.0, _WEAK))
+        result.axpy(1.0, cells.multiplied_out(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return result
+
+    def _stiffness(self) -> np.ndarray:
+        """Return what the softest deformation costs against its mass, to within a factor."""
+        setting = self._setting
+        sizes = self._relaxation.sizes()[: setting.num_cells]
+        return np.asarray(1 / setting.mean(1 / sizes) / setting.diameter**2)
+
+    def _tested(self, resistance: Resistance) -> np.ndarray:
+        """Return a derivative between the motions by piece, and the size of its entries."""
+        traits, width = self._relaxation.traits, self._setting.width
+        x, y = resistance.derivative.createVecs()
+        columns = []
+        for motion in self._motions:
+            x.array[:] = (traits.units * motion).ravel()
+            resistance.derivative.mult(x, y)
+            columns.append(self._moments(self._motions / traits.flux_units, y.array_r))
+        couplings = self._sums(resistance.couplings.reshape(-1, width * width).T)
+        couplings = couplings.reshape(-1, width, width) * traits.units / traits.flux_units[:, None]
+        is_same = (self._labels[:, None] == self._labels[:width]).astype(float)
+        return np.array([np.stack(columns, 2), is_same @ np.nan_to_num(couplings) @ is_same.T])
+
+    def _unresisted(self, found: list[np.ndarray]) -> list[Unresisted]:
+        tested, sizes = np.concatenate(found, axis=3)
+        parts = zip(tested, sizes, self._gram, strict=True)
+        return [Unresisted(*matrices, self._labels) for matrices in parts]
+
+    def _moments(self, fields: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the products of some fields with a vector, by piece and field."""
+        return self._sums(np.einsum("mcia,cia->mc", fields, values.reshape(fields.shape[1:])))
+
+    def _sums(self, rows: np.ndarray) -> np.ndarray:
+        sums = [np.bincount(self._piece + 1, row, self._count + 1)[1:] for row in rows]
+        return np.asarray(self._setting.comm.allreduce(np.column_stack(sums).astype(np.float64)))
