@@ -19,7 +19,7 @@ from dolfinx.mesh import Mesh, create_unit_cube
 import dolfinx_qodg as qodg
 from dolfinx_qodg.accuracy.errors import natural_distance
 from dolfinx_qodg.problems.problem import Problem
-from dolfinx_qodg.spaces.setting import Choices, Setting
+from dolfinx_qodg.spaces.discretization import Choices, Discretization
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, Benchmark, singular_solution, square_mesh
 
 NAMES = ["iidg", "ldg", "mixed", "cr", "one-mesh", "recipe", "conforming", "3d", "3d-conforming"]
@@ -75,13 +75,13 @@ def main() -> None:
     points, exact = None, baselines.sines(mesh)
     if "3d" not in args.name:
         points, exact = ORIGIN, ufl.grad(singular_solution(mesh, P, RHO))
-    setting = Setting(fem.functionspace(mesh, ("DG", 1)), Choices(singular_points=points))
+    discrete = Discretization(fem.functionspace(mesh, ("DG", 1)), Choices(singular_points=points))
     record = {
         "seconds": seconds,
         "gigabytes": peak / 1e9,
         "newton_steps": result.newton_steps,
         "linear_iterations": result.linear_iterations,
-        "error": natural_distance(setting, ufl.grad(result.u), exact, P, DELTA),
+        "error": natural_distance(discrete, ufl.grad(result.u), exact, P, DELTA),
     }
     if COMM.rank == 0:
         print(json.dumps(record))

@@ -12,7 +12,7 @@ from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import InverseLaw, InversePowerLaw, Scalar, conjugate, natural
 from ..meshes.geometry import check_domain
 from ..operators.penalty import default_alpha, jump_modular
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from ..system.system import System
 
 
@@ -54,25 +54,25 @@ def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
             then the one with D(σ) = ∇u.
     """
     system = problem.system
-    setting, law = system.setting, system.law
+    discrete, law = system.discrete, system.law
     for name, exact in ("gradient", gradient), ("flux", gradient if flux is None else flux):
         if getattr(exact, "ufl_shape", None) != system.g.ufl_shape:
             wanted = f"a UFL expression of shape {system.g.ufl_shape}, such as ufl.grad(u_exact)"
             raise ValueError(f"The exact {name} must be {wanted}.")
-        check_domain(setting.mesh, exact, f"The exact {name}")
-    p, delta, offset = fem.Constant(setting.mesh, [law.p, law.delta, law.delta + system.shift])
-    discrete, flux_error = system.g, 0.0
+        check_domain(discrete.mesh, exact, f"The exact {name}")
+    p, delta, offset = fem.Constant(discrete.mesh, [law.p, law.delta, law.delta + system.shift])
+    g, flux_error = system.g, 0.0
     if isinstance(law, InverseLaw):
         if flux is None:
             if not isinstance(law, InversePowerLaw):
                 raise ValueError("A mixed problem with its own law needs errors(..., flux=exact).")
             flux = law.flux(gradient)
-        discrete = ufl.grad(system.broken)
+        g = ufl.grad(system.broken)
         ours, exact = _over_size(system, system.flux(), flux)
-        flux_error = natural_distance(setting, ours, exact, *conjugate(p, delta))
-    modular = setting.compiler.integral(jump_modular(setting, system.broken, p, offset))
-    jumps = math.sqrt((system.alpha or default_alpha(setting.degree)) * modular)
-    result = Errors(natural_distance(setting, discrete, gradient, p, delta), jumps, flux_error)
+        flux_error = natural_distance(discrete, ours, exact, *conjugate(p, delta))
+    modular = discrete.compiler.integral(jump_modular(discrete, system.broken, p, offset))
+    jumps = math.sqrt((system.alpha or default_alpha(discrete.degree)) * modular)
+    result = Errors(natural_distance(discrete, g, gradient, p, delta), jumps, flux_error)
     if not math.isfinite(result.total):
         raise ValueError("The error is NaN or infinite: check the exact solution.")
     return result
@@ -80,18 +80,18 @@ def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
 
 def _over_size(system: System, *fluxes: Expr) -> tuple[Expr, ...]:
     """Divide each row of some fluxes by the size of the law."""
-    setting = system.setting
+    discrete = system.discrete
     sizes = system.measured.local_sizes() / system.relaxation.numbers.viscosity
-    c = new_function(setting.space(0, True, setting.shape))
+    c = new_function(discrete.space(0, True, discrete.shape))
     c.x.array[: sizes.size] = sizes.ravel()
-    if not setting.shape:
+    if not discrete.shape:
         return tuple(flux / c for flux in fluxes)
     return tuple(ufl.as_tensor([flux[a, :] / c[a] for a in range(len(c))]) for flux in fluxes)
 
 
-def natural_distance(setting: Setting, A: Expr, B: Expr, p: Scalar, delta: Scalar) -> float:
+def natural_distance(discrete: Discretization, A: Expr, B: Expr, p: Scalar, delta: Scalar) -> float:
     """Return ‖F(A) - F(B)‖₂."""
     difference = natural(A, p, delta) - natural(B, p, delta)
     square = ufl.inner(difference, difference)
-    forms = setting.quadrature.integrals(square, setting.quadrature_degree + 2)
-    return math.sqrt(sum(map(setting.compiler.integral, forms)))
+    forms = discrete.quadrature.integrals(square, discrete.quadrature_degree + 2)
+    return math.sqrt(sum(map(discrete.compiler.integral, forms)))

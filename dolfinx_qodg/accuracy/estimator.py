@@ -46,18 +46,18 @@ class Assessment:
         if not problem.is_solved:
             raise ValueError("estimate needs a solution: call problem.solve() first.")
         system = problem.system
-        setting, comm = system.setting, system.setting.comm
+        discrete, comm = system.discrete, system.discrete.comm
         errors, layers, solution = indicators(system)
         sizes = comm.allreduce(solution.sum(axis=0))
-        typical = np.maximum(solution, setting.volumes[:, None] / setting.volume * sizes)
+        typical = np.maximum(solution, discrete.volumes[:, None] / discrete.volume * sizes)
         doubt = np.interp(np.sqrt(errors / typical), [_RESOLVED, _UNRESOLVED], [0, 1])
         squares = errors + doubt * layers
         totals = comm.allreduce(squares.sum(axis=0))
         if not np.isfinite(totals).all():
             raise ValueError("The estimate is NaN or infinite: check the load and the law.")
 
-        cells = new_function(setting.constants, "indicator")
-        cells.x.array[: setting.num_cells] = squares.sum(axis=1)
+        cells = new_function(discrete.constants, "indicator")
+        cells.x.array[: discrete.num_cells] = squares.sum(axis=1)
         cells.x.scatter_forward()
         self.estimate = Estimate(math.sqrt(totals.sum()), cells)
         self.worst = math.sqrt(comm.allreduce((errors + layers).sum()))

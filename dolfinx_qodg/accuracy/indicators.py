@@ -23,7 +23,7 @@ from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation
 from ..operators.penalty import default_alpha
 from ..spaces.boundary import Layout
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from ..system.fluxes import defect_of
 from ..system.system import System
 
@@ -49,14 +49,14 @@ class Indicators(NamedTuple):
 
 def indicators(system: System) -> Indicators:
     """Return those of a system's current solution. Collective."""
-    setting = system.setting
+    discrete = system.discrete
     slopes = system.gradient.cell_norms(system.relaxation.traits)
     sizes, solution = system.measured.local_sizes(), _solution(system, slopes)
-    weight = _WEIGHT[setting.dim] * (_MIXED if isinstance(system.law, InverseLaw) else 1.0)
+    weight = _WEIGHT[discrete.dim] * (_MIXED if isinstance(system.law, InverseLaw) else 1.0)
     residuals, layers = weight * _residuals(system, slopes, sizes)
     # An error in a stiff material spreads to the soft ones beside it, so it counts by its energy.
-    shares = solution / setting.comm.allreduce(solution.sum(axis=0))
-    stiffness = np.maximum(1.0, sizes / setting.comm.allreduce((shares * sizes).sum(axis=0)))
+    shares = solution / discrete.comm.allreduce(solution.sum(axis=0))
+    stiffness = np.maximum(1.0, sizes / discrete.comm.allreduce((shares * sizes).sum(axis=0)))
     return Indicators(
         stiffness * (residuals + _jumps(system, slopes)), stiffness * layers, solution
     )
@@ -64,18 +64,18 @@ def indicators(system: System) -> Indicators:
 
 def _solution(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return about ∫ |F(g)|² over each cell."""
-    setting, law, traits = system.setting, system.law, system.relaxation.traits
+    discrete, law, traits = system.discrete, system.law, system.relaxation.traits
     values = traits.tied(peaks(system.unknowns.broken_vector, system.width))
-    t = np.maximum(slopes, np.maximum(_LEAST_SLOPE * values / setting.diameter, _TINY))
+    t = np.maximum(slopes, np.maximum(_LEAST_SLOPE * values / discrete.diameter, _TINY))
     squares = (t / (law.delta + t)) ** 2 * (law.delta + t) ** law.p
-    return np.asarray(np.maximum(setting.volumes[:, None] * squares, _TINY**2))
+    return np.asarray(np.maximum(discrete.volumes[:, None] * squares, _TINY**2))
 
 
 def _residuals(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of the η_i², and of what a layer would add to them."""
-    setting, defect = system.setting, defect_of(system, system.stresses[:1])
+    discrete, defect = system.discrete, defect_of(system, system.stresses[:1])
     dofmap, element = defect.function_space.dofmap, defect.ufl_element().basix_element
-    nodes, size = dofmap.list[: setting.num_cells], local_size(dofmap.index_map)
+    nodes, size = dofmap.list[: discrete.num_cells], local_size(dofmap.index_map)
 
     def on_supports(values: np.ndarray) -> np.ndarray:
         """Add up values by cell, basis function and component over each ω_i."""
@@ -83,14 +83,14 @@ def _residuals(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndar
         sums = [np.bincount(nodes.ravel(), column.ravel(), size) for column in columns]
         return summed(dofmap.index_map, np.column_stack(sums))
 
-    volumes, energies = setting.volumes[:, None, None], _energies(setting, element)[..., None]
+    volumes, energies = discrete.volumes[:, None, None], _energies(discrete, element)[..., None]
     support, energy = on_supports(volumes), on_supports(energies)
     shift = on_supports(volumes * slopes[:, None]) / support
     weighted = on_supports(energies * sizes[:, None])
     reaction = on_supports(system.reactions()[:, None] * np.diag(mass(element))[:, None])
 
-    R = np.abs(defect.x.array.reshape(size, setting.width))
-    R[setting.boundary.nodes(Layout.of(defect.function_space)) > 0] = 0
+    R = np.abs(defect.x.array.reshape(size, discrete.width))
+    R[discrete.boundary.nodes(Layout.of(defect.function_space)) > 0] = 0
     t = R * np.sqrt(energy / support) / weighted
     fluidity = _fluidity(system.relaxation, t, shift)
     # Terms in u take up their share of R_i: r ‖w‖² beside the viscosity times ‖∇w‖². The root of
@@ -98,7 +98,7 @@ def _residuals(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndar
     damping = 1 + reaction * fluidity / weighted
     densities = (t / damping) ** 2 * fluidity * system.relaxation.numbers.viscosity
     both = np.stack([densities, densities * (np.sqrt(damping) - 1)])
-    return np.asarray(setting.volumes[:, None] * both[:, nodes].sum(axis=2))
+    return np.asarray(discrete.volumes[:, None] * both[:, nodes].sum(axis=2))
 
 
 def _fluidity(relaxation: Relaxation, t: np.ndarray, shift: np.ndarray) -> np.ndarray:
@@ -112,10 +112,10 @@ def _fluidity(relaxation: Relaxation, t: np.ndarray, shift: np.ndarray) -> np.nd
     return np.asarray(flux ** (p / (p - 1) - 2))
 
 
-def _energies(setting: Setting, element: FiniteElement) -> np.ndarray:
+def _energies(discrete: Discretization, element: FiniteElement) -> np.ndarray:
     """Return ∫ |∇w|² by owned cell and basis function."""
-    slopes = setting.slopes[:, 1:]
-    metric = np.einsum("cax,cbx->cab", slopes, slopes) * setting.volumes[:, None, None]
+    slopes = discrete.slopes[:, 1:]
+    metric = np.einsum("cax,cbx->cab", slopes, slopes) * discrete.volumes[:, None, None]
     return np.asarray(np.einsum("cab,abi->ci", metric, _reference_energies(element)))
 
 
@@ -128,8 +128,8 @@ def _reference_energies(element: FiniteElement) -> np.ndarray:
 
 def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of α m(u), with (a + t)^(p-2) t² / 2 for φ_a(t)."""
-    setting, law, u = system.setting, system.law, system.broken
-    sides, sizes, data = setting.sides, setting.facet_sizes, setting.data
+    discrete, law, u = system.discrete, system.law, system.broken
+    sides, sizes, data = discrete.sides, discrete.facet_sizes, discrete.data
     squares = (sides.jumps(u.x.array, data.at_points) / sizes.lengths[..., None, None]) ** 2
     t = np.sqrt(system.relaxation.traits.combined(squares))
     shifted = np.where(t > 0, law.delta + slopes[:, None, None] + t, 1.0)
@@ -137,4 +137,4 @@ def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
     weights = sizes.lengths * sizes.areas * np.where(sides.slots, 1, 0.5)
     shares = np.einsum("cfqa,q,cf->ca", densities, sides.tables.weights, weights)
     alpha = system.alpha if law.is_built_in else None  # Any other α holds the size of its law.
-    return np.asarray((alpha or default_alpha(setting.degree)) * shares)
+    return np.asarray((alpha or default_alpha(discrete.degree)) * shares)

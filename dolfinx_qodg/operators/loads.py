@@ -32,7 +32,7 @@ from ..backend.mpi.sharing import new_function
 from ..backend.reference import tabulate
 from ..meshes.geometry import check_domain, check_tags
 from ..meshes.location import as_points, locate_all
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from .vanishing_loads import takes_jump
 
 _NOT_POLYNOMIAL = (
@@ -83,7 +83,7 @@ class RightSide:
     """The vector ⟨f, w⟩ for the basis w of a continuous space W.
 
     Args:
-        setting: The setting.
+        discrete: That of the problem.
         W: The space.
         loads: What the user wrote.
         unknown: Maps the user's u, if it is the unknown, to the same function in V_h.
@@ -96,27 +96,27 @@ class RightSide:
 
     def __init__(
         self,
-        setting: Setting,
+        discrete: Discretization,
         W: fem.FunctionSpace,
         loads: Load,
         unknown: Mapping[Expr, Expr] | None = None,
     ) -> None:
-        self._setting = setting
+        self._discrete = discrete
         self.values = new_function(W)
         unknown = unknown or {}
         self._sources: list[Callable[[np.ndarray], None]] = []
         self._integrals: list[_Integral] = []
         for load in loads if isinstance(loads, list | tuple) else [loads]:
             if isinstance(load, PointLoad):
-                self._sources.append(_point_source(setting, W, load))
+                self._sources.append(_point_source(discrete, W, load))
             elif isinstance(load, ufl.Form):
-                self._integrals += [_Integral(setting, W, i, unknown) for i in load.integrals()]
+                self._integrals += [_Integral(discrete, W, i, unknown) for i in load.integrals()]
             elif not isinstance(load, ufl.ZeroBaseForm):
                 raise TypeError(
                     f"A load is a UFL form such as f * v * dx, a PointLoad or a list of these, "
                     f"not a {type(load).__name__}."
                 )
-        _check_no_jumps(setting, self._integrals)
+        _check_no_jumps(discrete, self._integrals)
         self.has_points = bool(self._sources) or any(i.kind == "vertex" for i in self._integrals)
         self.in_u = [form for i in self._integrals if i.varies for form in i.written()]
         self._varying = [form for i in self._integrals if i.varies for form in i.compiled]
@@ -147,7 +147,7 @@ class RightSide:
         return result
 
 
-def _check_no_jumps(setting: Setting, integrals: list["_Integral"]) -> None:
+def _check_no_jumps(discrete: Discretization, integrals: list["_Integral"]) -> None:
     """Raise if terms on the same interior facets cancel, in one integral or between several."""
     groups: list[list[_Integral]] = []
     for integral in integrals:
@@ -155,7 +155,7 @@ def _check_no_jumps(setting: Setting, integrals: list["_Integral"]) -> None:
             continue
         for group in groups:
             is_same = _are_same(integral.entities, group[0].entities)
-            if setting.comm.allreduce(is_same, op=MPI.LAND):
+            if discrete.comm.allreduce(is_same, op=MPI.LAND):
                 group.append(integral)
                 break
         else:
@@ -193,16 +193,16 @@ class _Integral:
 
     def __init__(
         self,
-        setting: Setting,
+        discrete: Discretization,
         W: fem.FunctionSpace,
         integral: ufl.Integral,
         unknown: Mapping[Expr, Expr],
     ) -> None:
-        check_domain(setting.mesh, integral, "The load")
+        check_domain(discrete.mesh, integral, "The load")
         _check_measure(integral)
-        integrand = with_constants_on(setting.mesh, integral.integrand())
+        integrand = with_constants_on(discrete.mesh, integral.integrand())
         integral = integral.reconstruct(without_views(unknown, integrand, "The load"))
-        self._setting = setting
+        self._discrete = discrete
         self._W = W
         self._given = integral
         self._unknown = unknown
@@ -210,7 +210,7 @@ class _Integral:
         anywhere = signed_form(ufl.Form([integral.reconstruct(subdomain_id="everywhere")]))
         held = anywhere.coefficients()
         self._inputs = [*(unknown.get(f, f) for f in held), *anywhere.constants()]
-        self._key = setting.key, anywhere.signature(), tuple(f in unknown for f in held)
+        self._key = discrete.key, anywhere.signature(), tuple(f in unknown for f in held)
         if self._key not in self._analysed:
             self._analysed[self._key] = self._analyse()
         analysis = self._analysed[self._key]
@@ -219,9 +219,9 @@ class _Integral:
         self._groups: list[Any] = []
         self.entities: np.ndarray | None = None
         if analysis is not None:
-            entities = self.entities = _entities(setting, integral)
+            entities = self.entities = _entities(discrete, integral)
             self._groups = (
-                setting.quadrature.groups(entities) if is_graded else [[(None, entities)]]
+                discrete.quadrature.groups(entities) if is_graded else [[(None, entities)]]
             )
         self.compiled = [self._compile(group) for group in self._groups]
 
@@ -243,7 +243,7 @@ class _Integral:
         integrand = remove_complex_nodes(expand_derivatives(self._given.integrand()))
         if isinstance(integrand, ufl.classes.Zero):
             return integrand
-        v = ufl.TestFunction(self._setting.V)
+        v = ufl.TestFunction(self._discrete.V)
         try:
             check_integrand_arity(integrand, (v,))
         except ArityMismatch:
@@ -276,9 +276,9 @@ class _Integral:
         )
 
     def _write(self, group: Any) -> ufl.Form:
-        metadata, quadrature = self._given.metadata(), self._setting.quadrature
+        metadata, quadrature = self._given.metadata(), self._discrete.quadrature
         if (degree := metadata.get("quadrature_degree", -1)) < 0:
-            degree = _degree(self._setting, self.integrand)
+            degree = _degree(self._discrete, self.integrand)
         if self._is_graded:
             return quadrature.integral(self.integrand, degree, group)
         entities, rule = group[0][1], {**metadata, "quadrature_degree": degree}
@@ -290,7 +290,7 @@ class _Integral:
         tagged = [(i, entities) for i, (_, entities) in enumerate(group) if entities is not None]
         key = self._key, tuple(points for points, _ in group), len(tagged)
         write = partial(self._write, group)
-        return self._setting.form(key, write, [self._W], self._inputs, {self.kind: tagged})
+        return self._discrete.form(key, write, [self._W], self._inputs, {self.kind: tagged})
 
 
 def _check_measure(integral: ufl.Integral) -> None:
@@ -311,21 +311,21 @@ def _check_measure(integral: ufl.Integral) -> None:
         )
 
 
-def _check_entities(setting: Setting, kind: str, entities: np.ndarray) -> None:
+def _check_entities(discrete: Discretization, kind: str, entities: np.ndarray) -> None:
     """Raise on all ranks if a user's list of entities would lead DOLFINx out of its arrays."""
     width = _ENTITY_WIDTHS[kind]
-    cells = local_size(setting.mesh.topology.index_map(setting.dim))
-    per_cell = 6 if (kind, setting.dim) == ("ridge", 3) else setting.dim + 1
+    cells = local_size(discrete.mesh.topology.index_map(discrete.dim))
+    per_cell = 6 if (kind, discrete.dim) == ("ridge", 3) else discrete.dim + 1
     limits = np.resize([cells, per_cell][:width], len(entities))
     require(
-        setting.comm,
+        discrete.comm,
         len(entities) % width == 0 and np.all((entities >= 0) & (entities < limits)),
         f"The subdomain_data of the load's {kind} measure must list this rank's cells, each with "
         "a local entity unless the measure is dx: use MeshTags, or compute_integration_domains.",
     )
 
 
-def _degree(setting: Setting, integrand: Expr) -> int:
+def _degree(discrete: Discretization, integrand: Expr) -> int:
     """Integrate a polynomial exactly, and all else with the rule of the operator.
 
     UFL's estimate for other integrands is arbitrary, and nested powers drive it into the hundreds.
@@ -337,16 +337,16 @@ def _degree(setting: Setting, integrand: Expr) -> int:
             or (isinstance(node, ufl.classes.Power) and not _is_natural_number(last))
             or (isinstance(node, ufl.classes.Division) and estimate_total_polynomial_degree(last))
         ):
-            return setting.quadrature_degree
+            return discrete.quadrature_degree
     exact = int(estimate_total_polynomial_degree(integrand))
-    return exact if exact <= _HIGHEST_EXACT_DEGREE else setting.quadrature_degree
+    return exact if exact <= _HIGHEST_EXACT_DEGREE else discrete.quadrature_degree
 
 
 def _is_natural_number(exponent: object) -> bool:
     return isinstance(exponent, ufl.classes.IntValue) and int(exponent) >= 0
 
 
-def _entities(setting: Setting, integral: ufl.Integral) -> np.ndarray | None:
+def _entities(discrete: Discretization, integral: ufl.Integral) -> np.ndarray | None:
     """Return the owned entities that an integral's tags select, or None for all of them."""
     tags, data = integral.subdomain_id(), integral.subdomain_data()
     if tags == "everywhere":
@@ -355,52 +355,52 @@ def _entities(setting: Setting, integral: ufl.Integral) -> np.ndarray | None:
         raise ValueError(f"The load uses the tag {tags}, but its measure has no subdomain_data.")
     kind, tags = integral.integral_type(), list(tags) if isinstance(tags, tuple) else [tags]
     if isinstance(data, MeshTags):
-        check_tags(setting.mesh, data, "The tags of the load's measure")
-        dim = {"cell": setting.dim, "vertex": 0, "ridge": setting.dim - 2}.get(
-            kind, setting.dim - 1
+        check_tags(discrete.mesh, data, "The tags of the load's measure")
+        dim = {"cell": discrete.dim, "vertex": 0, "ridge": discrete.dim - 2}.get(
+            kind, discrete.dim - 1
         )
         if data.dim != dim:
             raise ValueError(f"The load's {kind} measure needs tags of dimension {dim}.")
     domains = fem.forms.get_integration_domains(fem.IntegralType[kind], data, tags)
     entities = np.concatenate([np.zeros(0, np.int32), *(e for tag, e in domains if tag in tags)])
     if not isinstance(data, MeshTags):
-        _check_entities(setting, kind, entities)
-    if not setting.comm.allreduce(len(entities) > 0, op=MPI.LOR):
+        _check_entities(discrete, kind, entities)
+    if not discrete.comm.allreduce(len(entities) > 0, op=MPI.LOR):
         warnings.warn(
             f"The load's tag {tags} marks no {kind.replace('_', ' ')}, so its term is zero. "
             "Boundary facets take ds, and interior ones dS.",
             stacklevel=2,
         )
-    return entities[entities < setting.num_cells] if kind == "cell" else entities
+    return entities[entities < discrete.num_cells] if kind == "cell" else entities
 
 
 def _point_source(
-    setting: Setting, W: fem.FunctionSpace, load: PointLoad
+    discrete: Discretization, W: fem.FunctionSpace, load: PointLoad
 ) -> Callable[[np.ndarray], None]:
     """Return an action that adds a point load to the local values of a vector on W."""
-    points = as_points(load.points, setting.mesh)
-    found, cells, coordinates, hits = locate_all(setting.mesh, points, "point load's point")
+    points = as_points(load.points, discrete.mesh)
+    found, cells, coordinates, hits = locate_all(discrete.mesh, points, "point load's point")
     # W is continuous, so each of the cells at a point can take an equal share.
     basis = tabulate(W.ufl_element().basix_element, coordinates[:, 1:]) / hits[found, None]
-    shape = (len(points), *setting.shape)
+    shape = (len(points), *discrete.shape)
 
     def weights() -> np.ndarray:
         name = "The point load's weights"
-        values = together(setting.comm, lambda: current_numbers(load.weights, name))
+        values = together(discrete.comm, lambda: current_numbers(load.weights, name))
         require(
-            setting.comm,
-            values.shape in (shape, setting.shape, (1, *setting.shape)),
+            discrete.comm,
+            values.shape in (shape, discrete.shape, (1, *discrete.shape)),
             f"The point load's weights must have the shape {shape}, one entry for each point.",
         )
         require(
-            setting.comm,
-            np.allclose(values, setting.comm.bcast(values), _SAME_WEIGHT, 0, equal_nan=True),
+            discrete.comm,
+            np.allclose(values, discrete.comm.bcast(values), _SAME_WEIGHT, 0, equal_nan=True),
             "Give all ranks the same weights for a point load.",
         )
-        return np.broadcast_to(values, shape).reshape(len(points), 1, setting.width)
+        return np.broadcast_to(values, shape).reshape(len(points), 1, discrete.width)
 
     def add(vector: np.ndarray) -> None:
-        rows = vector.reshape(-1, setting.width)
+        rows = vector.reshape(-1, discrete.width)
         np.add.at(rows, W.dofmap.list[cells], basis[:, :, None] * weights()[found])
 
     weights()

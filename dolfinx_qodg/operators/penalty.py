@@ -25,7 +25,7 @@ from ..backend.mpi.ranks import largest, local_size
 from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import Scalar, n_function, norm
 from ..laws.relaxation import Relaxation
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 
 
 def default_alpha(degree: int) -> float:
@@ -44,70 +44,72 @@ class Penalty:
 
     def __init__(
         self,
-        setting: Setting,
+        discrete: Discretization,
         relaxation: Relaxation,
         u: fem.Function,
         alpha: float | None,
         has_reaction: bool,
     ) -> None:
-        self._setting = setting
+        self._discrete = discrete
         self._relaxation = relaxation
         self._u = u
-        self._alpha = default_alpha(setting.degree) if alpha is None else alpha
+        self._alpha = default_alpha(discrete.degree) if alpha is None else alpha
         is_sized = alpha is None and not relaxation.law.is_built_in
-        self._c = new_function(setting.vertices) if is_sized else None
-        self._r = new_function(setting.vertices) if has_reaction else None
+        self._c = new_function(discrete.vertices) if is_sized else None
+        self._r = new_function(discrete.vertices) if has_reaction else None
         self._fields = self._field(self._c, 1.0), self._field(self._r, 0.0)
         self.lagged = [f.x.array for f in (self._c, self._r) if f is not None]
         self._last = LastStep(False, False, np.zeros(0), np.zeros((0, 0, 0, 0)))
-        self._facets = penalized_facets(setting)
+        self._facets = penalized_facets(discrete)
         self.resize()
 
     def forms(self, sides: np.ndarray | None = None) -> tuple[ufl.Form, ufl.Form]:
         """Return J(u; z) on the interior facets, and on Γ_D or some `sides` of it."""
-        setting, u, z = self._setting, self._u, ufl.TestFunction(self._setting.broken)
-        alpha, (inner, outer) = fem.Constant(setting.mesh, self._alpha), setting.facet_lengths()
+        discrete, u, z = self._discrete, self._u, ufl.TestFunction(self._discrete.broken)
+        alpha, (inner, outer) = fem.Constant(discrete.mesh, self._alpha), discrete.facet_lengths()
 
         def density(jump: Expr, test: Expr, h: Expr, side: Callable[[Expr], Expr]) -> Expr:
             jump, test = (e if e.ufl_shape else ufl.as_vector([e]) for e in (jump, test))
             sizes = None if self._c is None else side(self._c)
             flux = alpha * self._relaxation.shifted_flux(jump / h, sizes)
             if self._r is not None:
-                flux += ufl.elem_mult(side(self._r / (2 * ufl.FacetArea(setting.mesh))), jump)
+                flux += ufl.elem_mult(side(self._r / (2 * ufl.FacetArea(discrete.mesh))), jump)
             return ufl.inner(flux, test)
 
         def on_boundary(u_D: Expr) -> Expr:
             return density(u - u_D, z, outer, lambda f: f)
 
-        degree = setting.operator_degree
+        degree = discrete.operator_degree
         inside = density(ufl.jump(u), ufl.jump(z), inner, lambda f: f("+"))
-        return inside * ufl.dS(degree=degree), setting.boundary.integral(on_boundary, degree, sides)
+        return inside * ufl.dS(degree=degree), discrete.boundary.integral(
+            on_boundary, degree, sides
+        )
 
     def add_to(self, vector: np.ndarray) -> None:
         """Add J(u; ·) to the owned values of a vector."""
-        add_penalty(self._setting.comm, *self._arguments(), vector)
+        add_penalty(self._discrete.comm, *self._arguments(), vector)
 
     def linearize(self, blocks: np.ndarray, is_first: bool) -> None:
         """Write J' by side. For p < 2 and after a first step, one that does not overshoot."""
         is_kept = bool(self._relaxation.numbers.exponent[0] < 2)
         last = self._last._replace(is_known=is_kept and self._last.is_kept and not is_first)
         if is_kept and not last.is_kept:
-            shape = *blocks.shape[:2], len(self._facets.weights), self._setting.width
+            shape = *blocks.shape[:2], len(self._facets.weights), self._discrete.width
             last = last._replace(shares=np.empty(shape))
         last = last._replace(is_kept=is_kept)
-        linearize_penalty(self._setting.comm, *self._arguments(), last, blocks)
+        linearize_penalty(self._discrete.comm, *self._arguments(), last, blocks)
         self._last = last._replace(u=self._u.x.array.copy()) if is_kept else last
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
-        form = self._setting.compiler.form(self.forms(sides)[1])
+        form = self._discrete.compiler.form(self.forms(sides)[1])
         return np.asarray(
-            fem.assemble_vector(form).array.reshape(-1, self._setting.width).sum(axis=0)
+            fem.assemble_vector(form).array.reshape(-1, self._discrete.width).sum(axis=0)
         )
 
     def resize(self) -> None:
         """Set c from the law's sizes in the cells."""
-        _spread(self._c, self._relaxation.sizes()[: self._setting.num_cells])
+        _spread(self._c, self._relaxation.sizes()[: self._discrete.num_cells])
 
     def react(self, sizes: np.ndarray) -> None:
         """Set r |K| from its values by cell and component."""
@@ -120,14 +122,14 @@ class Penalty:
         return VertexField(
             is_used=function is not None,
             default=default,
-            values=values.reshape(-1, self._setting.width),
+            values=values.reshape(-1, self._discrete.width),
             vertices=read_only(vertices),
-            corners=self._setting.sides.tables.corners,
+            corners=self._discrete.sides.tables.corners,
         )
 
     def _arguments(self) -> tuple[object, ...]:
-        setting, numbers = self._setting, self._relaxation.numbers
-        ones = np.ones(setting.width)
+        discrete, numbers = self._discrete, self._relaxation.numbers
+        ones = np.ones(discrete.width)
         is_sized = self._c is not None
         law = JumpLaw(
             power=numbers.exponent[0] - 2,
@@ -141,13 +143,13 @@ class Penalty:
             pivot=tuple(numbers.pivot),
             metric=tuple(self._relaxation.traits.metric.ravel()),
         )
-        state = setting.data.at_points, self._u.x.array
-        return setting.sides.sizes, self._facets, law, *self._fields, *state
+        state = discrete.data.at_points, self._u.x.array
+        return discrete.sides.sizes, self._facets, law, *self._fields, *state
 
 
-def penalized_facets(setting: Setting) -> Facets:
+def penalized_facets(discrete: Discretization) -> Facets:
     """Return the tables of the sides, in which the natural ones have no area."""
-    sides, sizes, rule = setting.sides, setting.facet_sizes, setting.sides.tables
+    sides, sizes, rule = discrete.sides, discrete.facet_sizes, discrete.sides.tables
     is_outer = (sides.opposite == np.arange(len(sides.opposite))).reshape(sides.slots.shape)
     is_natural = is_outer & (sides.slots == 0)
     areas = np.where(is_natural, 0.0, sizes.areas) if is_natural.any() else sizes.areas
@@ -168,13 +170,13 @@ def _spread(function: fem.Function | None, sizes: np.ndarray) -> None:
         function.x.array[a :: dofmap.bs] = largest(dofmap.index_map, values)
 
 
-def jump_modular(setting: Setting, u: fem.Function, p: Scalar, offset: Scalar) -> ufl.Form:
+def jump_modular(discrete: Discretization, u: fem.Function, p: Scalar, offset: Scalar) -> ufl.Form:
     """Return m(u), for the offset δ + β."""
 
     def density(jump: Expr, h: Expr) -> Expr:
         return h * n_function(norm(jump) / h, p, offset)
 
     # φ has a kink where a jump changes sign, which asks for many points.
-    degree, (inner, outer) = setting.quadrature_degree + 10, setting.facet_lengths()
-    interior = density(ufl.jump(u), inner) * ufl.dS(setting.mesh, degree=degree)
-    return interior + setting.boundary.integral(lambda u_D: density(u - u_D, outer), degree)
+    degree, (inner, outer) = discrete.quadrature_degree + 10, discrete.facet_lengths()
+    interior = density(ufl.jump(u), inner) * ufl.dS(discrete.mesh, degree=degree)
+    return interior + discrete.boundary.integral(lambda u_D: density(u - u_D, outer), degree)

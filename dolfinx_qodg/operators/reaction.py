@@ -18,7 +18,7 @@ from ..backend.matrices.assembled import Assembled
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.products import transposed
 from ..backend.reference import tabulate
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 
 
 class Reaction:
@@ -32,14 +32,14 @@ class Reaction:
     """
 
     def __init__(
-        self, setting: Setting, forms: list[ufl.Form], u: fem.Function, W: fem.FunctionSpace
+        self, discrete: Discretization, forms: list[ufl.Form], u: fem.Function, W: fem.FunctionSpace
     ) -> None:
-        V, compiler = setting.broken, setting.compiler
+        V, compiler = discrete.broken, discrete.compiler
         du, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TestFunction(W)
         slopes = [expand_derivatives(ufl.derivative(form, u, du)) for form in forms]
         slopes = [slope for slope in slopes if not slope.empty()]
         if not slopes:  # u stands in conditions only.
-            slopes = [fem.Constant(setting.mesh, 0.0) * ufl.inner(du, w) * ufl.dx(degree=0)]
+            slopes = [fem.Constant(discrete.mesh, 0.0) * ufl.inner(du, w) * ufl.dx(degree=0)]
         self._transpose = Assembled(V, W, [compiler.form(ufl.adjoint(slope)) for slope in slopes])
         self.matrix, self.blocks = transposed(self._transpose.matrix), BlockDiagonal(V, V)
 
@@ -51,10 +51,10 @@ class Reaction:
         self._local = [compiler.form(form) for form in local if not form.empty()]
         self.varies = any(u in slope.coefficients() for slope in slopes)
         self._is_current = False
-        self.couplings = np.zeros((setting.num_cells, setting.width, setting.width))
+        self.couplings = np.zeros((discrete.num_cells, discrete.width, discrete.width))
 
         elements = [space.ufl_element().basix_element for space in (V, W)]
-        points, weights = basix.make_quadrature(elements[0].cell_type, 2 * setting.degree + 2)
+        points, weights = basix.make_quadrature(elements[0].cell_type, 2 * discrete.degree + 2)
         mass = tabulate(elements[0], points).T * weights @ tabulate(elements[1], points)
         self._unit = np.linalg.norm(mass) / weights.sum()
 

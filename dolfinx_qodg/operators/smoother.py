@@ -23,8 +23,8 @@ from ..backend.reference import interpolation
 from ..meshes.geometry import cell_corners
 from ..spaces.boundary import Dirichlet, Layout, as_conditions
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
+from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.elements import shaped, smoother_element
-from ..spaces.setting import Choices, Setting, check_space
 from ..spaces.snapshot import Snapshot
 from .loads import Load, RightSide
 
@@ -32,44 +32,44 @@ from .loads import Load, RightSide
 _OBLIQUE = np.array([1.0, np.sqrt(0.5), np.sqrt(1 / 3)])
 
 
-class Enrichment:
-    """E: V_h → W_k on a setting, held as its transpose, whose rows are all local."""
+class SmoothingMap:
+    """E: V_h → W_k on a discretization, held as its transpose, whose rows are all local."""
 
-    def __init__(self, setting: Setting, averaging: str) -> None:
+    def __init__(self, discrete: Discretization, averaging: str) -> None:
         if averaging not in ("mean", "single"):
             raise ValueError(f'averaging must be "mean" or "single", not {averaging!r}.')
-        self._setting = setting
-        element = smoother_element(setting.dim, setting.degree)
+        self._discrete = discrete
+        element = smoother_element(discrete.dim, discrete.degree)
         self._element = element.basix_element
-        self.space = shared_space(setting.mesh, shaped(element, setting.shape))
-        reference = interpolation(self._element, setting.broken.ufl_element().basix_element)
+        self.space = shared_space(discrete.mesh, shaped(element, discrete.shape))
+        reference = interpolation(self._element, discrete.broken.ufl_element().basix_element)
         self._transfer = Transfer(
-            setting.broken, self.space, reference.T, *self._weights(averaging)
+            discrete.broken, self.space, reference.T, *self._weights(averaging)
         )
         self.transpose = self._transfer.matrix
 
     def tested(self, vector: fem.Function) -> np.ndarray:
         """Return the owned values of a functional on W_k at E z, for the basis z of V_h."""
-        collect_garbage(self._setting.comm)
+        collect_garbage(self._discrete.comm)
         return np.array((self.transpose @ owned_vector(vector)).array_r)
 
     def apply_with_data(self, u: fem.Function) -> fem.Function:
         """Return E u with the Dirichlet data on Γ_D, in place of zero."""
-        smoothed, setting = _applied(self.transpose, u, self.space), self._setting
+        smoothed, discrete = _applied(self.transpose, u, self.space), self._discrete
         functionals = self._element.points, self._element.interpolation_matrix
-        setting.boundary.setter(Layout.of(self.space), *functionals, setting.compiler)(
+        discrete.boundary.setter(Layout.of(self.space), *functionals, discrete.compiler)(
             smoothed.x.array
         )
         return smoothed
 
     def _weights(self, averaging: str) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the weight of each functional, and the cells that it takes unless it takes all."""
-        setting, dofmap = self._setting, self.space.dofmap
-        nodes, size, mask = dofmap.list[: setting.num_cells], local_size(dofmap.index_map), None
+        discrete, dofmap = self._discrete, self.space.dofmap
+        nodes, size, mask = dofmap.list[: discrete.num_cells], local_size(dofmap.index_map), None
         if averaging == "single":
-            count = sum(len(n) for d in self._element.entity_dofs[: setting.dim - 1] for n in d)
-            corners = cell_corners(setting.mesh, slice(setting.num_cells))
-            depth = -corners.mean(axis=1) @ _OBLIQUE[: setting.dim]
+            count = sum(len(n) for d in self._element.entity_dofs[: discrete.dim - 1] for n in d)
+            corners = cell_corners(discrete.mesh, slice(discrete.num_cells))
+            depth = -corners.mean(axis=1) @ _OBLIQUE[: discrete.dim]
             deepest = np.full(size, -np.inf)
             np.maximum.at(deepest, nodes[:, :count].ravel(), np.repeat(depth, count))
             deepest = largest(dofmap.index_map, deepest)
@@ -79,7 +79,7 @@ class Enrichment:
             dofmap.index_map,
             np.bincount(nodes.ravel() if mask is None else nodes[mask], None, size),
         )
-        total[setting.boundary.nodes(Layout.of(self.space)) > 0] = np.inf
+        total[discrete.boundary.nodes(Layout.of(self.space)) > 0] = np.inf
         return 1 / total, mask
 
 
@@ -114,11 +114,11 @@ class Smoother:
 
     def _refresh(self) -> None:
         if (now := Snapshot(self._V, self._choices)).differs(self._snapshot):
-            self._setting = setting = Setting(self._V, self._choices)
-            self._E = Enrichment(setting, self._averaging)
+            self._discrete = discrete = Discretization(self._V, self._choices)
+            self._E = SmoothingMap(discrete, self._averaging)
             self._transpose = multiplied_out(self._E.transpose)
-            if setting.is_cr:
-                embedding = CrouzeixRaviart(setting).embedding(Numbering.of(self._V))
+            if discrete.is_cr:
+                embedding = CrouzeixRaviart(discrete).embedding(Numbering.of(self._V))
                 self._transpose = multiplied_out(embedding.matrix).transposeMatMult(self._transpose)
             self._matrix: PETSc.Mat | None = None
             self._snapshot = now
@@ -141,9 +141,9 @@ class Smoother:
     def assemble(self, L: Load) -> PETSc.Vec:
         """Return the vector of ⟨f, E z⟩ for the basis z of V. It needs no ghost update."""
         self._refresh()
-        collect_garbage(self._setting.comm)
+        collect_garbage(self._discrete.comm)
         vector = self._transpose.createVecLeft()
-        values = RightSide(self._setting, self.space, L).read()
+        values = RightSide(self._discrete, self.space, L).read()
         self._transpose.mult(owned_vector(values), vector)
         if not np.isfinite(vector.norm()):
             raise ValueError("The load is NaN or infinite somewhere: check its coefficients.")

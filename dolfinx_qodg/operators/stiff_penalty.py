@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..backend.mpi.sharing import new_function
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from .penalty import default_alpha, penalized_facets
 
 
@@ -22,25 +22,25 @@ class StiffPenalty:
         lagged: The array of X.
     """
 
-    def __init__(self, setting: Setting, u: fem.Function) -> None:
-        self._setting = setting
+    def __init__(self, discrete: Discretization, u: fem.Function) -> None:
+        self._discrete = discrete
         self._u = u
-        self._shape = (setting.width, setting.dim) * 2
-        self._X = new_function(setting.space(0, True, self._shape))
-        self._facets = penalized_facets(setting)
-        self._normals = setting.slopes / np.linalg.norm(setting.slopes, axis=2, keepdims=True)
+        self._shape = (discrete.width, discrete.dim) * 2
+        self._X = new_function(discrete.space(0, True, self._shape))
+        self._facets = penalized_facets(discrete)
+        self._normals = discrete.slopes / np.linalg.norm(discrete.slopes, axis=2, keepdims=True)
         self.lagged = [self._X.x.array]
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         """Return the term on the interior facets, and on Γ_D."""
-        setting, u, X = self._setting, self._u, self._X
-        z, n = ufl.TestFunction(setting.broken), ufl.FacetNormal(setting.mesh)
-        alpha, degree = default_alpha(setting.degree), setting.operator_degree
-        inner, outer = setting.facet_lengths()
+        discrete, u, X = self._discrete, self._u, self._X
+        z, n = ufl.TestFunction(discrete.broken), ufl.FacetNormal(discrete.mesh)
+        alpha, degree = default_alpha(discrete.degree), discrete.operator_degree
+        inner, outer = discrete.facet_lengths()
         a, i, b, j = ufl.indices(4)
         weight = ufl.as_tensor(alpha * n[i] * X[a, i, b, j] * n[j], (a, b))
         inside = ufl.inner(ufl.avg(weight) * ufl.jump(u) / inner, ufl.jump(z))
-        outside = setting.boundary.integral(
+        outside = discrete.boundary.integral(
             lambda u_D: ufl.inner(weight * (u - u_D) / outer, z), degree
         )
         return inside * ufl.dS(degree=degree), outside
@@ -52,8 +52,8 @@ class StiffPenalty:
 
     def add_to(self, vector: np.ndarray) -> None:
         """Add the term to the owned values of a vector."""
-        nodes = self._setting.broken.dofmap.list.shape[1]
-        by_cell = vector.reshape(-1, nodes, self._setting.width)
+        nodes = self._discrete.broken.dofmap.list.shape[1]
+        by_cell = vector.reshape(-1, nodes, self._discrete.width)
         moments = np.einsum("qj,cfqa->fcja", self._facets.basis, self._fluxes())
         for on, part in zip(self._facets.on, moments, strict=True):
             by_cell[:, on] += part
@@ -69,16 +69,16 @@ class StiffPenalty:
 
     def _weights(self) -> np.ndarray:
         """Return α |F| {n · X n} / h_F by cell and facet."""
-        setting, facets, n = self._setting, self._facets, self._normals
+        discrete, facets, n = self._discrete, self._facets, self._normals
         X = self._X.x.array.reshape(-1, *self._shape)
-        neighbours = setting.sides.opposite.reshape(facets.slots.shape) // (setting.dim + 1)
+        neighbours = discrete.sides.opposite.reshape(facets.slots.shape) // (discrete.dim + 1)
         mean = (X[: len(neighbours), None] + X[neighbours]) / 2
-        factor = default_alpha(setting.degree) * facets.areas / facets.lengths
+        factor = default_alpha(discrete.degree) * facets.areas / facets.lengths
         return np.asarray(np.einsum("cfi,cfaibj,cfj->cfab", factor[..., None] * n, mean, n))
 
     def _fluxes(self) -> np.ndarray:
         """Return the weighted flux by cell, facet, point and component."""
-        jumps = self._setting.sides.jumps(self._u.x.array, self._setting.data.at_points)
+        jumps = self._discrete.sides.jumps(self._u.x.array, self._discrete.data.at_points)
         return np.asarray(
             np.einsum("cfab,cfqb,q->cfqa", self._weights(), jumps, self._facets.weights)
         )

@@ -16,7 +16,7 @@ import numpy as np
 from ..backend.mpi.ranks import maxima, maximum
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from .probe import Probe
 
 _NEAR_ZERO = 1e-3  # Against max |g|.
@@ -50,14 +50,14 @@ class LawSize:
     """
 
     def __init__(
-        self, setting: Setting, relaxation: Relaxation, probe: Probe, gradient: Gradient
+        self, discrete: Discretization, relaxation: Relaxation, probe: Probe, gradient: Gradient
     ) -> None:
-        self._setting = setting
+        self._discrete = discrete
         self._relaxation = relaxation
         self._law = relaxation.law
         self._probe = probe
         self._gradient = gradient
-        self._sizes = relaxation.sizes()[: setting.num_cells]
+        self._sizes = relaxation.sizes()[: discrete.num_cells]
         self._moves = 0
         self.last: Measure | None = None
 
@@ -72,7 +72,7 @@ class LawSize:
     def void_share(self) -> float:
         """Return the share of the domain in which the law had no stiffness at all."""
         assert self.last is not None
-        return float(self._setting.mean(1.0 * (self.last.large == 0)).max())
+        return float(self._discrete.mean(1.0 * (self.last.large == 0)).max())
 
     def read(self) -> None:
         """Set c to its value at the pivot."""
@@ -113,7 +113,7 @@ class LawSize:
         """Return how much stiffer than c the law is in any direction."""
         if self.last is None:
             return 1.0
-        return maximum(self._setting.comm, np.nan_to_num(self.last.large / self.last.sizes))
+        return maximum(self._discrete.comm, np.nan_to_num(self.last.large / self.last.sizes))
 
     def excess(self) -> np.ndarray:
         """Return the share of the tangent within each group that c leaves out."""
@@ -126,7 +126,7 @@ class LawSize:
     def is_power_like(self, slopes: np.ndarray) -> bool:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
         is_slow = self.at(4 * slopes).sizes < 3 * self.at(slopes / 2).sizes
-        return maximum(self._setting.comm, ~is_slow) == 0
+        return maximum(self._discrete.comm, ~is_slow) == 0
 
     def at(self, slopes: np.ndarray) -> Measure:
         """Measure the law at a gradient along no axis."""
@@ -135,7 +135,7 @@ class LawSize:
     def _set(self, sizes: np.ndarray) -> None:
         """Set c. Where the law overflows it stays as it was."""
         np.copyto(self._sizes, sizes, where=(sizes >= 0) & (sizes < np.inf))
-        largest = maxima(self._setting.comm, self._sizes)
+        largest = maxima(self._discrete.comm, self._sizes)
         np.copyto(self._sizes, np.where(largest > 0, _LEAST * largest, 1.0), where=self._sizes == 0)
 
     def _own(self, tops: np.ndarray) -> tuple[Measure, np.ndarray]:
@@ -153,7 +153,7 @@ class LawSize:
         return np.asarray(np.sqrt(traits.combined((traits.strain(gradients) ** 2).sum(axis=2))))
 
     def _measure(self, gradients: np.ndarray) -> Measure:
-        traits, law, dim = self._relaxation.traits, self._law, self._setting.dim
+        traits, law, dim = self._relaxation.traits, self._law, self._discrete.dim
         tangent, t = self._probe.tangent(gradients), self._norms(gradients)
         along = 1 + (law.p - 2) * t / (law.delta + t)  # The power law's other eigenvalues are 1.
         sizes, large = np.empty_like(t), np.empty_like(t)

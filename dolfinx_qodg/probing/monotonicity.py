@@ -9,25 +9,27 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 
 _ROUNDING = 1e-9  # A minor may be this negative, against the product of its diagonal.
 _UNDERSHOOT = 0.1  # At a cell's extreme u, the tangent may be this negative against its mean.
 
 
-def lost_cells(setting: Setting, blocks: np.ndarray, extremes: Iterable[np.ndarray]) -> np.ndarray:
+def lost_cells(
+    discrete: Discretization, blocks: np.ndarray, extremes: Iterable[np.ndarray]
+) -> np.ndarray:
     """Mark the owned cells that fail the condition.
 
     Args:
-        setting: That of the problem.
+        discrete: That of the problem.
         blocks: Those of the tangent on Σ_h.
         extremes: The tangent in each cell, at values that u takes in only a corner of it.
     """
-    width, dim, cells = setting.width, setting.dim, setting.num_cells
+    width, dim, cells = discrete.width, discrete.dim, discrete.num_cells
     nodes = blocks.shape[1] // (width * dim)
     by_node = blocks.reshape(cells, *(nodes, width, dim) * 2)
     is_lost = _fails(np.einsum("ckaikbj->ckaibj", by_node))
-    mean = by_node.sum(axis=(1, 4)) / setting.volumes[:, None, None, None, None]
+    mean = by_node.sum(axis=(1, 4)) / discrete.volumes[:, None, None, None, None]
     for tangent in extremes:
         is_lost |= _fails((tangent + _UNDERSHOOT * mean)[:, None])
     return is_lost

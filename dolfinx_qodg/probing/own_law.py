@@ -12,7 +12,7 @@ from ..laws.traits import Traits
 from ..operators.penalty import Penalty, default_alpha
 from ..operators.stiff_penalty import StiffPenalty
 from ..schemes.scheme import Scheme
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from .law_size import LawSize
 from .monotonicity import lost_cells
 from .probe import Probe
@@ -33,15 +33,15 @@ class BuiltInLaw:
             left in the flux.
     """
 
-    def __init__(self, setting: Setting, relaxation: Relaxation) -> None:
-        self._setting = setting
+    def __init__(self, discrete: Discretization, relaxation: Relaxation) -> None:
+        self._discrete = discrete
         self._relaxation = relaxation
-        self.rest_slopes = np.zeros(setting.width)
+        self.rest_slopes = np.zeros(discrete.width)
 
     def survey(self, slopes: np.ndarray) -> np.ndarray | None:
         """Learn the traits. Return slopes near these that the law can take, if there are any."""
         law = self._relaxation.law
-        self._relaxation.learn(Traits.of_power_law(self._setting.width, law.p))
+        self._relaxation.learn(Traits.of_power_law(self._discrete.width, law.p))
         most = _IN_RANGE ** (1 / max(1, abs(law.p - 2)))
         return np.clip(self._relaxation.traits.tied(slopes), 0 if law.delta else 1 / most, most)
 
@@ -58,7 +58,7 @@ class BuiltInLaw:
 
     def local_sizes(self) -> np.ndarray:
         """Return the viscosity at the pivot, by the size at each owned cell's own gradient."""
-        return np.tile(self._relaxation.sizes(), (self._setting.num_cells, 1))
+        return np.tile(self._relaxation.sizes(), (self._discrete.num_cells, 1))
 
     def contrast(self) -> float:
         """Return how much stiffer than its size the law is in any direction."""
@@ -93,19 +93,19 @@ class OwnLaw(BuiltInLaw):
 
     def __init__(
         self,
-        setting: Setting,
+        discrete: Discretization,
         relaxation: Relaxation,
         scheme: Scheme,
         penalty: Penalty | None,
         stiff_penalty: StiffPenalty | None,
     ) -> None:
-        super().__init__(setting, relaxation)
+        super().__init__(discrete, relaxation)
         self._stiffness = scheme.stiffness
         self._penalty = penalty
         self._stiff_penalty = stiff_penalty
-        self._probe = Probe(setting, relaxation, scheme)
-        self._survey = Survey(setting, self._probe, relaxation.law)
-        self._size = LawSize(setting, relaxation, self._probe, scheme.stiffness.gradient)
+        self._probe = Probe(discrete, relaxation, scheme)
+        self._survey = Survey(discrete, self._probe, relaxation.law)
+        self._size = LawSize(discrete, relaxation, self._probe, scheme.stiffness.gradient)
         self._is_inverse = isinstance(relaxation.law, InverseLaw)
 
     def survey(self, slopes: np.ndarray) -> np.ndarray | None:
@@ -117,7 +117,7 @@ class OwnLaw(BuiltInLaw):
             self.read(tried)
             assert self._size.last is not None
             sizes = np.nan_to_num(self._size.last.sizes, nan=np.inf, posinf=np.inf)
-            largest = maxima(self._setting.comm, sizes)
+            largest = maxima(self._discrete.comm, sizes)
             if finite is None and (largest < np.inf).all():
                 finite = tried
             if ((largest > 1 / _IN_RANGE) & (largest < _IN_RANGE)).all():
@@ -177,7 +177,7 @@ class OwnLaw(BuiltInLaw):
         best, least = slopes, math.inf
         for factor in _LADDER:
             logarithms = np.log(self._size.at(factor * slopes).sizes)
-            spread = self._setting.mean(np.abs(logarithms - self._setting.mean(logarithms))).sum()
+            spread = self._discrete.mean(np.abs(logarithms - self._discrete.mean(logarithms))).sum()
             if spread < 0.9 * least:
                 best, least = factor * slopes, spread
         return best
@@ -185,20 +185,20 @@ class OwnLaw(BuiltInLaw):
     def lost_share(self) -> float:
         """Return the share of the cells in which the law is not monotone at the current g."""
         extremes = self._probe.at_extreme_u(self._stiffness.gradient.means())
-        is_lost = lost_cells(self._setting, self._stiffness.own_tangent(), extremes)
-        if self._relaxation.traits.is_geometric and self._setting.degree > 1:
+        is_lost = lost_cells(self._discrete, self._stiffness.own_tangent(), extremes)
+        if self._relaxation.traits.is_geometric and self._discrete.degree > 1:
             is_lost |= self._probe.is_undefined_at_nodes(self._stiffness.gradient)
-        lost, total = self._setting.comm.allreduce(np.array([is_lost.sum(), len(is_lost)]))
+        lost, total = self._discrete.comm.allreduce(np.array([is_lost.sum(), len(is_lost)]))
         return float(lost / total)
 
     def check(self, alpha: float | None) -> None:
         """Warn if a given α is out of scale with the law."""
         if not alpha:
             return
-        setting, relaxation = self._setting, self._relaxation
-        sizes = relaxation.sizes()[: setting.num_cells] / relaxation.numbers.viscosity
-        for size in maxima(setting.comm, sizes):
-            needed = size * default_alpha(setting.degree)
+        discrete, relaxation = self._discrete, self._relaxation
+        sizes = relaxation.sizes()[: discrete.num_cells] / relaxation.numbers.viscosity
+        for size in maxima(discrete.comm, sizes):
+            needed = size * default_alpha(discrete.degree)
             if (size > 2 and alpha < needed / 4) or alpha > 1e8 * needed:
                 warnings.warn(
                     f"alpha = {alpha:g} does not suit a law {size:.3g} times the size of the power "
@@ -213,8 +213,8 @@ class OwnLaw(BuiltInLaw):
         relaxation.select(Stage(0.0, slopes, slopes))
         arguments = np.maximum(slopes, relaxation.law.delta)
         if self._is_inverse:
-            arguments = arguments * self._setting.mean(
-                relaxation.sizes()[: self._setting.num_cells]
+            arguments = arguments * self._discrete.mean(
+                relaxation.sizes()[: self._discrete.num_cells]
             )
         relaxation.learn(self._survey.traits(arguments))
 
@@ -226,11 +226,11 @@ class OwnLaw(BuiltInLaw):
 
     def _at_rest(self, slopes: np.ndarray) -> np.ndarray:
         """Return the gradients that S(0) amounts to, or terms in the law that cancel at 0."""
-        setting, relaxation = self._setting, self._relaxation
-        is_regular, sizes = relaxation.traits.is_regular, relaxation.sizes()[: setting.num_cells]
+        discrete, relaxation = self._discrete, self._relaxation
+        is_regular, sizes = relaxation.traits.is_regular, relaxation.sizes()[: discrete.num_cells]
         relaxation.select(Stage(1.0, slopes, 1e-30 * slopes, spares_law=is_regular))
         offset = self._probe.flux(self._probe.oblique(0 * slopes))
-        linear = np.sqrt(setting.mean((offset**2).sum(axis=2) / sizes**2))
+        linear = np.sqrt(discrete.mean((offset**2).sum(axis=2) / sizes**2))
         rest = relaxation.balanced(np.where(linear < 1e-30 * slopes, 0.0, linear))
         if is_regular and not self._is_inverse:
             rest = np.maximum(rest, self._unresolved(offset) / _ROUNDING)
@@ -239,14 +239,14 @@ class OwnLaw(BuiltInLaw):
 
     def _unresolved(self, offset: np.ndarray) -> np.ndarray:
         """Return the gradients whose flux is lost to rounding, as it is in F - F⁻ᵀ."""
-        setting, units = self._setting, self._relaxation.traits.units
+        discrete, units = self._discrete, self._relaxation.traits.units
         unit = self._probe.oblique(units)
         slope = np.einsum("caibj,cbj->cai", self._probe.tangent(_TINY_SLOPES[0] * unit), unit)
-        sizes = np.sqrt(setting.mean((slope**2).sum(axis=2)))
-        result = np.full(setting.width, np.nan)
+        sizes = np.sqrt(discrete.mean((slope**2).sum(axis=2)))
+        result = np.full(discrete.width, np.nan)
         for t in _TINY_SLOPES:
             gaps = (self._probe.flux(t * unit) - offset) / t - slope
-            misfit = np.sqrt(setting.mean((gaps**2).sum(axis=2))) / sizes
+            misfit = np.sqrt(discrete.mean((gaps**2).sum(axis=2))) / sizes
             found = np.maximum(misfit, 1e-4) * t * units if t > _TINY_SLOPES[0] else 0.0
             result = np.where(np.isnan(result) & (misfit < 0.1), found, result)
             if not np.isnan(result).any():

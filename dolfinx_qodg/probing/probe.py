@@ -11,28 +11,28 @@ import numpy as np
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient
 from ..schemes.scheme import Scheme
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 
 
 class Probe:
     """Evaluates the law with the scheme's own kernels, and leaves the solution alone."""
 
-    def __init__(self, setting: Setting, relaxation: Relaxation, scheme: Scheme) -> None:
-        self._setting = setting
+    def __init__(self, discrete: Discretization, relaxation: Relaxation, scheme: Scheme) -> None:
+        self._discrete = discrete
         self._relaxation = relaxation
-        self._gradient = Gradient(setting, 1, 0)
+        self._gradient = Gradient(discrete, 1, 0)
         self._response = scheme.respond(self._gradient)
 
     def oblique(self, slopes: np.ndarray) -> np.ndarray:
         """Return, in every cell, a gradient along no axis with these norms."""
-        setting = self._setting
-        A = slopes[:, None] * self._relaxation.traits.direction(setting.dim)
-        return np.tile(A, (setting.num_cells, 1, 1))
+        discrete = self._discrete
+        A = slopes[:, None] * self._relaxation.traits.direction(discrete.dim)
+        return np.tile(A, (discrete.num_cells, 1, 1))
 
     def flux(self, gradients: np.ndarray) -> np.ndarray:
         """Return the flux of the family's current member."""
         self._set(gradients)
-        return self._setting.cell_means(self._response.evaluate())
+        return self._discrete.cell_means(self._response.evaluate())
 
     def tangent(self, gradients: np.ndarray) -> np.ndarray:
         """Return S′ of the user's own law."""
@@ -45,7 +45,7 @@ class Probe:
         if (u := self._relaxation.u) is None:
             return
         nodes = u.function_space.dofmap.list.shape[1]
-        values = u.x.array.reshape(-1, nodes, self._setting.width)
+        values = u.x.array.reshape(-1, nodes, self._discrete.width)
         saved = values.copy()
         for chosen in np.hstack([saved.argmin(axis=1), saved.argmax(axis=1)]).T:
             values[:] = saved[np.arange(len(saved)), chosen, None]
@@ -56,7 +56,7 @@ class Probe:
     def is_undefined_at_nodes(self, gradient: Gradient) -> np.ndarray:
         """Mark the cells where the law is NaN at a node of a gradient, as it is once they fold."""
         values = gradient.by_cell()
-        by_node = values.reshape(*values.shape[:2], self._setting.width, self._setting.dim)
+        by_node = values.reshape(*values.shape[:2], self._discrete.width, self._discrete.dim)
         fluxes = [self.flux(gradients) for gradients in by_node.swapaxes(0, 1)]
         return np.asarray(np.isnan(fluxes).any(axis=(0, 2, 3)))
 
@@ -68,11 +68,11 @@ class Probe:
 
     def _set(self, gradients: np.ndarray) -> None:
         values = self._gradient.by_cell()
-        by_component = values.reshape(*values.shape[:2], self._setting.width, self._setting.dim)
+        by_component = values.reshape(*values.shape[:2], self._discrete.width, self._discrete.dim)
         by_component[:] = gradients[..., None, :, :]
 
     def _means(self, blocks: np.ndarray) -> np.ndarray:
-        setting, (cells, nodes, size) = self._setting, self._gradient.by_cell().shape
+        discrete, (cells, nodes, size) = self._discrete, self._gradient.by_cell().shape
         sums = blocks.reshape(cells, nodes, size, nodes, size).sum(axis=(1, 3))
-        means = sums / setting.volumes[:, None, None]
-        return np.asarray(means.reshape(cells, *(setting.width, setting.dim) * 2))
+        means = sums / discrete.volumes[:, None, None]
+        return np.asarray(means.reshape(cells, *(discrete.width, discrete.dim) * 2))

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from ..backend.mpi.ranks import maximum
 from ..laws.constitutive import InverseLaw
 from ..laws.traits import Traits
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from .probe import Probe
 
 _AT_REST = 1e-40, 1e-60  # Two arguments below any scale of a law, and above the nudge.
@@ -25,18 +25,18 @@ _COUPLED = 1e-4  # The least T_ab T_ba / (T_aa T_bb) within a group.
 class Survey:
     """The questions that are put to one law. All ranks get the same answers."""
 
-    def __init__(self, setting: Setting, probe: Probe, law: object) -> None:
-        self._setting = setting
+    def __init__(self, discrete: Discretization, probe: Probe, law: object) -> None:
+        self._discrete = discrete
         self._probe = probe
         self._is_inverse = isinstance(law, InverseLaw)
-        along = np.sqrt(np.arange(1.0, 1 + setting.dim))
+        along = np.sqrt(np.arange(1.0, 1 + discrete.dim))
         self._along = along / np.linalg.norm(along)
-        self._across = np.zeros(setting.dim)
+        self._across = np.zeros(discrete.dim)
         self._across[:2] = self._along[1], -self._along[0]
 
     def traits(self, sizes: np.ndarray) -> Traits:
         """Survey the law at rest, and at an argument whose rows have these sizes."""
-        width = self._setting.width
+        width = self._discrete.width
         rest, nearer = (self._at(np.full(width, size)) for size in _AT_REST)
         is_regular = self._is_definite(rest) and self._agree(rest, nearer)
         in_use = self._at(sizes)
@@ -63,7 +63,7 @@ class Survey:
         return self._probe.derivative(sizes[:, None] * self._along)
 
     def _holds(self, conditions: np.ndarray) -> bool:
-        return maximum(self._setting.comm, ~conditions) == 0
+        return maximum(self._discrete.comm, ~conditions) == 0
 
     def _is_definite(self, T: np.ndarray) -> bool:
         return self._holds(np.isfinite(T).all(axis=(1, 2, 3, 4))) & self._holds(
@@ -80,11 +80,11 @@ class Survey:
         return self._holds(is_near)
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
-        return self._setting.mean(np.abs(values))
+        return self._discrete.mean(np.abs(values))
 
     def _turning(self, T: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
         """Find d components in a row whose rotation T does not see. Return them, with ρ and f."""
-        width, dim = self._setting.width, self._setting.dim
+        width, dim = self._discrete.width, self._discrete.dim
         for first in range(0 if self._is_inverse else max(0, width - dim + 1)):
             units, flux_units = np.ones(width), np.ones(width)
             for j in range(1, dim):
@@ -98,7 +98,7 @@ class Survey:
 
     def _ignores_rotations(self, T: np.ndarray, first: int, units: np.ndarray) -> bool:
         conditions = []
-        for i, j in itertools.combinations(range(self._setting.dim), 2):
+        for i, j in itertools.combinations(range(self._discrete.dim), 2):
             one = T[..., first + i, j] * units[first + i]
             other = T[..., first + j, i] * units[first + j]
             conditions.append(np.abs(one - other) <= _SAME * np.abs(one).max(axis=2)[..., None])

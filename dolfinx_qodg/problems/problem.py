@@ -24,7 +24,7 @@ from ..schemes.primal import primal_scheme
 from ..schemes.scheme import Scheme
 from ..solvers.newton import Newton
 from ..spaces.boundary import Dirichlet, as_conditions, check_independent
-from ..spaces.setting import Choices, Setting, check_space
+from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.snapshot import Snapshot
 from ..strategy.solver import Solver
 from ..system.fluxes import boundary_flux
@@ -122,20 +122,20 @@ class Problem:
         check_mesh(V.mesh)
         check_independent(self._choices.dirichlet, self._u)
         formula = self._formula = together(self._comm, lambda: Formula(law, V.mesh, shape))
-        setting = Setting(V, self._choices, formula, scheme)
+        discrete = Discretization(V, self._choices, formula, scheme)
         if scheme not in self._schemes:
             raise ValueError(f"scheme must be one of {', '.join(self._schemes)}, not {scheme!r}.")
-        if not (alpha is None or 0 < alpha < math.inf or (alpha == 0 and setting.is_cr)):
+        if not (alpha is None or 0 < alpha < math.inf or (alpha == 0 and discrete.is_cr)):
             raise ValueError(
                 f"alpha must be positive (or 0 for Crouzeix-Raviart), not {alpha}: "
                 "leave it out for the default."
             )
         build = functools.partial(self._build, scheme)
         system = System(
-            setting, formula, self._loads, build, alpha, self._averaging, self._u, self._is_given
+            discrete, formula, self._loads, build, alpha, self._averaging, self._u, self._is_given
         )
         # The default tolerance is far below the discretisation error.
-        self._newton.attach(system, 1e-7 if setting.degree == 1 else 1e-9)
+        self._newton.attach(system, 1e-7 if discrete.degree == 1 else 1e-9)
         self.system, self._solver, self._snapshot = system, Solver(system, self._newton), now
 
     def solve(self, *, start: fem.Function | None = None, tolerance: float = 0.0) -> fem.Function:

@@ -24,17 +24,21 @@ from ..backend.matrices.products import Product, transposed
 from ..backend.mpi.sharing import new_function
 from ..backend.reference import mass
 from ..laws.relaxation import Relaxation
-from ..operators.gradient import Differentiation, Gradient
-from ..operators.smoother import Enrichment
-from ..spaces.setting import Setting
+from ..operators.gradient import Gradient, GradientMaps
+from ..operators.smoother import SmoothingMap
+from ..spaces.discretization import Discretization
 from .scheme import Scheme, Term
 
 
 def mixed_scheme(
-    name: str, setting: Setting, relaxation: Relaxation, gradients: Differentiation, E: Enrichment
+    name: str,
+    discrete: Discretization,
+    relaxation: Relaxation,
+    gradients: GradientMaps,
+    E: SmoothingMap,
 ) -> Scheme:
     """Return the cell terms of a mixed scheme. As σ lies in Σ_h, they have no need of E."""
-    respond = partial(EliminatedFlux, setting, relaxation)
+    respond = partial(EliminatedFlux, discrete, relaxation)
     flux = respond(gradients.broken if name == "iidg" else gradients.dg)
     term = Term(1.0, transposed(gradients.dg.matrix), flux)
     is_stable = flux.gradient is gradients.dg
@@ -44,9 +48,11 @@ def mixed_scheme(
 class EliminatedFlux:
     """The σ in Σ_h whose D(σ) has the projection g, tested with the functions of Σ_h."""
 
-    def __init__(self, setting: Setting, relaxation: Relaxation, gradient: Gradient) -> None:
-        self._setting, self._relaxation, self.gradient = setting, relaxation, gradient
-        space = setting.gradients
+    def __init__(
+        self, discrete: Discretization, relaxation: Relaxation, gradient: Gradient
+    ) -> None:
+        self._discrete, self._relaxation, self.gradient = discrete, relaxation, gradient
+        space = discrete.gradients
         self.sigma = sigma = new_function(space, name="flux")
         self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
         D = cache(lambda: relaxation.gradient(sigma))
@@ -58,35 +64,37 @@ class EliminatedFlux:
             None if relaxation.law.is_built_in else self._projected("offset", relaxation.at_zero)
         )
         self._mass = np.kron(mass(space.ufl_element().basix_element), np.eye(space.dofmap.bs))
-        self._solver = CellSolver(setting.comm, forms, sigma, self._mass)
+        self._solver = CellSolver(discrete.comm, forms, sigma, self._mass)
         self.blocks = BlockDiagonal(space, space)
         self.tangent = self.blocks.shell()
         self._result = self.tangent.createVecLeft()
 
     def _projected(self, name: str, field: Callable[..., Expr], *trial: fem.FunctionSpace) -> Form:
         """Compile the nodal values of a field's projection. It may take a trial function."""
-        setting, relaxation = self._setting, self._relaxation
+        discrete, relaxation = self._discrete, self._relaxation
 
         def write() -> ufl.Form:
             value = field(*map(ufl.TrialFunction, trial))
-            return ufl.inner(value, setting.projector) * setting.law_dx(relaxation.is_constant)
+            return ufl.inner(value, discrete.projector) * discrete.law_dx(relaxation.is_constant)
 
         inputs = [self.sigma, *relaxation.inputs]
-        return setting.form(("mixed", name, relaxation.key), write, [setting.dual, *trial], inputs)
+        return discrete.form(
+            ("mixed", name, relaxation.key), write, [discrete.dual, *trial], inputs
+        )
 
     def against(self, W: fem.FunctionSpace) -> fem.Form:
         """Return the form of σ against the gradients of W_k."""
-        setting, sigma = self._setting, self.sigma
-        return setting.form(
+        discrete, sigma = self._discrete, self.sigma
+        return discrete.form(
             "mixed, smoothed",
-            lambda: ufl.inner(sigma, ufl.grad(ufl.TestFunction(W))) * setting.operator_dx,
+            lambda: ufl.inner(sigma, ufl.grad(ufl.TestFunction(W))) * discrete.operator_dx,
             [W],
             [sigma],
         )
 
     def by_u(self) -> list[Product]:
         """Return the derivative by u, if the law holds it: a change of D acts as one of -g."""
-        setting, relaxation = self._setting, self._relaxation
+        discrete, relaxation = self._discrete, self._relaxation
 
         def slope(du: Expr) -> Expr:
             return ufl.derivative(
@@ -94,8 +102,8 @@ class EliminatedFlux:
             )
 
         if relaxation.u is not None:
-            form = self._projected("by u", slope, setting.broken)
-            self._by_u = [(BlockDiagonal(setting.gradients, setting.broken), form)]
+            form = self._projected("by u", slope, discrete.broken)
+            self._by_u = [(BlockDiagonal(discrete.gradients, discrete.broken), form)]
         return [(-1.0, [self.tangent, blocks.shell()]) for blocks, _ in self._by_u]
 
     def evaluate(self) -> PETSc.Vec:
@@ -104,7 +112,7 @@ class EliminatedFlux:
         if self._at_zero is not None:
             g = g - fem.assemble_vector(self._at_zero).array[: g.size].reshape(g.shape)
         sigma = self._solver.solve(g.reshape(-1, len(self._mass)), self._units())
-        self._result.array[:] = self._setting.mass_times(sigma.reshape(g.shape)).ravel()
+        self._result.array[:] = self._discrete.mass_times(sigma.reshape(g.shape)).ravel()
         return self._result
 
     def linearize(self) -> None:
@@ -114,7 +122,7 @@ class EliminatedFlux:
         if (stiffening := self._relaxation.numbers.stiffening).any():
             gains = self._by_entry(stiffening * self._relaxation.sizes()[: len(blocks)])
             blocks += gains[:, :, None] * self._mass
-        blocks *= self._setting.volumes[:, None, None]
+        blocks *= self._discrete.volumes[:, None, None]
         for by_u, form in self._by_u:
             set_form(by_u, form)
 
@@ -130,18 +138,18 @@ class EliminatedFlux:
         sigma[:] = self.gradient.value.x.array
         set_form(self.blocks, self._slope)
         sigma[:] = 0
-        return np.asarray(self._setting.volumes[:, None, None] * (self._mass @ blocks))
+        return np.asarray(self._discrete.volumes[:, None, None] * (self._mass @ blocks))
 
     def _units(self) -> Units:
         relaxation = self._relaxation
         pivot, links = relaxation.numbers.pivot, relaxation.traits.links
         return Units(
             g=self._by_entry(pivot),
-            sigma=self._by_entry(pivot * relaxation.sizes()[: self._setting.num_cells]),
+            sigma=self._by_entry(pivot * relaxation.sizes()[: self._discrete.num_cells]),
             sets=self._by_entry(np.unique(links)[:, None] == links),
         )
 
     def _by_entry(self, values: np.ndarray) -> np.ndarray:
         """Repeat each component's value, along the last axis, for all its entries in a cell."""
-        setting = self._setting
-        return values.take(np.arange(len(self._mass)) // setting.dim % setting.width, axis=-1)
+        discrete = self._discrete
+        return values.take(np.arange(len(self._mass)) // discrete.dim % discrete.width, axis=-1)

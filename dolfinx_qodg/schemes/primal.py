@@ -21,33 +21,37 @@ from ..backend.matrices.products import Product, transposed
 from ..backend.mpi.numbering import owned_vector
 from ..backend.mpi.sharing import new_function
 from ..laws.relaxation import Relaxation
-from ..operators.gradient import Differentiation, Gradient
-from ..operators.smoother import Enrichment
-from ..spaces.setting import Setting
+from ..operators.gradient import Gradient, GradientMaps
+from ..operators.smoother import SmoothingMap
+from ..spaces.discretization import Discretization
 from .scheme import Scheme, Stiffness, Term
 
 
 def primal_scheme(
-    name: str, setting: Setting, relaxation: Relaxation, gradients: Differentiation, E: Enrichment
+    name: str,
+    discrete: Discretization,
+    relaxation: Relaxation,
+    gradients: GradientMaps,
+    E: SmoothingMap,
 ) -> Scheme:
     """Return the cell terms of a primal scheme."""
     g = gradients.broken if name == "iidg" else gradients.dg
-    respond = partial(Flux, setting, relaxation)
+    respond = partial(Flux, discrete, relaxation)
     stiffness = respond(g)
 
     def against_smoothed(flux: Flux) -> Term:
-        if setting.degree == 1 and relaxation.is_constant:
+        if discrete.degree == 1 and relaxation.is_constant:
             # Then it lies in Σ_h, where ∇E z acts as G z does.
             return Term(1.0, transposed(gradients.dg.matrix), flux)
-        return Term(1.0, E.transpose, SmoothedFlux(setting, flux, E.space))
+        return Term(1.0, E.transpose, SmoothedFlux(discrete, flux, E.space))
 
     terms = [against_smoothed(stiffness)]
     stresses: list[Stiffness] = [stiffness]
-    if name == "sip" and not setting.is_cr:
+    if name == "sip" and not discrete.is_cr:
         lifted = respond(gradients.lifting, has_offset=False)
         terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
         stresses.append(lifted)
-    is_stable = name == "ldg" or setting.is_cr
+    is_stable = name == "ldg" or discrete.is_cr
     return Scheme(terms, stiffness, respond, stiffness.projection, stresses, [], is_stable)
 
 
@@ -55,10 +59,14 @@ class Flux:
     """S(g), tested with the functions of Σ_h."""
 
     def __init__(
-        self, setting: Setting, relaxation: Relaxation, gradient: Gradient, has_offset: bool = True
+        self,
+        discrete: Discretization,
+        relaxation: Relaxation,
+        gradient: Gradient,
+        has_offset: bool = True,
     ) -> None:
-        self._setting, self._relaxation, self._has_offset = setting, relaxation, has_offset
-        self.gradient, self.u, self._space = gradient, relaxation.u, setting.gradients
+        self._discrete, self._relaxation, self._has_offset = discrete, relaxation, has_offset
+        self.gradient, self.u, self._space = gradient, relaxation.u, discrete.gradients
         self.blocks = BlockDiagonal(self._space, self._space)
         self.tangent = self.blocks.shell()
         self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
@@ -82,14 +90,14 @@ class Flux:
         is_smoothed: bool = False,
     ) -> fem.Form:
         """Compile an integral of this flux, given as a function of a test and a trial function."""
-        setting, relaxation = self._setting, self._relaxation
+        discrete, relaxation = self._discrete, self._relaxation
 
         def write() -> ufl.Form:
-            dx = setting.law_dx(relaxation.is_constant and not is_smoothed)
+            dx = discrete.law_dx(relaxation.is_constant and not is_smoothed)
             return integrand(*(ufl.Argument(V, i) for i, V in enumerate(spaces))) * dx
 
         key = "primal", name, self._has_offset, relaxation.key
-        return setting.form(key, write, spaces, [self.gradient.value, *relaxation.inputs])
+        return discrete.form(key, write, spaces, [self.gradient.value, *relaxation.inputs])
 
     def against(self, W: fem.FunctionSpace) -> fem.Form:
         """Return the form of the flux against the gradients of W_k."""
@@ -98,7 +106,7 @@ class Flux:
     def by_u(self) -> list[Product]:
         """Return the derivative by u, if the law holds it."""
         if self.u is not None and not self._by_u:
-            spaces = [self._space, self._setting.broken]
+            spaces = [self._space, self._discrete.broken]
             form = self.form(
                 "by u", spaces, lambda T, du: ufl.inner(ufl.derivative(self.value, self.u, du), T)
             )
@@ -144,9 +152,9 @@ class Flux:
 
     @cached_property
     def _projection(self) -> tuple[fem.Form, fem.Function]:
-        setting = self._setting
+        discrete = self._discrete
         form = self.form(
-            "projection", [setting.dual], lambda _: ufl.inner(self.value, setting.projector)
+            "projection", [discrete.dual], lambda _: ufl.inner(self.value, discrete.projector)
         )
         return form, new_function(self._space, name="flux")
 
@@ -154,7 +162,7 @@ class Flux:
 class SmoothedFlux:
     """The same S(g), tested with the gradients of the functions of W_k."""
 
-    def __init__(self, setting: Setting, flux: Flux, W: fem.FunctionSpace) -> None:
+    def __init__(self, discrete: Discretization, flux: Flux, W: fem.FunctionSpace) -> None:
         self.gradient, self._form = flux.gradient, flux.against(W)
 
         def transpose(
@@ -163,12 +171,12 @@ class SmoothedFlux:
             form = flux.form(name, [rows, W], lambda T, w: ufl.inner(slope(T), ufl.grad(w)), True)
             return BlockDiagonal(rows, W), form
 
-        self._parts = [transpose("smoothed tangent", setting.gradients, flux.slope)]
+        self._parts = [transpose("smoothed tangent", discrete.gradients, flux.slope)]
         if flux.u is not None:
             self._parts.append(
                 transpose(
                     "smoothed by u",
-                    setting.broken,
+                    discrete.broken,
                     lambda du: ufl.derivative(flux.value, flux.u, du),
                 )
             )

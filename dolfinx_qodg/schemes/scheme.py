@@ -11,9 +11,9 @@ from dolfinx import fem
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.products import Product
 from ..laws.relaxation import Relaxation
-from ..operators.gradient import Differentiation, Gradient
-from ..operators.smoother import Enrichment
-from ..spaces.setting import Setting
+from ..operators.gradient import Gradient, GradientMaps
+from ..operators.smoother import SmoothingMap
+from ..spaces.discretization import Discretization
 
 
 class Response(Protocol):
@@ -77,4 +77,4 @@ class Scheme(NamedTuple):
     is_stable: bool
 
 
-type Builder = Callable[[Setting, Relaxation, Differentiation, Enrichment], Scheme]
+type Builder = Callable[[Discretization, Relaxation, GradientMaps, SmoothingMap], Scheme]

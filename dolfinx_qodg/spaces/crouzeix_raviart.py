@@ -18,8 +18,8 @@ from ..backend.mpi.ranks import local_size, summed
 from ..backend.mpi.sharing import shared_space
 from ..backend.reference import SIMPLEX, barycentric, interpolation, lagrange, tabulate
 from .boundary import Layout
+from .discretization import Discretization
 from .elements import gauss_element, polynomials, smoother_element
-from .setting import Setting
 
 
 class CrouzeixRaviart:
@@ -31,13 +31,13 @@ class CrouzeixRaviart:
         has_bubbles: Whether k is even.
     """
 
-    def __init__(self, setting: Setting) -> None:
-        self._setting, mesh, k = setting, setting.mesh, setting.degree
-        broken = setting.broken.ufl_element().basix_element
+    def __init__(self, discrete: Discretization) -> None:
+        self._discrete, mesh, k = discrete, discrete.mesh, discrete.degree
+        broken = discrete.broken.ufl_element().basix_element
         self.has_bubbles = k % 2 == 0
-        space = setting.V
-        if space is setting.broken:
-            space = shared_space(mesh, _nodal_element(setting.dim, k))
+        space = discrete.V
+        if space is discrete.broken:
+            space = shared_space(mesh, _nodal_element(discrete.dim, k))
         self._space = space  # While it lives, the next problem on this mesh shares it.
         self._element, self.layout = space.ufl_element().basix_element, Layout.of(space)
         self.to_broken = interpolation(broken, self._element)
@@ -53,14 +53,14 @@ class CrouzeixRaviart:
 
         The bubbles of a piece add up to a continuous function, which Γ_D would rule out.
         """
-        setting = self._setting
-        marks = setting.boundary.nodes(self.layout) > 0
-        count, piece = setting.unanchored
+        discrete = self._discrete
+        marks = discrete.boundary.nodes(self.layout) > 0
+        count, piece = discrete.unanchored
         if self.has_bubbles and count:
             found, first = np.unique(piece, return_index=True)
             is_mine = np.isin(
                 found,
-                np.concatenate([[-1], *setting.comm.allgather(found)[: setting.comm.rank]]),
+                np.concatenate([[-1], *discrete.comm.allgather(found)[: discrete.comm.rank]]),
                 invert=True,
             )
             marks[self.layout.cells[first[is_mine], -1]] = True
@@ -68,7 +68,7 @@ class CrouzeixRaviart:
 
     def embedding(self, columns: Numbering) -> Embedding:
         """Return the map that embeds the space, numbered as `columns`, in V_h."""
-        return Embedding(self._setting.broken, columns, self.to_broken)
+        return Embedding(self._discrete.broken, columns, self.to_broken)
 
     def nodes_of(self, values: np.ndarray) -> np.ndarray:
         """Return nodes near a function of V_h that is given by owned cell, with no bubbles."""
@@ -83,11 +83,11 @@ class CrouzeixRaviart:
 
         For even k no function of the space has all of those, so it takes the data's values.
         """
-        setting, k = self._setting, self._setting.degree
+        discrete, k = self._discrete, self._discrete.degree
         points, matrix = self._element.points, self._element.interpolation_matrix
         if not self.has_bubbles:
-            W = smoother_element(setting.dim, k).basix_element
-            moments = np.array(W.entity_dofs[setting.dim - 1])
+            W = smoother_element(discrete.dim, k).basix_element
+            moments = np.array(W.entity_dofs[discrete.dim - 1])
             points, matrix = W.points, np.zeros((self._element.dim, len(W.points)))
             for rows, nodes in zip(
                 W.interpolation_matrix[moments], self.layout.closure, strict=True
@@ -95,7 +95,7 @@ class CrouzeixRaviart:
                 matrix[nodes] = np.linalg.solve(
                     rows @ tabulate(self._element, points)[:, nodes], rows
                 )
-        return setting.boundary.setter(self.layout, points, matrix, setting.compiler)
+        return discrete.boundary.setter(self.layout, points, matrix, discrete.compiler)
 
     def continuous(self, element: FiniteElement) -> np.ndarray:
         """Return, for odd k, the nodes of each basis function of a continuous element."""
@@ -108,7 +108,7 @@ class CrouzeixRaviart:
         such an error, so multigrid carries the amplitude as a second unknown.
         """
         linear = interpolation(self._element, lagrange(2, 1))
-        amplitude = -_bubble(self._setting.degree, self._element.points)[:, None] * linear
+        amplitude = -_bubble(self._discrete.degree, self._element.points)[:, None] * linear
         return np.block([[linear, amplitude], [np.zeros(3), np.full(3, 1 / 3)]])
 
 

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from ..backend.compilation.terminals import current_numbers
 from ..backend.mpi.failures import together
 from ..backend.mpi.ranks import lasting_comm
-from .setting import Choices
+from .discretization import Choices
 
 
 class Snapshot:

@@ -26,15 +26,15 @@ def explanation(stages: Stages, failures: dict[Way, Rejection]) -> str:
 
 
 def _advice(stages: Stages, reasons: str) -> list[str]:
-    system, setting = stages.system, stages.system.setting
+    system, discrete = stages.system, stages.system.discrete
     if share := system.measured.void_share():
         return [f"a law that does not vanish, as this one does on {share:.0%} of the domain"]
     steps = ["the default petsc_options"] if stages.newton.has_options else []
     if system.alpha:
         steps.append("the default alpha")
     elif system.relaxation.traits.is_geometric and stages.is_stiff():
-        size = setting.mean(system.relaxation.sizes()[: setting.num_cells]).max()
-        alpha = _BRACING * default_alpha(setting.degree) * size
+        size = discrete.mean(system.relaxation.sizes()[: discrete.num_cells]).max()
+        alpha = _BRACING * default_alpha(discrete.degree) * size
         steps.append(f"ldg with alpha = {alpha:.1e}, as a large pressure can buckle the jumps")
     steps += [text for sign, text in _BY_SIGN.items() if sign in reasons]
     if not has_one_solution(system):

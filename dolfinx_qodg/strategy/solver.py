@@ -77,7 +77,7 @@ class Solver:
 
     def _read(self, is_warm: bool) -> PETSc.Vec:
         """Read and check the data, the load and the law. Return the guess."""
-        system, stages, setting = self._system, self._stages, self._system.setting
+        system, stages, discrete = self._system, self._stages, self._system.discrete
         x, data = system.read_data()
         system.assign(x, move_lagged=False)
         if system.holds_u and not math.isfinite(x.norm(PETSc.NormType.NORM_1)):
@@ -86,15 +86,15 @@ class Solver:
             if not math.isfinite(value):
                 raise DataError(f"The {name} NaN or infinite somewhere: check every coefficient.")
 
-        values = np.abs(setting.data.at_points).reshape(-1, setting.width)
-        from_data = maxima(setting.comm, values) / setting.diameter
+        values = np.abs(discrete.data.at_points).reshape(-1, discrete.width)
+        from_data = maxima(discrete.comm, values) / discrete.diameter
         slopes = np.where(from_data > 0, from_data, 1.0)
         if is_warm or system.holds_u:
             slopes = stages.slopes(x, slopes)
         if (usual := system.measured.survey(slopes)) is None:
             raise DataError(self._where_nan())
         stages.usual = usual
-        known = np.maximum(from_data, system.measured.rest_slopes) * setting.diameter
+        known = np.maximum(from_data, system.measured.rest_slopes) * discrete.diameter
         self._given = Given(np.maximum(known, peaks(x, system.width)), system.tested_load())
         if system.relaxation.traits.turning and system.alpha == 0:
             raise ValueError(

@@ -47,11 +47,11 @@ class Stages:
         """
         system, traits = self.system, self.system.relaxation.traits
         sizes, negligible = peaks(x, system.width), system.negligible()
-        natural = np.where(sizes > negligible, sizes, 0.0) / system.setting.diameter
+        natural = np.where(sizes > negligible, sizes, 0.0) / system.discrete.diameter
         least = _LEAST_SLOPE * traits.tied(np.maximum(natural, system.measured.rest_slopes))
         slopes = np.maximum(system.gradient.mean_norm(traits), least)
         fallback = self.usual if otherwise is None else otherwise
-        return np.where(slopes > negligible / system.setting.diameter, slopes, fallback)
+        return np.where(slopes > negligible / system.discrete.diameter, slopes, fallback)
 
     def run(
         self, x: PETSc.Vec, stage: Stage, tolerance: float = ROUGH, manner: Manner = SEARCHING

@@ -29,14 +29,14 @@ def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
 
 def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     """Return ∫ S·n over some boundary facets, for each component. Off Γ_D it is the load's."""
-    setting, load, unknowns = system.setting, system.load, system.unknowns
-    E, boundary, W = system.E, setting.boundary, load.values.function_space
+    discrete, load, unknowns = system.discrete, system.load, system.unknowns
+    E, boundary, W = system.E, discrete.boundary, load.values.function_space
     chosen, layout, element = boundary.select(facets), Layout.of(W), W.ufl_element().basix_element
     fixed, one = chosen & boundary.sides, np.zeros(local_size(layout.index_map))
     one[layout.cells] = element.interpolation_matrix.sum(axis=1)
 
     def tested(vector: fem.Function, weights: np.ndarray) -> np.ndarray:
-        rows = vector.x.array.reshape(-1, setting.width) * weights[:, None]
+        rows = vector.x.array.reshape(-1, discrete.width) * weights[:, None]
         return np.asarray(rows[: layout.index_map.size_local].sum(axis=0))
 
     defect = defect_of(system, system.stresses)
@@ -51,8 +51,8 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
         for penalty in system.penalties:
             penalty.add_to(residual)
         z = unknowns.in_broken(_shares(boundary, cr.layout, fixed)[:, None]).reshape(-1, 1)
-        flux += (residual.reshape(-1, setting.width) * z).sum(axis=0)
-    return np.asarray(setting.comm.allreduce(flux))
+        flux += (residual.reshape(-1, discrete.width) * z).sum(axis=0)
+    return np.asarray(discrete.comm.allreduce(flux))
 
 
 def _shares(boundary: Boundary, layout: Layout, sides: np.ndarray) -> np.ndarray:

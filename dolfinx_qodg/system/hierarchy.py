@@ -22,7 +22,7 @@ from ..laws.relaxation import Relaxation
 from ..meshes.geometry import cell_entities, vertex_points
 from ..meshes.refinement import RefinedMesh, child_corners
 from ..spaces.boundary import Layout
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from ..terms.motions import rigid_motions
 from .unknowns import Unknowns
 
@@ -45,14 +45,14 @@ class CoarseSpaces:
 
     def __init__(
         self,
-        setting: Setting,
+        discrete: Discretization,
         relaxation: Relaxation,
         unknowns: Unknowns,
         cells: BlockDiagonal,
         compact: PETSc.Mat,
         enough: int,
     ) -> None:
-        self.dim, self._relaxation, self._law = setting.dim, relaxation, relaxation.law
+        self.dim, self._relaxation, self._law = discrete.dim, relaxation, relaxation.law
         self._cells, self._compact, self._stiffness = cells, compact, np.zeros(1)
         self.prolongations: list[PETSc.Mat] = []
         self.sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None = None
@@ -62,16 +62,16 @@ class CoarseSpaces:
         finer, cr, broken = (
             unknowns.numbering,
             unknowns.cr,
-            setting.broken.ufl_element().basix_element,
+            discrete.broken.ufl_element().basix_element,
         )
         has_bubbles = cr is not None and cr.has_bubbles
         above = broken
         for space in itertools.takewhile(
-            lambda s: s.numbering.total, _spaces(setting, not has_bubbles)
+            lambda s: s.numbering.total, _spaces(discrete, not has_bubbles)
         ):
             columns = numbering = space.numbering.widened() if has_bubbles else space.numbering
             if space.element is None:
-                reference = child_corners(setting.dim).reshape(-1, setting.dim + 1)
+                reference = child_corners(discrete.dim).reshape(-1, discrete.dim + 1)
             elif cr is not None and has_bubbles:
                 reference, columns = cr.slow_modes(), space.numbering.doubled()
             else:
@@ -122,13 +122,13 @@ class CoarseSpaces:
         return self._law.p < 2
 
 
-def _spaces(setting: Setting, with_degree_k: bool) -> Iterator[_Space]:
-    mesh, dim, boundary = setting.mesh, setting.dim, setting.boundary
-    if setting.degree > 1 and with_degree_k:
-        space = setting.space(setting.degree, False)
+def _spaces(discrete: Discretization, with_degree_k: bool) -> Iterator[_Space]:
+    mesh, dim, boundary = discrete.mesh, discrete.dim, discrete.boundary
+    if discrete.degree > 1 and with_degree_k:
+        space = discrete.space(discrete.degree, False)
         layout = Layout.of(space)
         numbering = Numbering(
-            layout.index_map, layout.cells, setting.width, boundary.nodes(layout) > 0
+            layout.index_map, layout.cells, discrete.width, boundary.nodes(layout) > 0
         )
         yield _Space(numbering, space.ufl_element().basix_element, space.tabulate_dof_coordinates)
 
@@ -136,7 +136,7 @@ def _spaces(setting: Setting, with_degree_k: bool) -> Iterator[_Space]:
     closure = np.array(lagrange(dim, 1).entity_closure_dofs[dim - 1])
     fixed = boundary.nodes(Layout(vertices, cells, closure)) > 0
     yield _Space(
-        Numbering(vertices, cells, setting.width, fixed),
+        Numbering(vertices, cells, discrete.width, fixed),
         lagrange(dim, 1),
         partial(vertex_points, mesh),
     )
@@ -151,5 +151,5 @@ def _spaces(setting: Setting, with_degree_k: bool) -> Iterator[_Space]:
         marks[cells[: len(families)]] = fixed[families[:, inherited]]
         fixed = summed(vertices, marks) > 0
         yield _Space(
-            Numbering(vertices, cells, setting.width, fixed), None, partial(vertex_points, mesh)
+            Numbering(vertices, cells, discrete.width, fixed), None, partial(vertex_points, mesh)
         )

@@ -23,16 +23,16 @@ from ..backend.mpi.numbering import owned_sizes, owned_vector
 from ..backend.mpi.sharing import new_function
 from ..laws.formula import Formula
 from ..laws.relaxation import Relaxation
-from ..operators.gradient import Differentiation
+from ..operators.gradient import GradientMaps
 from ..operators.loads import Load, RightSide
 from ..operators.penalty import Penalty
 from ..operators.reaction import Reaction
-from ..operators.smoother import Enrichment
+from ..operators.smoother import SmoothingMap
 from ..operators.stiff_penalty import StiffPenalty
 from ..probing.own_law import BuiltInLaw, OwnLaw
 from ..schemes.scheme import Builder
 from ..solvers.gauge import ROUNDING
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from ..terms.floating import Floating, Resistance
 from ..terms.load_rounding import resolutions
 from ..terms.motions import families
@@ -67,7 +67,7 @@ class System:
 
     def __init__(
         self,
-        setting: Setting,
+        discrete: Discretization,
         formula: Formula,
         loads: Load,
         build: Builder,
@@ -76,10 +76,10 @@ class System:
         u: fem.Function,
         is_unknown: bool,
     ) -> None:
-        V = setting.broken
-        self.setting = setting
-        self.width = setting.width
-        self.dim = setting.dim
+        V = discrete.broken
+        self.discrete = discrete
+        self.width = discrete.width
+        self.dim = discrete.dim
         self.law = formula.law
         self.alpha = alpha
         self.is_solving = False
@@ -87,20 +87,20 @@ class System:
         self.offset: PETSc.Vec | None = None
         self.is_frozen = False
         self.has_load = self.has_data = False
-        self.unseen = np.zeros(setting.width)
-        self.unknowns = Unknowns(setting, u)
+        self.unseen = np.zeros(discrete.width)
+        self.unknowns = Unknowns(discrete, u)
         self.broken = self.unknowns.broken
-        self.E = Enrichment(setting, averaging)
-        self.load = RightSide(setting, self.E.space, loads, {u: self.broken} if is_unknown else {})
+        self.E = SmoothingMap(discrete, averaging)
+        self.load = RightSide(discrete, self.E.space, loads, {u: self.broken} if is_unknown else {})
         self.has_points = self.load.has_points
         self._tested_load = owned_vector(self.load.values)
         self._load_vector = self.E.transpose.createVecLeft()
 
         seen = {u: new_function(V)} if is_unknown else {}
-        self.relaxation = Relaxation(setting.mesh, formula, seen, setting.width)
+        self.relaxation = Relaxation(discrete.mesh, formula, seen, discrete.width)
         self.holds_u = bool(self.relaxation.u is not None or self.load.in_u)
-        self._maps = Differentiation(setting)  # Their matrices work for as long as they live.
-        self._scheme = scheme = build(setting, self.relaxation, self._maps, self.E)
+        self._maps = GradientMaps(discrete)  # Their matrices work for as long as they live.
+        self._scheme = scheme = build(discrete, self.relaxation, self._maps, self.E)
         self._stiffness = scheme.stiffness
         self.stresses = scheme.stresses
         self.flux = scheme.flux
@@ -112,29 +112,29 @@ class System:
 
         self._reaction = None
         if self.load.in_u:
-            self._reaction = Reaction(setting, self.load.in_u, self.broken, self.E.space)
-        self._floating = Floating(setting, self.relaxation) if setting.unanchored[0] else None
+            self._reaction = Reaction(discrete, self.load.in_u, self.broken, self.E.space)
+        self._floating = Floating(discrete, self.relaxation) if discrete.unanchored[0] else None
         self._add_penalties()
         self._add_matrices()
 
     def _add_penalties(self) -> None:
-        setting, has_reaction = self.setting, self._reaction is not None
+        discrete, has_reaction = self.discrete, self._reaction is not None
         self.penalty = stiff = None
         if self.alpha != 0 or has_reaction:
-            self.penalty = Penalty(setting, self.relaxation, self.broken, self.alpha, has_reaction)
-        self.measured = BuiltInLaw(setting, self.relaxation)
+            self.penalty = Penalty(discrete, self.relaxation, self.broken, self.alpha, has_reaction)
+        self.measured = BuiltInLaw(discrete, self.relaxation)
         if not self.law.is_built_in:
             if self.alpha is None and self.width > 1 and not self._scheme.is_stable:
-                stiff = StiffPenalty(setting, self.broken)
-            self.measured = OwnLaw(setting, self.relaxation, self._scheme, self.penalty, stiff)
+                stiff = StiffPenalty(discrete, self.broken)
+            self.measured = OwnLaw(discrete, self.relaxation, self._scheme, self.penalty, stiff)
         self.penalties = [term for term in (self.penalty, stiff) if term is not None]
 
     def _add_matrices(self) -> None:
-        setting, V = self.setting, self.setting.broken
+        discrete, V = self.discrete, self.discrete.broken
         self._cell_part = BlockDiagonal(V, V)
-        self._compact = Compact(setting.sides, self._cell_part) if self.penalty else None
+        self._compact = Compact(discrete.sides, self._cell_part) if self.penalty else None
         self._per_row, self._per_column, self._thawed = (
-            Factors(setting.comm, owned_sizes(V), self.width) for _ in range(3)
+            Factors(discrete.comm, owned_sizes(V), self.width) for _ in range(3)
         )
         self._sums = [SumOfProducts(list(self._products()))]
         self.jacobian = self._sums[0].matrix
@@ -180,7 +180,7 @@ class System:
 
     def negligible(self) -> np.ndarray:
         """Return the value of each component that cannot be told from 0."""
-        nudged = _NUDGED * self.relaxation.numbers.pivot * self.setting.diameter
+        nudged = _NUDGED * self.relaxation.numbers.pivot * self.discrete.diameter
         return np.asarray(np.maximum(nudged, _LEAST_VALUE))
 
     def kinship(self) -> np.ndarray:
@@ -196,20 +196,20 @@ class System:
 
     def read_data(self) -> tuple[PETSc.Vec, float]:
         """Read the Dirichlet data. Return the unknowns of the current u, and the data's norm."""
-        self.setting.boundary.read()
-        x, norm = self.unknowns.read(), self.setting.data.read()
+        self.discrete.boundary.read()
+        x, norm = self.unknowns.read(), self.discrete.data.read()
         self.has_data = norm > 0
         return x, norm
 
     def data_arrays(self) -> list[np.ndarray]:
         """Return the arrays through which the Dirichlet data enter F."""
-        data = self.setting.data
+        data = self.discrete.data
         return [data.at_points, data.at_nodes, *self.unknowns.fixed_nodes()]
 
     def data_of_guess(self) -> list[np.ndarray]:
         """Return what those arrays would hold if the data were the trace of the last u read."""
-        sides, guess = self.setting.sides, self.unknowns.guess_on_boundary
-        at_nodes = np.zeros_like(self.setting.data.at_nodes)
+        sides, guess = self.discrete.sides, self.unknowns.guess_on_boundary
+        at_nodes = np.zeros_like(self.discrete.data.at_nodes)
         at_nodes[1:] = guess[0]
         return [sides.tables.basis @ at_nodes, at_nodes, *guess[1:]]
 
@@ -270,7 +270,7 @@ class System:
 
     def reactions(self) -> np.ndarray:
         """Return r |K| by owned cell and component."""
-        cells = self.setting.num_cells
+        cells = self.discrete.num_cells
         if self._reaction is None:
             return np.zeros((cells, self.width))
         return self._reaction.sizes(self.relaxation.sizes()[:cells])
@@ -293,7 +293,7 @@ class System:
     def hierarchy(self, enough: int) -> CoarseSpaces:
         """Return the coarse spaces of the multigrid method."""
         matrices = self._cell_part, self.compact
-        spaces = CoarseSpaces(self.setting, self.relaxation, self.unknowns, *matrices, enough)
+        spaces = CoarseSpaces(self.discrete, self.relaxation, self.unknowns, *matrices, enough)
         spaces.sweep = self._compact.sweep if self._compact and self.unknowns.cr is None else None
         return spaces
 
@@ -331,8 +331,8 @@ class System:
 
     def mean_flux(self) -> np.ndarray:
         """Return the root mean square of the cells' mean fluxes, over each component's group."""
-        traits, means = self.relaxation.traits, self.setting.cell_means(self._stiffness.evaluate())
-        squares = self.setting.mean((means**2).sum(axis=2)) / traits.flux_units**2
+        traits, means = self.relaxation.traits, self.discrete.cell_means(self._stiffness.evaluate())
+        squares = self.discrete.mean((means**2).sum(axis=2)) / traits.flux_units**2
         is_joined = traits.groups[:, None] == traits.groups
         return np.asarray(traits.flux_units * np.sqrt(is_joined @ squares))
 
@@ -410,19 +410,19 @@ class System:
         Those are the terms of the law at rest, a constant in u, its mass in a time step, and
         the terms in u whose rounding leaves changes `unseen`.
         """
-        setting, u = self.setting, self.unknowns.broken_vector
-        g = self.gradient.by_cell().reshape(-1, self.width, setting.dim)
+        discrete, u = self.discrete, self.unknowns.broken_vector
+        g = self.gradient.by_cell().reshape(-1, self.width, discrete.dim)
         own = np.abs(self._stiffness.blocks.quadratic_form(g))
-        slopes = np.maximum(peaks(u, self.width) / setting.diameter, self.measured.rest_slopes)
-        softest = 1 / setting.mean(1 / self.relaxation.sizes()[: setting.num_cells])
-        ambient = setting.volume * softest * slopes**2
+        slopes = np.maximum(peaks(u, self.width) / discrete.diameter, self.measured.rest_slopes)
+        softest = 1 / discrete.mean(1 / self.relaxation.sizes()[: discrete.num_cells])
+        ambient = discrete.volume * softest * slopes**2
         if self._reaction:
             mass = np.abs(
                 self._reaction.blocks.quadratic_form(u.array_r.reshape(-1, self.width, 1))
             )
             if self.unseen.any():
-                r = setting.mean(self.reactions() / setting.volumes[:, None])
-                stiffness = r + softest / setting.diameter**2
-                ambient += setting.volume * (r * self.unseen / ROUNDING) ** 2 / stiffness
+                r = discrete.mean(self.reactions() / discrete.volumes[:, None])
+                stiffness = r + softest / discrete.diameter**2
+                ambient += discrete.volume * (r * self.unseen / ROUNDING) ** 2 / stiffness
             return own + _MASS_SHARE * mass, ambient + mass
         return own, ambient

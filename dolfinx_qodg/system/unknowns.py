@@ -13,7 +13,7 @@ from ..backend.reference import barycentric, tabulate
 from ..meshes.descent import Descendant
 from ..meshes.refinement import RefinedMesh, child_corners
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 
 
 class Unknowns:
@@ -27,20 +27,20 @@ class Unknowns:
         guess_on_boundary: As last read, its trace on Γ_D, and any nodes before the data fixed them.
     """
 
-    def __init__(self, setting: Setting, u: fem.Function) -> None:
-        self._setting, self.u, self._nodes = setting, u, u.x
-        self.broken = u if setting.broken is setting.V else new_function(setting.broken)
+    def __init__(self, discrete: Discretization, u: fem.Function) -> None:
+        self._discrete, self.u, self._nodes = discrete, u, u.x
+        self.broken = u if discrete.broken is discrete.V else new_function(discrete.broken)
         self.broken_vector = owned_vector(self.broken)
         self.cr, self.embedding = None, None
-        if not setting.is_cr:
-            self.numbering = Numbering.of(setting.V)
+        if not discrete.is_cr:
+            self.numbering = Numbering.of(discrete.V)
             return
-        self.cr = cr = CrouzeixRaviart(setting)
-        self.numbering = Numbering(cr.layout.index_map, cr.layout.cells, setting.width, cr.fixed())
+        self.cr = cr = CrouzeixRaviart(discrete)
+        self.numbering = Numbering(cr.layout.index_map, cr.layout.cells, discrete.width, cr.fixed())
         self._embedding, self._set_data = cr.embedding(self.numbering), cr.setter()
         self.embedding = self._embedding.matrix
         if self.broken is u:
-            self._nodes = new_vector(cr.layout.index_map, setting.width)
+            self._nodes = new_vector(cr.layout.index_map, discrete.width)
 
     def arrays(self) -> list[np.ndarray]:
         """Return the arrays that hold u."""
@@ -48,7 +48,7 @@ class Unknowns:
 
     def read(self) -> PETSc.Vec:
         """Return a new vector of unknowns for `u`, and set the nodes that the data fix."""
-        numbering, comm = self.numbering, self._setting.comm
+        numbering, comm = self.numbering, self._discrete.comm
         nodes = self._nodes.array.reshape(-1, numbering.width)
         self.guess_on_boundary = [self._trace(self.broken.x.array)]
         if self.cr is not None:
@@ -70,10 +70,10 @@ class Unknowns:
 
     def _trace(self, values: np.ndarray) -> np.ndarray:
         """Return a function of V_h at the nodes of each side on Γ_D."""
-        setting = self._setting
-        cells, facets = np.nonzero(setting.boundary.sides)
-        nodes = setting.broken.dofmap.list[cells[:, None], setting.sides.tables.on[facets]]
-        return np.asarray(values.reshape(-1, setting.width)[nodes])
+        discrete = self._discrete
+        cells, facets = np.nonzero(discrete.boundary.sides)
+        nodes = discrete.broken.dofmap.list[cells[:, None], discrete.sides.tables.on[facets]]
+        return np.asarray(values.reshape(-1, discrete.width)[nodes])
 
     def assign(self, x: PETSc.Vec) -> None:
         """Set `u` and `broken` from the unknowns."""
@@ -89,12 +89,12 @@ class Unknowns:
     def in_broken(self, nodes: np.ndarray) -> np.ndarray:
         """Return the function with these Crouzeix-Raviart nodes, by owned cell and node of V_h."""
         assert self.cr is not None
-        by_cell = nodes[self.numbering.cells[: self._setting.num_cells]]
-        return apply_to_cells(self._setting.comm, self.cr.to_broken, by_cell)
+        by_cell = nodes[self.numbering.cells[: self._discrete.num_cells]]
+        return apply_to_cells(self._discrete.comm, self.cr.to_broken, by_cell)
 
     def interpolate(self, start: fem.Function) -> None:
         """Set the owned values of `u` from a function on the same mesh or on its parent."""
-        V, mesh, cells = self._setting.V, self._setting.mesh, self._setting.num_cells
+        V, mesh, cells = self._discrete.V, self._discrete.mesh, self._discrete.num_cells
         parent = mesh.parent if isinstance(mesh, RefinedMesh | Descendant) else mesh
         if not (
             isinstance(start, fem.Function)
@@ -105,7 +105,7 @@ class Unknowns:
                 "start must be a Function with V's element, on V's mesh or on the mesh that "
                 "qodg.refine split once into it."
             )
-        element, dim = V.ufl_element().basix_element, self._setting.dim
+        element, dim = V.ufl_element().basix_element, self._discrete.dim
         source = start.function_space
         given = self._by_node(start)[source.dofmap.list[: num_cells(source.mesh)]]
         nodes = barycentric(element.points)
@@ -114,11 +114,11 @@ class Unknowns:
         elif isinstance(mesh, Descendant):
             basis = tabulate(element, (nodes @ mesh.corners()).reshape(-1, dim + 1)[:, 1:])
             at_nodes = basis.reshape(cells, len(nodes), element.dim) @ mesh.from_parents(given)
-            values = apply_to_cells(self._setting.comm, element.interpolation_matrix, at_nodes)
+            values = apply_to_cells(self._discrete.comm, element.interpolation_matrix, at_nodes)
         else:
             rows = [tabulate(element, x[:, 1:]) for x in nodes @ child_corners(dim)]
             matrix = np.vstack([element.interpolation_matrix @ basis for basis in rows])
-            values = apply_to_cells(self._setting.comm, matrix, given)
+            values = apply_to_cells(self._discrete.comm, matrix, given)
         by_node = values.reshape(-1, self.numbering.width)
         self._by_node(self.u)[V.dofmap.list[:cells].ravel()] = by_node
 

@@ -18,7 +18,7 @@ from ..backend.matrices.sparse import shell
 from ..backend.reference import barycentric, mass
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import cell_corners
-from ..spaces.setting import Setting
+from ..spaces.discretization import Discretization
 from .motions import Unresisted, families, rigid_motions
 
 _IMBALANCE = 1e-4  # Against the whole load. Less is put down to quadrature, and spread evenly.
@@ -35,20 +35,20 @@ class Resistance(NamedTuple):
 class Floating:
     """The free motions of all such pieces, as vectors of V_h."""
 
-    def __init__(self, setting: Setting, relaxation: Relaxation) -> None:
-        self._setting = setting
+    def __init__(self, discrete: Discretization, relaxation: Relaxation) -> None:
+        self._discrete = discrete
         self._relaxation = relaxation
-        self._count, self._piece = setting.unanchored
-        element = setting.broken.ufl_element().basix_element
+        self._count, self._piece = discrete.unanchored
+        element = discrete.broken.ufl_element().basix_element
         self._mass = mass(element)
-        self._volumes = setting.volumes * (self._piece >= 0)
-        corners = cell_corners(setting.mesh, slice(setting.num_cells))
+        self._volumes = discrete.volumes * (self._piece >= 0)
+        corners = cell_corners(discrete.mesh, slice(discrete.num_cells))
         moments = self._sums(self._volumes * corners.mean(axis=1).T)
         centres = moments / self._sums(self._volumes[None])
         x = barycentric(element.points) @ corners - centres[self._piece, None]
-        self._x = x / setting.diameter
+        self._x = x / discrete.diameter
         self._is_active = False
-        self._is_free = np.zeros((self._count, setting.width), dtype=bool)
+        self._is_free = np.zeros((self._count, discrete.width), dtype=bool)
 
     def read(self, resistances: Iterable[Resistance], may_turn: bool) -> None:
         """Find the free motions.
@@ -57,12 +57,12 @@ class Floating:
             resistances: At the current u and then at others, if there are terms in u.
             may_turn: Whether the rotations that the law does not see at rest are among them.
         """
-        setting, traits = self._setting, self._relaxation.traits
+        discrete, traits = self._discrete, self._relaxation.traits
         self._motions = rigid_motions(
-            self._x, traits.turning if may_turn else (), np.ones(setting.width)
+            self._x, traits.turning if may_turn else (), np.ones(discrete.width)
         )
         self._labels = families(traits, len(self._motions))
-        weighted = [apply_to_cells(setting.comm, self._mass, m) for m in self._motions]
+        weighted = [apply_to_cells(discrete.comm, self._mass, m) for m in self._motions]
         self._weighted = np.array(weighted) * self._volumes[:, None, None]
         self._gram = np.stack([self._moments(self._motions, m) for m in self._weighted], 2)
 
@@ -78,14 +78,14 @@ class Floating:
             if not self._free.any():
                 break
         self._is_active = bool(self._weak.any())
-        is_same = self._labels[:, None] == self._labels[: setting.width]
+        is_same = self._labels[:, None] == self._labels[: discrete.width]
         self._is_free = self._free.any(axis=2) @ is_same
 
     def imbalance(self, load: PETSc.Vec, excess: PETSc.Vec) -> str | None:
         """Say by how much a load is out of balance if it is, given what the law leaves of it."""
         if not self._is_active:
             return None
-        width, flux_units = self._setting.width, self._relaxation.traits.flux_units
+        width, flux_units = self._discrete.width, self._relaxation.traits.flux_units
         moments = self._moments(self._motions / flux_units, excess.array_r)
         excesses = np.einsum("pij,pjk,pk->pi", self._gram, self._free, moments)
         sizes = self._moments(np.abs(self._motions) / flux_units, np.abs(load.array_r))
@@ -94,7 +94,7 @@ class Floating:
             share = np.divide(np.abs(parts), whole, out=0 * parts, where=whole > 0).max()
             if share > _IMBALANCE:
                 total = ", ".join(f"{value:.6g}" for value in parts[:width] * flux_units)
-                torque = np.linalg.norm(parts[width:]) * self._setting.diameter
+                torque = np.linalg.norm(parts[width:]) * self._discrete.diameter
                 turning = f" with a torque of {torque:.6g}" if torque else ""
                 return f"it adds up to {total}{turning}, {share:.2%} of its size"
         return None
@@ -103,7 +103,7 @@ class Floating:
         """Exchange the equations of the free motions, in a residual or a Jacobian's product."""
         if not self._is_active:
             return
-        width, flux_units = self._setting.width, self._relaxation.traits.flux_units
+        width, flux_units = self._discrete.width, self._relaxation.traits.flux_units
         stiffness = self._stiffness() / flux_units
         means = self._moments(self._weighted, stiffness * u.array_r.reshape(-1, width))
         gaps = means - self._moments(self._motions, F.array_r.reshape(-1, width) / flux_units)
@@ -123,7 +123,7 @@ class Floating:
 
         Those are the free ones, and any that the blocks of the `reaction` do not hold.
         """
-        nodes, width = len(self._mass), self._setting.width
+        nodes, width = len(self._mass), self._discrete.width
         is_held = np.zeros_like(self._is_free)
         if reaction is not None:
             blocks = reaction.blocks.reshape(-1, nodes, width, nodes, width)
@@ -142,7 +142,7 @@ class Floating:
         self.constrain(y, x, _WEAK)
 
     def _expand(self) -> PETSc.Mat:
-        result, cells = multiplied_out(self._jacobian), BlockDiagonal(*[self._setting.broken] * 2)
+        result, cells = multiplied_out(self._jacobian), BlockDiagonal(*[self._discrete.broken] * 2)
         if self._is_active:
             self._add_mass(cells, np.where(self._is_free, 1.0, _WEAK))
         result.axpy(1.0, cells.multiplied_out(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
@@ -150,13 +150,13 @@ class Floating:
 
     def _stiffness(self) -> np.ndarray:
         """Return what the softest deformation costs against its mass, to within a factor."""
-        setting = self._setting
-        sizes = self._relaxation.sizes()[: setting.num_cells]
-        return np.asarray(1 / setting.mean(1 / sizes) / setting.diameter**2)
+        discrete = self._discrete
+        sizes = self._relaxation.sizes()[: discrete.num_cells]
+        return np.asarray(1 / discrete.mean(1 / sizes) / discrete.diameter**2)
 
     def _tested(self, resistance: Resistance) -> np.ndarray:
         """Return a derivative between the motions by piece, and the size of its entries."""
-        traits, width = self._relaxation.traits, self._setting.width
+        traits, width = self._relaxation.traits, self._discrete.width
         x, y = resistance.derivative.createVecs()
         columns = []
         for motion in self._motions:
@@ -179,4 +179,4 @@ class Floating:
 
     def _sums(self, rows: np.ndarray) -> np.ndarray:
         sums = [np.bincount(self._piece + 1, row, self._count + 1)[1:] for row in rows]
-        return np.asarray(self._setting.comm.allreduce(np.column_stack(sums).astype(np.float64)))
+        return np.asarray(self._discrete.comm.allreduce(np.column_stack(sums).astype(np.float64)))

@@ -22,7 +22,7 @@ from helpers import (
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.operators.loads import _Integral
-from dolfinx_qodg.spaces.setting import Choices, Setting
+from dolfinx_qodg.spaces.discretization import Choices, Discretization
 
 
 @pytest.mark.parametrize(("dim", "shape"), [(2, ()), (3, ()), (2, (3,))])
@@ -88,6 +88,6 @@ def test_nested_powers_get_the_default_degree_and_a_stated_one_stays():
         rough * v * ufl.dx(degree=9),
         x[0] ** 5 * v * ufl.dx,
     ]
-    W, setting = qodg.Smoother(V).space, Setting(V, Choices())
-    forms = [_Integral(setting, W, *load.integrals(), {}).written()[0] for load in L]
+    W, discrete = qodg.Smoother(V).space, Discretization(V, Choices())
+    forms = [_Integral(discrete, W, *load.integrals(), {}).written()[0] for load in L]
     assert [form.integrals()[0].metadata()["quadrature_degree"] for form in forms] == [4, 4, 9, 7]

@@ -20,7 +20,7 @@ from dolfinx_qodg.backend.matrices.assembled import assemble_once
 from dolfinx_qodg.backend.matrices.cellwise import BlockDiagonal
 from dolfinx_qodg.backend.matrices.compact import Compact
 from dolfinx_qodg.laws.relaxation import Stage
-from dolfinx_qodg.operators.gradient import Differentiation
+from dolfinx_qodg.operators.gradient import GradientMaps
 
 CASES = [(2, 1, ()), (2, 3, ()), (2, 2, (2,)), (3, 1, (2,)), (3, 2, ()), (3, 3, ())]
 
@@ -43,7 +43,7 @@ def system_of(dim, k, shape, p=1.5):
 @pytest.mark.parametrize(("dim", "k", "shape"), CASES)
 def test_the_gradients_and_their_transposes(dim, k, shape):
     system, u, z = system_of(dim, k, shape)
-    for gradient in vars(Differentiation(system.setting)).values():
+    for gradient in vars(GradientMaps(system.discrete)).values():
         gradient.update(u)
         assert_same(gradient.value, vector(gradient.form(u)))
         A = assemble_once(fem.form(gradient.form(ufl.TrialFunction(u.function_space))))
@@ -62,9 +62,9 @@ def test_the_penalty_and_the_compact_matrix(dim, k, shape, p):
     assert_same(values, vector(form))
 
     cells, space = BlockDiagonal(V, V), system.g.function_space
-    K, compact = BlockDiagonal(space, space), Compact(system.setting.sides, cells)
+    K, compact = BlockDiagonal(space, space), Compact(system.discrete.sides, cells)
     K.blocks[:] = np.eye(K.blocks.shape[1]) + 0.1 * np.random.default_rng(0).random(K.blocks.shape)
-    broken, x = Differentiation(system.setting).broken, z.x.petsc_vec
+    broken, x = GradientMaps(system.discrete).broken, z.x.petsc_vec
     broken.sandwich(K, cells)
     system.penalty.linearize(compact.blocks, is_first=True)
     compact.changed()
@@ -89,7 +89,7 @@ def test_the_penalty_on_stiff_directions(dim, k):
     stiff, values = system.penalties[1], np.zeros_like(owned(u))
     stiff.add_to(values)
     assert_same(values, vector(form := sum(stiff.forms())))
-    compact = Compact(system.setting.sides, BlockDiagonal(V, V))
+    compact = Compact(system.discrete.sides, BlockDiagonal(V, V))
     stiff.linearize(compact.blocks, is_first=True)
     compact.changed()
     assert_same((compact.jump_part @ z.x.petsc_vec).array, vector(ufl.derivative(form, u, z)))

@@ -23,9 +23,9 @@ from helpers import (
 from paper_smoother import smoother
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.operators.gradient import Differentiation
+from dolfinx_qodg.operators.gradient import GradientMaps
+from dolfinx_qodg.spaces.discretization import Choices, Discretization
 from dolfinx_qodg.spaces.elements import smoother_element
-from dolfinx_qodg.spaces.setting import Choices, Setting
 
 CASES = [(dim, k, ()) for dim in (2, 3) for k in (1, 2, 3, 4)] + [(2, 2, (3,)), (3, 1, (2,))]
 
@@ -61,7 +61,7 @@ def test_three_properties(dim, k, shape, averaging):
 @pytest.mark.parametrize(("dim", "k", "shape"), [(2, 1, ()), (2, 4, ()), (3, 2, ()), (2, 2, (3,))])
 def test_the_matrix_of_the_dg_gradient_meets_its_definition(dim, k, shape):
     V = space(shuffled_mesh(dim, 3), k, shape)
-    G, z = Differentiation(Setting(V, Choices())).dg, random_function(V)
+    G, z = GradientMaps(Discretization(V, Choices())).dg, random_function(V)
     G.update(z)
     T = ufl.TestFunction(G.value.function_space)
     assert_same(vector(ufl.inner(G.value, T) * ufl.dx), vector(dg_gradient(z, T)), 1e-10)

@@ -12,7 +12,7 @@ from helpers import COMM, ROOT, space
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.accuracy.errors import natural_distance
-from dolfinx_qodg.spaces.setting import Choices, Setting
+from dolfinx_qodg.spaces.discretization import Choices, Discretization
 from dolfinx_qodg.studies import Benchmark, convergence_study, square_mesh, tables
 
 with open(ROOT / "tests/data/reference_errors.csv") as file:
@@ -68,8 +68,8 @@ def test_the_error_stays_a_bounded_multiple_of_the_conforming_one(p, rho):
     case, meshes, ratios = Benchmark("ldg", p, rho), [square_mesh()], []
     for record in study(case, 3):
         u, mesh = conforming(meshes, p, rho).u, meshes[-1]
-        setting = Setting(space(mesh), Choices(singular_points=[[0, 0]]))
-        best = natural_distance(setting, ufl.grad(u), case.exact(mesh)[0], p, 0.01)
+        discrete = Discretization(space(mesh), Choices(singular_points=[[0, 0]]))
+        best = natural_distance(discrete, ufl.grad(u), case.exact(mesh)[0], p, 0.01)
         ratios.append(record["total"] / best)
         meshes.append(qodg.refine(mesh))
     assert min(ratios) > 0.9

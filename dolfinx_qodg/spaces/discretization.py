@@ -42,7 +42,7 @@ from .quadrature import CellQuadrature, cell_rule, exactness
 
 
 class Choices(NamedTuple):
-    """What a user chooses for a setting. `PrimalProblem` documents each."""
+    """What a user chooses for a discretization. `PrimalProblem` documents each."""
 
     dirichlet: Sequence[Dirichlet] | None = None
     singular_points: ArrayLike | None = None
@@ -51,8 +51,8 @@ class Choices(NamedTuple):
     jit_options: dict[str, Any] | None = None
 
 
-class Setting:
-    """The discrete setting of a space V, checked for use with a law and a scheme.
+class Discretization:
+    """A space V with its facets, boundary and quadrature, checked for use with a law and a scheme.
 
     Attributes:
         broken: V_h, the broken polynomials of V's degree. A Crouzeix-Raviart V is a subspace.
@@ -170,7 +170,7 @@ class Setting:
         inputs: Sequence[Expr],
         entities: Entities | None = None,
     ) -> Form:
-        """Compile a form that is written once for all settings like this, as a `template`."""
+        """Compile a form that is written once for all that are like this one, as a `template`."""
         return self.compiler.template(
             (self.key, key), write, self.mesh.ufl_domain(), spaces, inputs, entities
         )
