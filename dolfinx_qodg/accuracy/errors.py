@@ -11,9 +11,9 @@ from ufl.core.expr import Expr
 from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import InverseLaw, InversePowerLaw, Scalar, conjugate, natural
 from ..meshes.geometry import check_domain
-from ..operators.penalty import default_alpha, jump_modular
 from ..spaces.discretization import Discretization
 from ..system.system import System
+from ..terms.penalty import default_alpha, jump_modular
 
 
 class Solved(Protocol):

@@ -21,11 +21,11 @@ from ..backend.mpi.ranks import local_size, summed
 from ..backend.reference import mass
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation
-from ..operators.penalty import default_alpha
 from ..spaces.boundary import Layout
 from ..spaces.discretization import Discretization
 from ..system.fluxes import defect_of
 from ..system.system import System
+from ..terms.penalty import default_alpha
 
 # Weights of the η_i² that bring η near the error of smooth solutions. A mixed one has a flux part.
 _WEIGHT, _MIXED = {2: 1.2, 3: 3.0}, 1.7

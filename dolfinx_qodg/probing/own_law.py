@@ -9,10 +9,10 @@ from ..backend.mpi.ranks import maxima
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation, Stage
 from ..laws.traits import Traits
-from ..operators.penalty import Penalty, default_alpha
-from ..operators.stiff_penalty import StiffPenalty
 from ..schemes.scheme import Scheme
 from ..spaces.discretization import Discretization
+from ..terms.penalty import Penalty, default_alpha
+from ..terms.stiff_penalty import StiffPenalty
 from .law_size import LawSize
 from .monotonicity import lost_cells
 from .probe import Probe

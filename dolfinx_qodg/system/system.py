@@ -25,10 +25,8 @@ from ..laws.formula import Formula
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import GradientMaps
 from ..operators.loads import Load, RightSide
-from ..operators.penalty import Penalty
 from ..operators.reaction import Reaction
 from ..operators.smoother import SmoothingMap
-from ..operators.stiff_penalty import StiffPenalty
 from ..probing.own_law import BuiltInLaw, OwnLaw
 from ..schemes.scheme import Builder
 from ..solvers.gauge import ROUNDING
@@ -36,6 +34,8 @@ from ..spaces.discretization import Discretization
 from ..terms.floating import Floating, Resistance
 from ..terms.load_rounding import resolutions
 from ..terms.motions import families
+from ..terms.penalty import Penalty
+from ..terms.stiff_penalty import StiffPenalty
 from .hierarchy import CoarseSpaces
 from .unknowns import Unknowns
 
