@@ -3,6 +3,7 @@
 from .backend import requirements  # noqa: F401  (It must run ahead of the other imports.)
 
 # isort: split
+from . import forms
 from .accuracy.errors import Errors, errors
 from .accuracy.estimator import Estimate, estimate
 from .laws.constitutive import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
@@ -24,6 +25,6 @@ from .spaces.boundary import Dirichlet
 __all__ = [
     "CarreauLaw", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",
     "InversePowerLaw", "Law", "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Smoother",
-    "TaggedMesh", "TimeSeries", "errors", "estimate", "evaluate", "flatten", "plot", "read_mesh",
-    "refine", "solve_adaptive", "solve_nested", "write_vtk",
+    "TaggedMesh", "TimeSeries", "errors", "estimate", "evaluate", "flatten", "forms", "plot",
+    "read_mesh", "refine", "solve_adaptive", "solve_nested", "write_vtk",
 ]  # fmt: skip

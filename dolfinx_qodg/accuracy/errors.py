@@ -9,11 +9,11 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend.mpi.sharing import new_function
+from ..forms.statements import default_alpha, jump_modular
 from ..laws.constitutive import InverseLaw, InversePowerLaw, Scalar, conjugate, natural
 from ..meshes.geometry import check_domain
 from ..spaces.discretization import Discretization
 from ..system.system import System
-from ..terms.penalty import default_alpha, jump_modular
 
 
 class Solved(Protocol):

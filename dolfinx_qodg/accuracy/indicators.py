@@ -19,13 +19,13 @@ from basix.finite_element import FiniteElement
 from ..backend.matrices.by_component import peaks
 from ..backend.mpi.ranks import local_size, summed
 from ..backend.reference import mass
+from ..forms.statements import default_alpha
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation
 from ..spaces.boundary import Layout
 from ..spaces.discretization import Discretization
 from ..system.fluxes import defect_of
 from ..system.system import System
-from ..terms.penalty import default_alpha
 
 # Weights of the η_i² that bring η near the error of smooth solutions. A mixed one has a flux part.
 _WEIGHT, _MIXED = {2: 1.2, 3: 3.0}, 1.7

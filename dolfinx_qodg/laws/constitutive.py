@@ -95,7 +95,7 @@ class Structure:
         """Whether the law has the power law's size and vanishes at 0, so needs no measuring."""
         return type(self) in (PowerLaw, CarreauLaw, InversePowerLaw)
 
-    def _symbols(self, A: Expr) -> tuple[Scalar, Scalar]:
+    def in_ufl(self, A: Expr) -> tuple[Scalar, Scalar]:
         """Return p and δ as Constants on the mesh of A, so that new values compile nothing."""
         domains = extract_domains(A)
         held = fem.Constant(domains[0], [self.p, self.delta]) if domains else (self.p, self.delta)
@@ -151,14 +151,14 @@ class PowerLaw(Law):
     """S(A) = (δ + |A|)^(p-2) A. Both parameters are numbers or Constants."""
 
     def __init__(self, p: Parameter, delta: Parameter = 0.0) -> None:
-        super().__init__(lambda A: power_law(A, *self._symbols(A)), p, delta)
+        super().__init__(lambda A: power_law(A, *self.in_ufl(A)), p, delta)
 
 
 class CarreauLaw(Law):
     """S(A) = (δ² + |A|²)^((p-2)/2) A. Both parameters are numbers or Constants."""
 
     def __init__(self, p: Parameter, delta: Parameter = 0.0) -> None:
-        super().__init__(lambda A: _carreau(A, *self._symbols(A)), p, delta)
+        super().__init__(lambda A: _carreau(A, *self.in_ufl(A)), p, delta)
 
 
 class InversePowerLaw(InverseLaw):
@@ -168,11 +168,11 @@ class InversePowerLaw(InverseLaw):
     """
 
     def __init__(self, p: Parameter, delta: Parameter = 0.0) -> None:
-        super().__init__(lambda sigma: _carreau(sigma, *conjugate(*self._symbols(sigma))), p, delta)
+        super().__init__(lambda sigma: _carreau(sigma, *conjugate(*self.in_ufl(sigma))), p, delta)
 
     def flux(self, A: Expr) -> Expr:
         """Return the σ with D(σ) = A, as a UFL expression."""
-        p, delta = self._symbols(A)
+        p, delta = self.in_ufl(A)
         q, offset = conjugate(p, delta)
         # Newton's method for y = ln(|σ|/|A|). It starts on the asymptotes of ln|D|, which is
         # convex or concave in y, and so it converges from one side.

@@ -1,7 +1,4 @@
-"""The broken gradient ∇_h, the lifting R and the DG gradient G = ∇_h - R, as maps into Σ_h.
-
-(R u, T) = ⟨[[u ⊗ n]], {T}⟩ on the interior facets + ⟨(u - u_D) ⊗ n, T⟩ on Γ_D
-"""
+"""The broken gradient ∇_h, the lifting R and the DG gradient G = ∇_h - R, as maps into Σ_h."""
 
 from functools import cache, cached_property
 
@@ -22,6 +19,7 @@ from ..backend.mpi.numbering import owned_sizes
 from ..backend.mpi.ranks import maxima
 from ..backend.mpi.sharing import new_function
 from ..backend.reference import mass, tabulate
+from ..forms.statements import broken_gradient, lifting
 from ..laws.traits import Traits
 from ..spaces.discretization import Discretization
 
@@ -36,15 +34,10 @@ class Gradient:
     def form(self, u: Expr) -> ufl.Form:
         """Return the nodal values of the image of u, or for a trial function the linear part."""
         discrete = self._discrete
-        n, T, degree = ufl.FacetNormal(discrete.mesh), discrete.projector, discrete.operator_degree
-
-        def on_boundary(u_D: Expr) -> Expr:
-            return ufl.inner(_outer(u if isinstance(u, ufl.Argument) else u - u_D, n), T)
-
-        broken = ufl.inner(ufl.grad(u), T) * ufl.dx(degree=2 * discrete.degree - 2)
-        lifted = ufl.inner(_outer(ufl.jump(u), n("+")), ufl.avg(T)) * ufl.dS(degree=degree)
-        lifted += discrete.boundary.integral(on_boundary, degree)
-        return sum(c * part for c, part in ((self._a, broken), (-self._b, lifted)) if c)
+        parts = (self._a, broken_gradient), (-self._b, lifting)
+        return sum(
+            factor * part(discrete, u, discrete.projector) for factor, part in parts if factor
+        )
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -136,7 +129,3 @@ def _lattice(element: FiniteElement) -> np.ndarray:
     return tabulate(
         element, basix.create_lattice(element.cell_type, 4 * element.degree, kind, True)
     )
-
-
-def _outer(u: Expr, n: Expr) -> Expr:
-    return ufl.outer(u, n) if u.ufl_shape else u * n

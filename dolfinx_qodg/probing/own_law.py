@@ -6,12 +6,13 @@ import warnings
 import numpy as np
 
 from ..backend.mpi.ranks import maxima
+from ..forms.statements import default_alpha
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation, Stage
 from ..laws.traits import Traits
 from ..schemes.scheme import Scheme
 from ..spaces.discretization import Discretization
-from ..terms.penalty import Penalty, default_alpha
+from ..terms.penalty import Penalty
 from ..terms.stiff_penalty import StiffPenalty
 from .law_size import LawSize
 from .monotonicity import lost_cells

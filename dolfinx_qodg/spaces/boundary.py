@@ -138,12 +138,22 @@ class Boundary:
         self, integrand: Callable[[Expr], Expr], degree: int, sides: np.ndarray | None = None
     ) -> ufl.Form:
         """Return the integral of a function of the data over Γ_D, or over some `sides` of it."""
-        data = []
-        for i, (_, cells, facets) in enumerate(self._parts):
-            pairs = np.column_stack([cells, facets]).astype(np.int32)
-            data.append((i, (pairs if sides is None else pairs[sides[cells, facets]]).ravel()))
-        ds = ufl.Measure("ds", self._mesh, subdomain_data=data)
-        return sum(integrand(p.value) * ds(i, degree=degree) for i, p in enumerate(self._parts))
+        dim = self._mesh.topology.dim
+        # A mark on each side of a cell, in place of tags, leaves users' own tags on ds free.
+        marks = new_function(
+            shared_space(self._mesh, shaped(polynomials(dim, 0, True), (dim + 1,)))
+        )
+        by_side = marks.x.array.reshape(-1, dim + 1)[: len(self.sides)]
+        for number, part in enumerate(self._parts, 1):
+            by_side[part.cells, part.facets] = number
+        if sides is not None:
+            by_side[~sides] = 0
+        mark = _on_this_side(marks)
+        data = ufl.zero(*self._parts[0].value.ufl_shape)
+        for number, part in enumerate(self._parts, 1):
+            data = ufl.conditional(ufl.eq(mark, number), part.value, data)
+        is_fixed = ufl.conditional(ufl.gt(mark, 0), 1, 0)
+        return is_fixed * integrand(data) * ufl.ds(self._mesh, degree=degree)
 
     def side_data(self, sides: Sides, compiler: Compiler) -> "SideData":
         """Return the data at the points of the sides' rule."""
@@ -204,6 +214,18 @@ class SideData:
         return maximum(
             self._mesh.comm, np.nan_to_num(np.abs(self.at_points), nan=np.inf, posinf=np.inf)
         )
+
+
+def _on_this_side(by_facet: fem.Function) -> Expr:
+    """Return the entry of a cell's vector that has the local number of the current facet.
+
+    On the reference cell, facet f > 0 alone has a normal that points against axis f - 1.
+    """
+    normal = ufl.classes.ReferenceNormal(by_facet.function_space.mesh)
+    entry = by_facet[0]
+    for axis in range(len(normal)):
+        entry = ufl.conditional(ufl.lt(normal[axis], 0), by_facet[axis + 1], entry)
+    return entry
 
 
 def _sampler(

@@ -158,8 +158,9 @@ class Discretization:
         is_delicate = self._scheme != "ldg" and not self.is_cr
         return FacetSizes(self.mesh, self._slopes, self._volumes, self.sides.opposite, is_delicate)
 
+    @cached_property
     def facet_lengths(self) -> tuple[Expr, Expr]:
-        """Return h_F in UFL, on the interior facets and on the boundary."""
+        """h_F in UFL, on the interior facets and on the boundary."""
         return self.facet_sizes.in_ufl(self.constants)
 
     def form(

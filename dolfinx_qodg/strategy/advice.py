@@ -1,6 +1,6 @@
 """What to tell a user when no way has led to a solution."""
 
-from ..terms.penalty import default_alpha
+from ..forms.statements import default_alpha
 from .acceptance import Rejection
 from .stages import Stages
 from .ways import Way, has_one_solution

@@ -5,8 +5,6 @@
 c is the size of the law, for each component. Since |[[u ⊗ n]]| = |[[u]]|, the normals drop out.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -23,18 +21,13 @@ from ..backend.loops.jump_law import (
 )
 from ..backend.mpi.ranks import largest, local_size
 from ..backend.mpi.sharing import new_function
-from ..laws.constitutive import Scalar, n_function, norm
+from ..forms.statements import Facet, default_alpha, facet_length, penalty
 from ..laws.relaxation import Relaxation
 from ..spaces.discretization import Discretization
 
 
-def default_alpha(degree: int) -> float:
-    """Return 10 k²."""
-    return 10.0 * degree**2
-
-
 class Penalty:
-    """J(u; ·) and its derivative at a fixed shift. `forms` states it, and a loop computes it.
+    """J(u; ·) and its derivative at a fixed shift. `form` states it, and a loop computes it.
 
     A given `alpha` stands for α c. `has_reaction` adds the term that a `Reaction` needs.
 
@@ -63,27 +56,21 @@ class Penalty:
         self._facets = penalized_facets(discrete)
         self.resize()
 
-    def forms(self, sides: np.ndarray | None = None) -> tuple[ufl.Form, ufl.Form]:
-        """Return J(u; z) on the interior facets, and on Γ_D or some `sides` of it."""
-        discrete, u, z = self._discrete, self._u, ufl.TestFunction(self._discrete.broken)
-        alpha, (inner, outer) = fem.Constant(discrete.mesh, self._alpha), discrete.facet_lengths()
+    def form(self, sides: np.ndarray | None = None) -> ufl.Form:
+        """Return J(u; z), or its part on some `sides` of Γ_D."""
+        discrete = self._discrete
+        alpha = fem.Constant(discrete.mesh, self._alpha)
 
-        def density(jump: Expr, test: Expr, h: Expr, side: Callable[[Expr], Expr]) -> Expr:
-            jump, test = (e if e.ufl_shape else ufl.as_vector([e]) for e in (jump, test))
-            sizes = None if self._c is None else side(self._c)
-            flux = alpha * self._relaxation.shifted_flux(jump / h, sizes)
+        def flux(A: Expr, F: Facet) -> Expr:
+            slope = A if A.ufl_shape else ufl.as_vector([A])
+            sizes = None if self._c is None else F.mean(self._c)
+            value = alpha * self._relaxation.shifted_flux(slope, sizes)
             if self._r is not None:
-                flux += ufl.elem_mult(side(self._r / (2 * ufl.FacetArea(discrete.mesh))), jump)
-            return ufl.inner(flux, test)
+                r = F.mean(self._r / (2 * ufl.FacetArea(discrete.mesh)))
+                value += ufl.elem_mult(r, facet_length(discrete, F) * slope)
+            return value if A.ufl_shape else value[0]
 
-        def on_boundary(u_D: Expr) -> Expr:
-            return density(u - u_D, z, outer, lambda f: f)
-
-        degree = discrete.operator_degree
-        inside = density(ufl.jump(u), ufl.jump(z), inner, lambda f: f("+"))
-        return inside * ufl.dS(degree=degree), discrete.boundary.integral(
-            on_boundary, degree, sides
-        )
+        return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux, sides)
 
     def add_to(self, vector: np.ndarray) -> None:
         """Add J(u; ·) to the owned values of a vector."""
@@ -102,7 +89,7 @@ class Penalty:
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
-        form = self._discrete.compiler.form(self.forms(sides)[1])
+        form = self._discrete.compiler.form(self.form(sides))
         return np.asarray(
             fem.assemble_vector(form).array.reshape(-1, self._discrete.width).sum(axis=0)
         )
@@ -168,15 +155,3 @@ def _spread(function: fem.Function | None, sizes: np.ndarray) -> None:
         for corner in dofmap.list[: len(sizes)].T:
             np.maximum.at(values, corner, column)
         function.x.array[a :: dofmap.bs] = largest(dofmap.index_map, values)
-
-
-def jump_modular(discrete: Discretization, u: fem.Function, p: Scalar, offset: Scalar) -> ufl.Form:
-    """Return m(u), for the offset δ + β."""
-
-    def density(jump: Expr, h: Expr) -> Expr:
-        return h * n_function(norm(jump) / h, p, offset)
-
-    # φ has a kink where a jump changes sign, which asks for many points.
-    degree, (inner, outer) = discrete.quadrature_degree + 10, discrete.facet_lengths()
-    interior = density(ufl.jump(u), inner) * ufl.dS(discrete.mesh, degree=degree)
-    return interior + discrete.boundary.integral(lambda u_D: density(u - u_D, outer), degree)

@@ -9,10 +9,12 @@ Larson, 2002). `iidg` and `sip` need it to be stable. The other schemes are stab
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from ..backend.mpi.sharing import new_function
+from ..forms.statements import Facet, default_alpha, penalty
 from ..spaces.discretization import Discretization
-from .penalty import default_alpha, penalized_facets
+from .penalty import penalized_facets
 
 
 class StiffPenalty:
@@ -31,19 +33,17 @@ class StiffPenalty:
         self._normals = discrete.slopes / np.linalg.norm(discrete.slopes, axis=2, keepdims=True)
         self.lagged = [self._X.x.array]
 
-    def forms(self) -> tuple[ufl.Form, ufl.Form]:
-        """Return the term on the interior facets, and on Γ_D."""
-        discrete, u, X = self._discrete, self._u, self._X
-        z, n = ufl.TestFunction(discrete.broken), ufl.FacetNormal(discrete.mesh)
-        alpha, degree = default_alpha(discrete.degree), discrete.operator_degree
-        inner, outer = discrete.facet_lengths()
+    def form(self) -> ufl.Form:
+        """Return the term in UFL."""
+        discrete = self._discrete
+        alpha = default_alpha(discrete.degree)
         a, i, b, j = ufl.indices(4)
-        weight = ufl.as_tensor(alpha * n[i] * X[a, i, b, j] * n[j], (a, b))
-        inside = ufl.inner(ufl.avg(weight) * ufl.jump(u) / inner, ufl.jump(z))
-        outside = discrete.boundary.integral(
-            lambda u_D: ufl.inner(weight * (u - u_D) / outer, z), degree
-        )
-        return inside * ufl.dS(degree=degree), outside
+
+        def flux(A: Expr, F: Facet) -> Expr:
+            X, n = F.mean(self._X), F.normal
+            return ufl.as_tensor(alpha * n[i] * X[a, i, b, j] * n[j] * A[b], (a,))
+
+        return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux)
 
     def resize(self, excess: np.ndarray) -> None:
         """Set X from its values in the owned cells."""

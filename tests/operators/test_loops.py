@@ -57,7 +57,7 @@ def test_the_gradients_and_their_transposes(dim, k, shape):
 @pytest.mark.parametrize(("dim", "k", "shape"), CASES[:5])
 def test_the_penalty_and_the_compact_matrix(dim, k, shape, p):
     system, u, z = system_of(dim, k, shape, p)
-    V, form, values = u.function_space, sum(system.penalty.forms()), np.zeros_like(owned(u))
+    V, form, values = u.function_space, system.penalty.form(), np.zeros_like(owned(u))
     system.penalty.add_to(values)
     assert_same(values, vector(form))
 
@@ -88,7 +88,7 @@ def test_the_penalty_on_stiff_directions(dim, k):
     system.measured.survey(np.ones(dim))
     stiff, values = system.penalties[1], np.zeros_like(owned(u))
     stiff.add_to(values)
-    assert_same(values, vector(form := sum(stiff.forms())))
+    assert_same(values, vector(form := stiff.form()))
     compact = Compact(system.discrete.sides, BlockDiagonal(V, V))
     stiff.linearize(compact.blocks, is_first=True)
     compact.changed()
