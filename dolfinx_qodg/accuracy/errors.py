@@ -55,22 +55,25 @@ def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
     """
     system = problem.system
     discrete, law = system.discrete, system.law
+    g = system.terms.stress.gradient.value
     for name, exact in ("gradient", gradient), ("flux", gradient if flux is None else flux):
-        if getattr(exact, "ufl_shape", None) != system.g.ufl_shape:
-            wanted = f"a UFL expression of shape {system.g.ufl_shape}, such as ufl.grad(u_exact)"
+        if getattr(exact, "ufl_shape", None) != g.ufl_shape:
+            wanted = f"a UFL expression of shape {g.ufl_shape}, such as ufl.grad(u_exact)"
             raise ValueError(f"The exact {name} must be {wanted}.")
         check_domain(discrete.mesh, exact, f"The exact {name}")
-    p, delta, offset = fem.Constant(discrete.mesh, [law.p, law.delta, law.delta + system.shift])
-    g, flux_error = system.g, 0.0
+    p, delta, offset = fem.Constant(
+        discrete.mesh, [law.p, law.delta, law.delta + system.relaxation.shift]
+    )
+    flux_error = 0.0
     if isinstance(law, InverseLaw):
         if flux is None:
             if not isinstance(law, InversePowerLaw):
                 raise ValueError("A mixed problem with its own law needs errors(..., flux=exact).")
             flux = law.flux(gradient)
-        g = ufl.grad(system.broken)
-        ours, exact = _over_size(system, system.flux(), flux)
+        g = ufl.grad(system.unknowns.broken)
+        ours, exact = _over_size(system, system.terms.stress.scheme.flux(), flux)
         flux_error = natural_distance(discrete, ours, exact, *conjugate(p, delta))
-    modular = discrete.compiler.integral(jump_modular(discrete, system.broken, p, offset))
+    modular = discrete.compiler.integral(jump_modular(discrete, system.unknowns.broken, p, offset))
     jumps = math.sqrt((system.alpha or default_alpha(discrete.degree)) * modular)
     result = Errors(natural_distance(discrete, g, gradient, p, delta), jumps, flux_error)
     if not math.isfinite(result.total):

@@ -50,7 +50,7 @@ class Indicators(NamedTuple):
 def indicators(system: System) -> Indicators:
     """Return those of a system's current solution. Collective."""
     discrete = system.discrete
-    slopes = system.gradient.cell_norms(system.relaxation.traits)
+    slopes = system.terms.stress.gradient.cell_norms(system.relaxation.traits)
     sizes, solution = system.measured.local_sizes(), _solution(system, slopes)
     weight = _WEIGHT[discrete.dim] * (_MIXED if isinstance(system.law, InverseLaw) else 1.0)
     residuals, layers = weight * _residuals(system, slopes, sizes)
@@ -73,7 +73,7 @@ def _solution(system: System, slopes: np.ndarray) -> np.ndarray:
 
 def _residuals(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of the η_i², and of what a layer would add to them."""
-    discrete, defect = system.discrete, defect_of(system, system.stresses[:1])
+    discrete, defect = system.discrete, defect_of(system, system.terms.stress.scheme.stresses[:1])
     dofmap, element = defect.function_space.dofmap, defect.ufl_element().basix_element
     nodes, size = dofmap.list[: discrete.num_cells], local_size(dofmap.index_map)
 
@@ -87,7 +87,7 @@ def _residuals(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndar
     support, energy = on_supports(volumes), on_supports(energies)
     shift = on_supports(volumes * slopes[:, None]) / support
     weighted = on_supports(energies * sizes[:, None])
-    reaction = on_supports(system.reactions()[:, None] * np.diag(mass(element))[:, None])
+    reaction = on_supports(system.terms.load.sizes()[:, None] * np.diag(mass(element))[:, None])
 
     R = np.abs(defect.x.array.reshape(size, discrete.width))
     R[discrete.boundary.nodes(Layout.of(defect.function_space)) > 0] = 0
@@ -128,7 +128,7 @@ def _reference_energies(element: FiniteElement) -> np.ndarray:
 
 def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of α m(u), with (a + t)^(p-2) t² / 2 for φ_a(t)."""
-    discrete, law, u = system.discrete, system.law, system.broken
+    discrete, law, u = system.discrete, system.law, system.unknowns.broken
     sides, sizes, data = discrete.sides, discrete.facet_sizes, discrete.data
     squares = (sides.jumps(u.x.array, data.at_points) / sizes.lengths[..., None, None]) ** 2
     t = np.sqrt(system.relaxation.traits.combined(squares))

@@ -172,7 +172,7 @@ def _check_shape(discrete: Discretization, name: str, value: Expr, shape: tuple[
 def _scalar(discrete: Discretization, name: str, value: float | Expr) -> Expr:
     """Return α or β as UFL. A number goes in a Constant, so that another compiles nothing."""
     if isinstance(value, numbers.Real):
-        if not 0 <= value < math.inf:
+        if not 0 <= float(value) < math.inf:
             raise ValueError(f"{name} must be finite and not negative, not {value}.")
         return fem.Constant(discrete.mesh, float(value))
     _check_shape(discrete, name, value, ())

@@ -16,6 +16,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from ..backend.mpi.ranks import num_cells
 from ..backend.mpi.sharing import new_function, shared_space
 from .constitutive import at_least, at_most, beside_zero, power
 from .formula import Formula
@@ -105,27 +106,44 @@ class Relaxation:
         self._turning = fem.Constant(mesh, np.zeros((mesh.topology.dim, width)))
         self.inputs = [self._values, self._metric, self._links, self._turning, *held]
         self._size: fem.Function | None = None
+        sizes = self.numbers.viscosity[None]
         if not self.law.is_built_in:
             element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(width,))
             self._size = new_function(shared_space(mesh, element))
             self._size.x.array[:] = 1
             self.inputs.append(self._size)
+            sizes = self._size.x.array.reshape(-1, width)
+        self._sizes = sizes[: num_cells(mesh)]
         self.learn(Traits.of_power_law(width, self.law.p))
         self.select(Stage(0.0, 1.0, 1.0))
         self.set_shift(np.zeros(width))
 
+    @property
+    def shift(self) -> float:
+        """β, or the largest if the components have their own."""
+        return float(self.numbers.shift.max())
+
     def sizes(self) -> np.ndarray:
-        """Return the law's viscosity at the pivot, by cell and component.
+        """Return the law's viscosity at the pivot, by owned cell and component, to be read only.
 
         A built-in law has one row for all cells.
         """
-        if self._size is None:
-            return self.numbers.viscosity[None]
-        return np.asarray(self._size.x.array.reshape(-1, self._width))
+        view = self._sizes.view()
+        view.flags.writeable = False
+        return view
+
+    def set_sizes(self, sizes: np.ndarray) -> None:
+        """Take the sizes that were measured of a user's law."""
+        self._sizes[:] = sizes
+
+    def see(self, values: np.ndarray) -> None:
+        """Give the u that the law holds these local values."""
+        assert self.u is not None
+        self.u.x.array[:] = values.ravel()
 
     def arrays(self) -> list[np.ndarray]:
-        """Return the arrays that hold the current member."""
-        return [self._values.value, self.sizes()]
+        """Return the arrays that hold the current member, to be saved and written back."""
+        return [self._values.value, self._sizes]
 
     def viscosity(self, slopes: ArrayLike) -> np.ndarray:
         """Return the power law's viscosity at some gradients, over that at the pivot."""
@@ -158,8 +176,8 @@ class Relaxation:
         numbers, p, delta = self.numbers, self.law.p, self.law.delta
         self.stage = stage
         if self._size is not None:
-            sizes = self.sizes() * self.viscosity(stage.pivot)
-            np.copyto(self.sizes(), sizes, where=(sizes > 0) & (sizes < np.inf))
+            sizes = self._sizes * self.viscosity(stage.pivot)
+            np.copyto(self._sizes, sizes, where=(sizes > 0) & (sizes < np.inf))
         numbers.theta[:] = stage.theta
         numbers.exponent[:] = 2 + stage.theta * (p - 2)
         numbers.delta[:] = delta

@@ -84,7 +84,7 @@ class Gradient:
 
     def max_norm(self, traits: Traits) -> np.ndarray:
         """Return the largest norm that each component sees: exact for k ≤ 2, else on a lattice."""
-        discrete, values = self._discrete, self._strain(traits)
+        discrete, values = self._discrete, self._strain(traits, self.by_cell())
         samples = iter([values])
         if discrete.degree > 2:
             lattice = _lattice(discrete.gradients.ufl_element().basix_element)
@@ -96,20 +96,22 @@ class Gradient:
             tops = np.maximum(tops, maxima(discrete.comm, squares))
         return np.asarray(np.sqrt(tops))
 
-    def cell_norms(self, traits: Traits) -> np.ndarray:
-        """Return the root mean square of the norm that each component sees, by owned cell."""
-        discrete, values = self._discrete, self._strain(traits)
+    def cell_norms(self, traits: Traits, less: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the root mean square of the norm that each component sees, by owned cell.
+
+        It is that of the value, `less` another in the layout of `by_cell`.
+        """
+        discrete, values = self._discrete, self._strain(traits, self.by_cell() - less)
         shape = *values.shape[:2], discrete.width, discrete.dim
         weighted = discrete.mass_times(values)
         squares = np.einsum("ciax,ciax->ca", values.reshape(shape), weighted.reshape(shape))
         return np.asarray(np.sqrt(traits.combined(squares) / discrete.volumes[:, None]))
 
-    def mean_norm(self, traits: Traits) -> np.ndarray:
+    def mean_norm(self, traits: Traits, less: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the same over the domain."""
-        return np.asarray(np.sqrt(self._discrete.mean(self.cell_norms(traits) ** 2)))
+        return np.asarray(np.sqrt(self._discrete.mean(self.cell_norms(traits, less) ** 2)))
 
-    def _strain(self, traits: Traits) -> np.ndarray:
-        values = self.by_cell()
+    def _strain(self, traits: Traits, values: np.ndarray) -> np.ndarray:
         rows = values.reshape(-1, self._discrete.width, self._discrete.dim)
         return traits.strain(rows).reshape(values.shape)
 

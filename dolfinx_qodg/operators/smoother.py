@@ -48,10 +48,10 @@ class SmoothingMap:
         )
         self.transpose = self._transfer.matrix
 
-    def tested(self, vector: fem.Function) -> np.ndarray:
-        """Return the owned values of a functional on W_k at E z, for the basis z of V_h."""
+    def tested(self, vector: fem.Function) -> PETSc.Vec:
+        """Return the values of a functional on W_k at E z, for the basis z of V_h."""
         collect_garbage(self._discrete.comm)
-        return np.array((self.transpose @ owned_vector(vector)).array_r)
+        return self.transpose @ owned_vector(vector)
 
     def apply_with_data(self, u: fem.Function) -> fem.Function:
         """Return E u with the Dirichlet data on Γ_D, in place of zero."""

@@ -43,7 +43,7 @@ class Measure(NamedTuple):
 
 
 class LawSize:
-    """Keeps the sizes that a relaxation holds, as viscosities at its pivot.
+    """Measures the sizes that a relaxation holds, as viscosities at its pivot.
 
     Attributes:
         last: The measure at the cells' own gradients, or in a linear stage at the pivot.
@@ -57,7 +57,6 @@ class LawSize:
         self._law = relaxation.law
         self._probe = probe
         self._gradient = gradient
-        self._sizes = relaxation.sizes()[: discrete.num_cells]
         self._moves = 0
         self.last: Measure | None = None
 
@@ -98,7 +97,7 @@ class LawSize:
                 wanted = np.fmax(wanted, self.at(tops).sizes)
             sizes = np.fmax(np.fmin(wanted, _ABOVE * own), _BELOW * own * unshifted(slopes))
         self._moves += 1
-        self._set(np.fmax(sizes, self._sizes) if self.is_held_up() else sizes)
+        self._set(np.fmax(sizes, self._relaxation.sizes()) if self.is_held_up() else sizes)
 
     def local(self) -> np.ndarray:
         """Return the stiffness that an error meets, at each owned cell's own gradient."""
@@ -107,7 +106,7 @@ class LawSize:
         with np.errstate(all="ignore"):
             measure = self._own(np.where(tops > 0, tops, relaxation.numbers.pivot))[0]
         sizes = np.minimum(measure.large, _SHEAR * measure.sizes)
-        return np.where((sizes > 0) & (sizes < np.inf), sizes, self._sizes)
+        return np.where((sizes > 0) & (sizes < np.inf), sizes, relaxation.sizes())
 
     def contrast(self) -> float:
         """Return how much stiffer than c the law is in any direction."""
@@ -115,9 +114,10 @@ class LawSize:
             return 1.0
         return maximum(self._discrete.comm, np.nan_to_num(self.last.large / self.last.sizes))
 
-    def excess(self) -> np.ndarray:
-        """Return the share of the tangent within each group that c leaves out."""
-        assert self.last is not None
+    def excess(self) -> np.ndarray | None:
+        """Return the share of the tangent within each group that c leaves out, once measured."""
+        if self.last is None:
+            return None
         sizes, large, tangent = self.last
         groups = self._relaxation.traits.groups
         shares = (1 - sizes / large)[:, :, None] * (groups[:, None] == groups)
@@ -134,9 +134,10 @@ class LawSize:
 
     def _set(self, sizes: np.ndarray) -> None:
         """Set c. Where the law overflows it stays as it was."""
-        np.copyto(self._sizes, sizes, where=(sizes >= 0) & (sizes < np.inf))
-        largest = maxima(self._discrete.comm, self._sizes)
-        np.copyto(self._sizes, np.where(largest > 0, _LEAST * largest, 1.0), where=self._sizes == 0)
+        sizes = np.where((sizes >= 0) & (sizes < np.inf), sizes, self._relaxation.sizes())
+        largest = maxima(self._discrete.comm, sizes)
+        least = np.where(largest > 0, _LEAST * largest, 1.0)
+        self._relaxation.set_sizes(np.where(sizes == 0, least, sizes))
 
     def _own(self, tops: np.ndarray) -> tuple[Measure, np.ndarray]:
         """Measure the law at each cell's mean gradient, kept off 0. Return its norms as well."""

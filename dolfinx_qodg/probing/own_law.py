@@ -12,8 +12,6 @@ from ..laws.relaxation import Relaxation, Stage
 from ..laws.traits import Traits
 from ..schemes.scheme import Scheme
 from ..spaces.discretization import Discretization
-from ..terms.penalty import Penalty
-from ..terms.stiff_penalty import StiffPenalty
 from .law_size import LawSize
 from .monotonicity import lost_cells
 from .probe import Probe
@@ -65,6 +63,10 @@ class BuiltInLaw:
         """Return how much stiffer than its size the law is in any direction."""
         return 1.0
 
+    def excess(self) -> np.ndarray | None:
+        """Return, by owned cell, the share of the tangent that the size leaves out, if any."""
+        return None
+
     def is_held_up(self) -> bool:
         """Tell whether the sizes may be those of earlier iterates."""
         return False
@@ -90,20 +92,11 @@ class BuiltInLaw:
 
 
 class OwnLaw(BuiltInLaw):
-    """A user's law, of which all that is measured. It passes its sizes on to the penalties."""
+    """A user's law, of which all that is measured."""
 
-    def __init__(
-        self,
-        discrete: Discretization,
-        relaxation: Relaxation,
-        scheme: Scheme,
-        penalty: Penalty | None,
-        stiff_penalty: StiffPenalty | None,
-    ) -> None:
+    def __init__(self, discrete: Discretization, relaxation: Relaxation, scheme: Scheme) -> None:
         super().__init__(discrete, relaxation)
         self._stiffness = scheme.stiffness
-        self._penalty = penalty
-        self._stiff_penalty = stiff_penalty
         self._probe = Probe(discrete, relaxation, scheme)
         self._survey = Survey(discrete, self._probe, relaxation.law)
         self._size = LawSize(discrete, relaxation, self._probe, scheme.stiffness.gradient)
@@ -135,13 +128,11 @@ class OwnLaw(BuiltInLaw):
         """Go to a member of the family."""
         self._relaxation.select(stage)
         self._size.restart()
-        self._pass_on()
 
     def read(self, slopes: np.ndarray) -> None:
         """Go to the linear member with this pivot, and give the law its size there."""
         self._relaxation.select(Stage(0.0, slopes, slopes))
         self._size.read()
-        self._pass_on()
 
     def follow(self, tops: np.ndarray) -> None:
         """Let the sizes follow the current u and g, whose largest norms are `tops`."""
@@ -149,9 +140,6 @@ class OwnLaw(BuiltInLaw):
             self._size.follow(tops)
         elif self._relaxation.u is not None:  # These members have the law's size at the pivot.
             self._size.read()
-        else:
-            return
-        self._pass_on()
 
     def local_sizes(self) -> np.ndarray:
         """Return the viscosity at the pivot, by the size at each owned cell's own gradient."""
@@ -160,6 +148,10 @@ class OwnLaw(BuiltInLaw):
     def contrast(self) -> float:
         """Return how much stiffer than its size the law is in any direction."""
         return self._size.contrast()
+
+    def excess(self) -> np.ndarray | None:
+        """Return, by owned cell, the share of the tangent that the size leaves out, if any."""
+        return self._size.excess()
 
     def is_held_up(self) -> bool:
         """Tell whether the sizes may be those of earlier iterates."""
@@ -197,7 +189,7 @@ class OwnLaw(BuiltInLaw):
         if not alpha:
             return
         discrete, relaxation = self._discrete, self._relaxation
-        sizes = relaxation.sizes()[: discrete.num_cells] / relaxation.numbers.viscosity
+        sizes = relaxation.sizes() / relaxation.numbers.viscosity
         for size in maxima(discrete.comm, sizes):
             needed = size * default_alpha(discrete.degree)
             if (size > 2 and alpha < needed / 4) or alpha > 1e8 * needed:
@@ -214,21 +206,13 @@ class OwnLaw(BuiltInLaw):
         relaxation.select(Stage(0.0, slopes, slopes))
         arguments = np.maximum(slopes, relaxation.law.delta)
         if self._is_inverse:
-            arguments = arguments * self._discrete.mean(
-                relaxation.sizes()[: self._discrete.num_cells]
-            )
+            arguments = arguments * self._discrete.mean(relaxation.sizes())
         relaxation.learn(self._survey.traits(arguments))
-
-    def _pass_on(self) -> None:
-        if self._penalty:
-            self._penalty.resize()
-        if self._stiff_penalty and self._size.last is not None:
-            self._stiff_penalty.resize(self._size.excess())
 
     def _at_rest(self, slopes: np.ndarray) -> np.ndarray:
         """Return the gradients that S(0) amounts to, or terms in the law that cancel at 0."""
         discrete, relaxation = self._discrete, self._relaxation
-        is_regular, sizes = relaxation.traits.is_regular, relaxation.sizes()[: discrete.num_cells]
+        is_regular, sizes = relaxation.traits.is_regular, relaxation.sizes()
         relaxation.select(Stage(1.0, slopes, 1e-30 * slopes, spares_law=is_regular))
         offset = self._probe.flux(self._probe.oblique(0 * slopes))
         linear = np.sqrt(discrete.mean((offset**2).sum(axis=2) / sizes**2))

@@ -45,12 +45,11 @@ class Probe:
         if (u := self._relaxation.u) is None:
             return
         nodes = u.function_space.dofmap.list.shape[1]
-        values = u.x.array.reshape(-1, nodes, self._discrete.width)
-        saved = values.copy()
+        saved = u.x.array.reshape(-1, nodes, self._discrete.width).copy()
         for chosen in np.hstack([saved.argmin(axis=1), saved.argmax(axis=1)]).T:
-            values[:] = saved[np.arange(len(saved)), chosen, None]
+            self._relaxation.see(saved[np.arange(len(saved)), chosen, None].repeat(nodes, axis=1))
             tangent = self.tangent(gradients)
-            values[:] = saved
+            self._relaxation.see(saved)
             yield tangent
 
     def is_undefined_at_nodes(self, gradient: Gradient) -> np.ndarray:

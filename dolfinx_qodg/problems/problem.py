@@ -28,7 +28,12 @@ from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.snapshot import Snapshot
 from ..strategy.solver import Solver
 from ..system.fluxes import boundary_flux
-from ..system.system import System
+from ..system.posing import Recipe, pose
+from ..terms.term import Term
+
+# The defaults for large problems, far below the discretisation error at degree 1 and above it.
+_TOLERANCE = 1e-7
+_HIGH_ORDER_TOLERANCE = 1e-9
 
 
 class Problem:
@@ -102,7 +107,7 @@ class Problem:
         self._newton = Newton(self._comm, petsc_options_prefix, petsc_options or {})
         with uninterrupted(self._comm):
             guarded(self._comm, self._refresh)
-        if self.system.has_points and law.p <= (dim := V.mesh.topology.dim):
+        if self.system.terms.load.right_side.has_points and law.p <= (dim := V.mesh.topology.dim):
             warnings.warn(
                 f"A point load is not a bounded functional on W^(1,p) for p = {law.p:g} <= d = "
                 f"{dim}: the solution has infinite energy, and the error estimates of the theory "
@@ -130,13 +135,23 @@ class Problem:
                 f"alpha must be positive (or 0 for Crouzeix-Raviart), not {alpha}: "
                 "leave it out for the default."
             )
-        build = functools.partial(self._build, scheme)
-        system = System(
-            discrete, formula, self._loads, build, alpha, self._averaging, self._u, self._is_given
+        recipe = Recipe(
+            formula=formula,
+            loads=self._loads,
+            scheme=functools.partial(self._build, scheme),
+            alpha=alpha,
+            averaging=self._averaging,
+            u=self._u,
+            is_unknown=self._is_given,
+            other_terms=self._other_terms,
         )
-        # The default tolerance is far below the discretisation error.
-        self._newton.attach(system, 1e-7 if discrete.degree == 1 else 1e-9)
+        system = pose(discrete, recipe)
+        self._newton.attach(system, _TOLERANCE if discrete.degree == 1 else _HIGH_ORDER_TOLERANCE)
         self.system, self._solver, self._snapshot = system, Solver(system, self._newton), now
+
+    def _other_terms(self, discrete: Discretization, u: fem.Function) -> Sequence[Term]:
+        """Return the terms that a subclass adds to the system, for the unknown u in V_h."""
+        return []
 
     def solve(self, *, start: fem.Function | None = None, tolerance: float = 0.0) -> fem.Function:
         """Solve for the current mesh and coefficients, from the last solution if any.
@@ -165,7 +180,7 @@ class Problem:
                 raise
             raise origin from None
         self.is_solved = True
-        self.system.share_ghosts()
+        self.system.terms.stress.gradient.value.x.scatter_forward()  # Only users read its ghosts.
         for name in self._results:
             self._copy_result(name)
         collect_garbage(self._comm)
@@ -189,7 +204,8 @@ class Problem:
 
     def _copy_result(self, name: str) -> fem.Function:
         """Copy a result to a Function that outlasts the system."""
-        source = self.system.flux() if name == "flux" else self.system.g
+        stress = self.system.terms.stress
+        source = stress.scheme.flux() if name == "flux" else stress.gradient.value
         if name not in self._results:
             self._results[name] = fem.Function(source.function_space, source.x, name)
         self._results[name].x.array[:] = source.x.array
@@ -197,7 +213,7 @@ class Problem:
 
     def smoothed(self) -> fem.Function:
         """Return E u, with the Dirichlet data on Γ_D: a new, continuous Function."""
-        return self.system.smoothed()
+        return self.system.E.apply_with_data(self.system.unknowns.broken)
 
     def boundary_flux(self, facets: ArrayLike) -> float | np.ndarray:
         """Return ∫ S·n over this rank's boundary `facets` and the other ranks', on all ranks.
@@ -231,7 +247,7 @@ class Problem:
     @property
     def shift(self) -> float:
         """The max-shift β(u)."""
-        return self.system.shift
+        return self.system.relaxation.shift
 
     @property
     def solver(self) -> PETSc.SNES:

@@ -27,7 +27,7 @@ from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient, GradientMaps
 from ..operators.smoother import SmoothingMap
 from ..spaces.discretization import Discretization
-from .scheme import Scheme, Term
+from .scheme import Pairing, Scheme
 
 
 def mixed_scheme(
@@ -37,12 +37,12 @@ def mixed_scheme(
     gradients: GradientMaps,
     E: SmoothingMap,
 ) -> Scheme:
-    """Return the cell terms of a mixed scheme. As σ lies in Σ_h, they have no need of E."""
+    """Return a mixed scheme. As σ lies in Σ_h, it has no need of E."""
     respond = partial(EliminatedFlux, discrete, relaxation)
     flux = respond(gradients.broken if name == "iidg" else gradients.dg)
-    term = Term(1.0, transposed(gradients.dg.matrix), flux)
+    pairing = Pairing(1.0, transposed(gradients.dg.matrix), flux)
     is_stable = flux.gradient is gradients.dg
-    return Scheme([term], flux, respond, lambda: flux.sigma, [flux], [flux.sigma], is_stable)
+    return Scheme([pairing], flux, respond, lambda: flux.sigma, [flux], [flux.sigma], is_stable)
 
 
 class EliminatedFlux:
@@ -120,7 +120,7 @@ class EliminatedFlux:
         blocks = self.blocks.blocks
         self._solver.weighted_inverse(self._units(), blocks)
         if (stiffening := self._relaxation.numbers.stiffening).any():
-            gains = self._by_entry(stiffening * self._relaxation.sizes()[: len(blocks)])
+            gains = self._by_entry(stiffening * self._relaxation.sizes())
             blocks += gains[:, :, None] * self._mass
         blocks *= self._discrete.volumes[:, None, None]
         for by_u, form in self._by_u:
@@ -145,7 +145,7 @@ class EliminatedFlux:
         pivot, links = relaxation.numbers.pivot, relaxation.traits.links
         return Units(
             g=self._by_entry(pivot),
-            sigma=self._by_entry(pivot * relaxation.sizes()[: self._discrete.num_cells]),
+            sigma=self._by_entry(pivot * relaxation.sizes()),
             sets=self._by_entry(np.unique(links)[:, None] == links),
         )
 

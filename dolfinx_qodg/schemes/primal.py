@@ -24,7 +24,7 @@ from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient, GradientMaps
 from ..operators.smoother import SmoothingMap
 from ..spaces.discretization import Discretization
-from .scheme import Scheme, Stiffness, Term
+from .scheme import Pairing, Scheme, Stiffness
 
 
 def primal_scheme(
@@ -34,25 +34,28 @@ def primal_scheme(
     gradients: GradientMaps,
     E: SmoothingMap,
 ) -> Scheme:
-    """Return the cell terms of a primal scheme."""
+    """Return a primal scheme."""
     g = gradients.broken if name == "iidg" else gradients.dg
     respond = partial(Flux, discrete, relaxation)
     stiffness = respond(g)
 
-    def against_smoothed(flux: Flux) -> Term:
+    def against_smoothed(flux: Flux) -> Pairing:
         if discrete.degree == 1 and relaxation.is_constant:
             # Then it lies in Σ_h, where ∇E z acts as G z does.
-            return Term(1.0, transposed(gradients.dg.matrix), flux)
-        return Term(1.0, E.transpose, SmoothedFlux(discrete, flux, E.space))
+            return Pairing(1.0, transposed(gradients.dg.matrix), flux)
+        return Pairing(1.0, E.transpose, SmoothedFlux(discrete, flux, E.space))
 
-    terms = [against_smoothed(stiffness)]
+    pairings = [against_smoothed(stiffness)]
     stresses: list[Stiffness] = [stiffness]
     if name == "sip" and not discrete.is_cr:
         lifted = respond(gradients.lifting, has_offset=False)
-        terms += [against_smoothed(lifted), Term(-1.0, transposed(gradients.broken.matrix), lifted)]
+        pairings += [
+            against_smoothed(lifted),
+            Pairing(-1.0, transposed(gradients.broken.matrix), lifted),
+        ]
         stresses.append(lifted)
     is_stable = name == "ldg" or discrete.is_cr
-    return Scheme(terms, stiffness, respond, stiffness.projection, stresses, [], is_stable)
+    return Scheme(pairings, stiffness, respond, stiffness.projection, stresses, [], is_stable)
 
 
 class Flux:

@@ -1,4 +1,4 @@
-"""The shape that every scheme's cell terms have: test · response(trial u)."""
+"""The shape that every scheme's left side has: a sum of test · response(trial u)."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -47,7 +47,7 @@ class Stiffness(Response, Protocol):
         """Return the same for the user's formula, with `gradient` as its argument."""
 
 
-class Term(NamedTuple):
+class Pairing(NamedTuple):
     """The part sign · test · response of a residual, where `test` maps to the dual of V_h."""
 
     sign: float
@@ -59,16 +59,16 @@ class Scheme(NamedTuple):
     """What sets one scheme apart from another.
 
     Attributes:
-        terms: The residual, less the penalty and the load.
+        pairings: The residual, less the penalty and the load.
         stiffness: The response to the scheme's gradient g, tested with Σ_h.
         respond: Makes such a response to any other gradient.
         flux: Returns the flux in Σ_h, brought up to date.
-        stresses: The fluxes whose products with ∇E z are all of the terms, if z is constant.
+        stresses: The fluxes whose products with ∇E z are all of the pairings, if z is constant.
         memory: Functions besides u and the gradients that outlast an evaluation.
-        is_stable: Whether the terms are monotone by themselves, as they are if g = G u.
+        is_stable: Whether the pairings are monotone by themselves, as they are if g = G u.
     """
 
-    terms: list[Term]
+    pairings: list[Pairing]
     stiffness: Stiffness
     respond: Callable[[Gradient], Stiffness]
     flux: Callable[[], fem.Function]

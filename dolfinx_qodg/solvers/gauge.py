@@ -57,6 +57,12 @@ class Gauge:
         """Room for one component of a vector u."""
         return self._work.duplicate()
 
+    def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Give `compact` these factors."""
+        self._system.rescale(rows, columns)
+        self.rows = rows
+        self.columns = columns
+
     def calibrate(self) -> None:
         """Read new matrices."""
         width, roots = self._width, self._roots

@@ -192,8 +192,7 @@ class Krylov:
             is_first or np.ptp(changes, axis=1).max() > np.log(_OFF_SCALE)
         ):
             return False
-        self._system.rescale(rows, columns)
-        gauge.rows, gauge.columns = rows, columns
+        gauge.rescale(rows, columns)
         return True
 
     def _multiply_out(self) -> None:

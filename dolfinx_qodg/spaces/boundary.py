@@ -194,7 +194,11 @@ class Boundary:
 
 
 class SideData:
-    """The Dirichlet data by slot: `at_points` of the rule, and their projection `at_nodes`."""
+    """The Dirichlet data by slot: `at_points` of the rule, and their projection `at_nodes`.
+
+    Attributes:
+        are_zero: Whether they were 0 on all ranks when they were last read.
+    """
 
     def __init__(self, mesh: Mesh, parts: list[_Part], sides: Sides, compiler: Compiler) -> None:
         self._mesh, self._parts, self._slots, rule = mesh, parts, sides.slots, sides.tables
@@ -204,6 +208,7 @@ class SideData:
         moments = rule.basis.T * rule.weights
         self._projection = np.linalg.solve(moments @ rule.basis, moments)
         self.at_nodes = self._projection @ self.at_points
+        self.are_zero = True
 
     def read(self) -> float:
         """Read the current data, and return their largest size on all ranks."""
@@ -211,9 +216,10 @@ class SideData:
             values = sample().reshape(len(cells), self._slots.shape[1], *self.at_points.shape[1:])
             self.at_points[self._slots[cells, facets]] = values[np.arange(len(cells)), facets]
         self.at_nodes[:] = self._projection @ self.at_points
-        return maximum(
-            self._mesh.comm, np.nan_to_num(np.abs(self.at_points), nan=np.inf, posinf=np.inf)
-        )
+        sizes = np.nan_to_num(np.abs(self.at_points), nan=np.inf, posinf=np.inf)
+        largest = maximum(self._mesh.comm, sizes)
+        self.are_zero = largest == 0
+        return largest
 
 
 def _on_this_side(by_facet: fem.Function) -> Expr:

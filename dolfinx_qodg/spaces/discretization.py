@@ -21,6 +21,7 @@ from ..backend.compilation.compiler import Compiler, Entities, Form
 from ..backend.loops.sides import Sides
 from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.failures import require
+from ..backend.mpi.numbering import owned_sizes
 from ..backend.mpi.ranks import collect_garbage, lasting_comm, num_cells
 from ..backend.mpi.sharing import check_communicators, shared_space
 from ..backend.reference import mass
@@ -205,6 +206,15 @@ class Discretization:
         cells = np.broadcast_to(values, (self.num_cells, *values.shape[1:]))
         total = np.einsum("c,c...->...", self.volumes, cells)
         return np.asarray(self.comm.allreduce(total) / self.volume)
+
+    def harmonic_mean(self, values: np.ndarray) -> np.ndarray:
+        """Return one over the mean of their inverses, in which the smallest count most."""
+        return np.asarray(1 / self.mean(1 / values))
+
+    @cached_property
+    def workspace(self) -> PETSc.Vec:
+        """A vector on V_h for anyone's use, until they return."""
+        return PETSc.Vec().createMPI(owned_sizes(self.broken), comm=self.comm)
 
     @cached_property
     def volume(self) -> float:

@@ -46,8 +46,8 @@ def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
     system, gauge = stages.system, stages.newton.gauge
     residuals = gauge.residual(stages.newton.residual_at(x))
     used = system.relaxation.stage
-    is_changed = system.is_frozen or system.offset is not None or system.load_factor != 1
-    if is_changed or not stages.suits(used, stages.last_stage(stages.slopes(x, used.pivot))):
+    wanted = stages.last_stage(stages.slopes(x, used.pivot))
+    if not (system.is_as_posed() and stages.suits(used, wanted)):
         return Rejection("it solves an equation on the way, and not the given one")
 
     sizes, noise, _ = gauge.sizes(x)
@@ -62,7 +62,7 @@ def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
     if (is_excused & _hides_load(gauge, x, residuals, given)).any():
         return Rejection("u grows until rounding hides the load")
 
-    if excess := system.imbalance(with_law=system.relaxation.traits.is_geometric):
+    if excess := system.terms.constraint.imbalance(with_law=system.relaxation.traits.is_geometric):
         return Rejection(excess, is_imbalance=True)
 
     if share := system.measured.lost_share():

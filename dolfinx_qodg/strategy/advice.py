@@ -33,7 +33,7 @@ def _advice(stages: Stages, reasons: str) -> list[str]:
     if system.alpha:
         steps.append("the default alpha")
     elif system.relaxation.traits.is_geometric and stages.is_stiff():
-        size = discrete.mean(system.relaxation.sizes()[: discrete.num_cells]).max()
+        size = discrete.mean(system.relaxation.sizes()).max()
         alpha = _BRACING * default_alpha(discrete.degree) * size
         steps.append(f"ldg with alpha = {alpha:.1e}, as a large pressure can buckle the jumps")
     steps += [text for sign, text in _BY_SIGN.items() if sign in reasons]

@@ -36,12 +36,9 @@ def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
 def _solve_frozen(stages: Stages, x: PETSc.Vec) -> str | None:
     system, start = stages.system, x.copy()
     system.assign(x, move_lagged=False)
-    system.is_frozen = True
-    try:
+    with system.terms.stress.frozen():
         failure = stages.finish(x, ROUGH)
         if failure and not system.relaxation.traits.is_affine:
             start.copy(x)
             failure = from_linear_law(stages, x)
         return failure
-    finally:
-        system.is_frozen = False

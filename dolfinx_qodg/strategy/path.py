@@ -93,24 +93,26 @@ def _start(stages: Stages, x: PETSc.Vec) -> np.ndarray:
 
     The Dirichlet data fix a gradient and the load fixes a flux, so each gets its own solve.
     """
-    system, relaxation, gradient = stages.system, stages.system.relaxation, stages.system.gradient
+    system, relaxation, gradient = (
+        stages.system,
+        stages.system.relaxation,
+        stages.system.terms.stress.gradient,
+    )
     x.zeroEntries()
-    slopes, from_data = np.zeros(system.width), None
-    if system.has_data:
-        system.load_factor = 0.0
-        try:
+    slopes = np.zeros(system.width)
+    from_data: np.ndarray | float = 0.0
+    if not system.discrete.data.are_zero:
+        with system.terms.load.switched_off():
             _solve_linear(stages, x, stages.usual)
-        finally:
-            system.load_factor = 1.0
         slopes, from_data = stages.slopes(x, 0.0), gradient.by_cell().copy()
     pivot = np.where(slopes > 0, slopes, stages.usual)
-    if not (system.has_load or system.measured.rest_slopes.any()):
+    if system.terms.load.is_zero and not system.measured.rest_slopes.any():
         return pivot
 
     base = x.copy()
     _solve_linear(stages, x, pivot)
-    gradient.by_cell()[:] -= 0.0 if from_data is None else from_data
-    slopes = np.maximum(slopes, relaxation.balanced(gradient.mean_norm(relaxation.traits)))
+    from_load = gradient.mean_norm(relaxation.traits, less=from_data)
+    slopes = np.maximum(slopes, relaxation.balanced(from_load))
     pivot = np.where(slopes > 0, slopes, pivot)
     if (sizes := np.abs(np.log(pivot))).max() > _LARGEST_LOGARITHM:
         raise ConvergenceError(

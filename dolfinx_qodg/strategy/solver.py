@@ -17,7 +17,7 @@ from ..solvers.newton import FULL, Newton
 from ..system.system import System
 from .acceptance import Given, Rejection, examine
 from .advice import explanation
-from .stages import Stages
+from .stages import Stages, gradient_sizes
 from .ways import Way, has_one_solution, ways_for
 
 _MOSTLY = 0.5  # A root at which the law is not monotone in more of the cells is never returned.
@@ -36,7 +36,8 @@ class Solver:
 
     def __init__(self, system: System, newton: Newton) -> None:
         self._system = system
-        self._stages = Stages(system, newton)
+        self._newton = newton
+        self._stages: Stages
         self._given: Given
         self.regularization = 0.0
 
@@ -45,65 +46,80 @@ class Solver:
         system = self._system
         if start is not None:
             system.unknowns.interpolate(start)
-        self._stages.tolerance = tolerance
-        system.is_solving = True
         try:
-            self._solve(is_warm or start is not None)
+            with system.solving():
+                self._solve(is_warm or start is not None, tolerance)
         except ConvergenceError:
             system.measured.check(system.alpha)
             raise
-        finally:
-            system.is_solving = False
         system.measured.check(system.alpha)
 
-    def _solve(self, is_warm: bool) -> None:
-        system, stages = self._system, self._stages
-        x = self._read(is_warm)
+    def _solve(self, is_warm: bool, tolerance: float) -> None:
+        system = self._system
+        x = self._read_data()
+        self._stages = Stages(system, self._newton, tolerance, self._read_law(x, is_warm))
         has_guess = bool(peaks(x, system.width).any())
-        is_loaded = system.has_load or system.has_data or system.measured.rest_slopes.any()
-        if not is_loaded and (has_one_solution(system) or not has_guess):
-            system.clear(x)
+        if self._is_unloaded() and (has_one_solution(system) or not has_guess):
+            x.zeroEntries()
+            system.assign(x)
+            system.terms.stress.forget()
             self.regularization = 0.0
             return
-        if has_one_solution(system) and (excess := system.imbalance(with_law=False)):
+        if has_one_solution(system) and (
+            excess := system.terms.constraint.imbalance(with_law=False)
+        ):
             raise _out_of_balance(excess)
 
         self._try(ways_for(system, is_warm and has_guess), x)
-        self.regularization = float(stages.regularization().max())
+        self.regularization = float(self._stages.regularization().max())
         is_kept = peaks(x, system.width) > system.negligible()
         if not is_kept.all():
-            scale(x, is_kept.astype(float))
+            scale(x, np.where(is_kept, 1.0, 0.0))
             system.assign(x, move_lagged=False)
 
-    def _read(self, is_warm: bool) -> PETSc.Vec:
-        """Read and check the data, the load and the law. Return the guess."""
-        system, stages, discrete = self._system, self._stages, self._system.discrete
-        x, data = system.read_data()
+    def _read_data(self) -> PETSc.Vec:
+        """Read and check the Dirichlet data and the load. Return the guess."""
+        system = self._system
+        system.discrete.boundary.read()
+        x = system.unknowns.read()
+        data = system.discrete.data.read()
         system.assign(x, move_lagged=False)
         if system.holds_u and not math.isfinite(x.norm(PETSc.NormType.NORM_1)):
             raise DataError("The first guess is NaN or infinite somewhere: give u other values.")
-        for name, value in ("Dirichlet data are", data), ("load is", system.read_load()):
+        for name, value in ("Dirichlet data are", data), ("load is", system.terms.load.read()):
             if not math.isfinite(value):
                 raise DataError(f"The {name} NaN or infinite somewhere: check every coefficient.")
+        return x
 
+    def _read_law(self, x: PETSc.Vec, is_warm: bool) -> np.ndarray:
+        """Survey the law, and read what depends on that. Return slopes that it can take."""
+        system = self._system
+        discrete = system.discrete
+        load = system.terms.load
         values = np.abs(discrete.data.at_points).reshape(-1, discrete.width)
         from_data = maxima(discrete.comm, values) / discrete.diameter
         slopes = np.where(from_data > 0, from_data, 1.0)
         if is_warm or system.holds_u:
-            slopes = stages.slopes(x, slopes)
+            slopes = gradient_sizes(system, x, slopes)
         if (usual := system.measured.survey(slopes)) is None:
             raise DataError(self._where_nan())
-        stages.usual = usual
         known = np.maximum(from_data, system.measured.rest_slopes) * discrete.diameter
-        self._given = Given(np.maximum(known, peaks(x, system.width)), system.tested_load())
+        sizes = np.maximum(known, peaks(x, system.width))
+        self._given = Given(sizes, system.unknowns.tested(load.kept()))
         if system.relaxation.traits.turning and system.alpha == 0:
             raise ValueError(
                 "A law of sym A needs alpha > 0: without jumps Korn's inequality fails."
             )
-        system.read_motions()
-        if system.unseen.any():  # That takes time, so it is else left until a way has failed.
-            system.read_rounding()
-        return x
+        system.terms.constraint.read()
+        if load.has_rounding():  # That takes time, so it is else left until a way has failed.
+            load.read_rounding()
+        return usual
+
+    def _is_unloaded(self) -> bool:
+        """Tell whether the load, the data and the law at rest all vanish."""
+        system = self._system
+        is_at_rest = not system.measured.rest_slopes.any()
+        return system.terms.load.is_zero and system.discrete.data.are_zero and is_at_rest
 
     def _where_nan(self) -> str:
         system = self._system
@@ -123,7 +139,7 @@ class Solver:
             if failures:
                 self._go_to(guess, x)
             rejection = self._attempt(way, x)
-            if rejection and not failures and self._system.read_rounding():
+            if rejection and not failures and self._system.terms.load.read_rounding():
                 self._go_to(guess, x)
                 rejection = self._attempt(way, x)
             if rejection is None:
@@ -170,7 +186,8 @@ class Solver:
             return Rejection(failure)
         rejection = examine(stages, x, self._given)
         if rejection and rejection.is_imbalance and system.relaxation.traits.is_geometric:
-            system.read_motions(may_turn=False)  # Under strain the load may hold a rotation.
+            # Under strain the load may hold a rotation.
+            system.terms.constraint.read(may_turn=False)
             if stages.finish(x, manner=FULL) is None:
                 rejection = examine(stages, x, self._given)
         if rejection and rejection.is_imbalance:

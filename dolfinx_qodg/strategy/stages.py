@@ -3,6 +3,7 @@
 Every quantity is relative to the size of the solution's components, so units play no part.
 """
 
+import dataclasses
 import logging
 import math
 
@@ -26,32 +27,38 @@ _FAR = 0.1  # After such a change in u, sizes that were held up on the way are m
 _STIFF = 50.0  # With a higher contrast between directions, the compact matrix is of no use.
 
 
+def gradient_sizes(system: System, x: PETSc.Vec, otherwise: ArrayLike) -> np.ndarray:
+    """Return the size of the current gradient, kept above rounding where u is nearly constant.
+
+    A component that is 0 gets the value `otherwise`.
+    """
+    traits = system.relaxation.traits
+    diameter = system.discrete.diameter
+    sizes = peaks(x, system.width)
+    negligible = system.negligible()
+    natural = np.where(sizes > negligible, sizes, 0.0) / diameter
+    least = _LEAST_SLOPE * traits.tied(np.maximum(natural, system.measured.rest_slopes))
+    slopes = np.maximum(system.terms.stress.gradient.mean_norm(traits), least)
+    return np.where(slopes > negligible / diameter, slopes, otherwise)
+
+
+@dataclasses.dataclass(frozen=True)
 class Stages:
-    """What all ways have in common. A method that solves returns None, or what went wrong.
+    """What all ways of one solve have in common. A method that solves returns None, or what failed.
 
     Attributes:
         tolerance: What the user asked for, if it is looser than `snes_rtol`.
         usual: The slopes to take while a component has none.
     """
 
-    def __init__(self, system: System, newton: Newton) -> None:
-        self.system = system
-        self.newton = newton
-        self.tolerance = 0.0
-        self.usual = np.ones(system.width)
+    system: System
+    newton: Newton
+    tolerance: float
+    usual: np.ndarray
 
     def slopes(self, x: PETSc.Vec, otherwise: ArrayLike | None = None) -> np.ndarray:
-        """Return the size of the current gradient, kept above rounding where u is nearly constant.
-
-        A component that is 0 gets the value `otherwise`, or its usual one.
-        """
-        system, traits = self.system, self.system.relaxation.traits
-        sizes, negligible = peaks(x, system.width), system.negligible()
-        natural = np.where(sizes > negligible, sizes, 0.0) / system.discrete.diameter
-        least = _LEAST_SLOPE * traits.tied(np.maximum(natural, system.measured.rest_slopes))
-        slopes = np.maximum(system.gradient.mean_norm(traits), least)
-        fallback = self.usual if otherwise is None else otherwise
-        return np.where(slopes > negligible / system.discrete.diameter, slopes, fallback)
+        """Return the `gradient_sizes`, by default with the usual ones where there are none."""
+        return gradient_sizes(self.system, x, self.usual if otherwise is None else otherwise)
 
     def run(
         self, x: PETSc.Vec, stage: Stage, tolerance: float = ROUGH, manner: Manner = SEARCHING
@@ -126,5 +133,5 @@ class Stages:
         """Return the viscosity at which the mean flux leaves a gradient that can be neglected."""
         if self.system.law.is_built_in or self.system.law.p >= 2:
             return math.inf
-        flux = self.system.mean_flux()
+        flux = self.system.terms.stress.mean_flux()
         return np.where((flux > 0) & (flux < np.inf), flux / (REGULARIZATION * slopes), np.inf)

@@ -70,21 +70,19 @@ def in_steps(stages: Stages, x: PETSc.Vec) -> str | None:
 def _homotopy(stages: Stages, x: PETSc.Vec) -> Iterator[Callable[[float], None]]:
     """Yield an action that sets t, for the guess x. It starts at 0 and ends at 1."""
     system = stages.system
-    data, start = system.data_arrays(), x.duplicate()
-    last = [array.copy() for array in data]
-    first = system.data_of_guess()
+    start = x.duplicate()
+    with system.unknowns.moving_data() as move_data:
 
-    def go_to(t: float) -> None:
-        for array, old, new in zip(data, first, last, strict=True):
-            array[:] = new if t == 1 else old + t * (new - old)
-        system.offset = None if t in (0, 1) else (1 - t) * start
+        def go_to(t: float) -> None:
+            move_data(t)
+            system.set_offset(None if t in (0, 1) else (1 - t) * start)
 
-    try:
-        go_to(0.0)
-        system.assign(x, move_lagged=False)
-        system.measured.select(stages.last_stage(stages.slopes(x)))
-        system.assign(x)
-        system.residual(start)
-        yield go_to
-    finally:
-        go_to(1.0)
+        try:
+            go_to(0.0)
+            system.assign(x, move_lagged=False)
+            system.measured.select(stages.last_stage(stages.slopes(x)))
+            system.assign(x)
+            system.residual(start)
+            yield go_to
+        finally:
+            system.set_offset(None)

@@ -12,12 +12,13 @@ from ..backend.mpi.ranks import local_size
 from ..backend.mpi.sharing import new_function
 from ..schemes.scheme import Stiffness
 from ..spaces.boundary import Boundary, Layout
+from .crouzeix_raviart import FreeNodes
 from .system import System
 
 
 def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
     """Return ⟨f, w⟩ - (Σ stresses, ∇w) for the basis w of W_k, with the load of the last solve."""
-    load = system.load
+    load = system.terms.load.right_side
     result = new_function(load.values.function_space)
     for stress in stresses:
         fem.assemble_vector(result.x.array, stress.against(result.function_space))
@@ -29,7 +30,7 @@ def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
 
 def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     """Return ∫ S·n over some boundary facets, for each component. Off Γ_D it is the load's."""
-    discrete, load, unknowns = system.discrete, system.load, system.unknowns
+    discrete, load, unknowns = system.discrete, system.terms.load.right_side, system.unknowns
     E, boundary, W = system.E, discrete.boundary, load.values.function_space
     chosen, layout, element = boundary.select(facets), Layout.of(W), W.ufl_element().basix_element
     fixed, one = chosen & boundary.sides, np.zeros(local_size(layout.index_map))
@@ -39,19 +40,19 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
         rows = vector.x.array.reshape(-1, discrete.width) * weights[:, None]
         return np.asarray(rows[: layout.index_map.size_local].sum(axis=0))
 
-    defect = defect_of(system, system.stresses)
+    defect = defect_of(system, system.terms.stress.scheme.stresses)
     # A ds term of the load on Γ_D never acts, and is no part of the flux there.
     part = one * _shares(boundary, layout, fixed)
     flux = tested(load.on_sides(boundary.sides), part) - tested(defect, part)
     flux += tested(load.on_sides(chosen & ~fixed), one)
-    for penalty in system.penalties:
+    for penalty in system.terms.penalties:
         flux -= penalty.on_sides(fixed)
-    if (cr := unknowns.cr) is not None:  # Its basis functions on Γ_D are no test functions either.
+    if isinstance(unknowns, FreeNodes):  # Its basis functions on Γ_D are no test functions either.
         residual = -E.tested(defect)
-        for penalty in system.penalties:
-            penalty.add_to(residual)
-        z = unknowns.in_broken(_shares(boundary, cr.layout, fixed)[:, None]).reshape(-1, 1)
-        flux += (residual.reshape(-1, discrete.width) * z).sum(axis=0)
+        for term in *system.terms.penalties, *system.terms.others:
+            term.add_residual(residual)
+        z = unknowns.in_broken(_shares(boundary, unknowns.cr.layout, fixed)[:, None]).reshape(-1, 1)
+        flux += (residual.array_r.reshape(-1, discrete.width) * z).sum(axis=0)
     return np.asarray(discrete.comm.allreduce(flux))
 
 

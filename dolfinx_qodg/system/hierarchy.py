@@ -13,7 +13,6 @@ from petsc4py import PETSc
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.transfer import Restricted, transfer
 from ..backend.mpi.numbering import Numbering
 from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
@@ -24,9 +23,10 @@ from ..meshes.refinement import RefinedMesh, child_corners
 from ..spaces.boundary import Layout
 from ..spaces.discretization import Discretization
 from ..terms.motions import rigid_motions
+from .sum import Equations
 from .unknowns import Unknowns
 
-_STALE = 2.0
+_STALE = 2.0  # Coarse matrices serve until some cell's stiffness has changed by this factor.
 
 
 class _Space(NamedTuple):
@@ -48,24 +48,23 @@ class CoarseSpaces:
         discrete: Discretization,
         relaxation: Relaxation,
         unknowns: Unknowns,
-        cells: BlockDiagonal,
-        compact: PETSc.Mat,
+        equations: Equations,
         enough: int,
     ) -> None:
-        self.dim, self._relaxation, self._law = discrete.dim, relaxation, relaxation.law
-        self._cells, self._compact, self._stiffness = cells, compact, np.zeros(1)
+        self.dim = discrete.dim
         self.prolongations: list[PETSc.Mat] = []
-        self.sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None = None
+        self.sweep = equations.sweep
+        self._relaxation = relaxation
+        self._cells = equations.cells
+        self._compact = equations.compact
+        self._stiffness = np.zeros(1)
         self._first: Restricted | None = None
         self._matrix: PETSc.Mat | None = None
         self._spaces: list[_Space] = []
-        finer, cr, broken = (
-            unknowns.numbering,
-            unknowns.cr,
-            discrete.broken.ufl_element().basix_element,
-        )
+        cr = unknowns.cr
         has_bubbles = cr is not None and cr.has_bubbles
-        above = broken
+        finer = unknowns.numbering
+        above = discrete.broken.ufl_element().basix_element
         for space in itertools.takewhile(
             lambda s: s.numbering.total, _spaces(discrete, not has_bubbles)
         ):
@@ -77,7 +76,7 @@ class CoarseSpaces:
             else:
                 reference = interpolation(above, space.element)
                 if not self.prolongations:
-                    self._first = Restricted(cells, numbering, reference)
+                    self._first = Restricted(self._cells, numbering, reference)
                     reference = reference if cr is None else cr.continuous(space.element)
             self.prolongations.append(transfer(finer, columns, reference))
             self._spaces.append(space)
@@ -119,7 +118,7 @@ class CoarseSpaces:
 
     def is_uneven(self) -> bool:
         """Tell whether the penalty's weight is singular at small jumps."""
-        return self._law.p < 2
+        return self._relaxation.law.p < 2
 
 
 def _spaces(discrete: Discretization, with_degree_k: bool) -> Iterator[_Space]:

@@ -1,5 +1,8 @@
 """The vector that the solver works on, and the functions in V and V_h that it stands for."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -8,65 +11,88 @@ from dolfinx import fem
 from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.numbering import Numbering, owned_vector
 from ..backend.mpi.ranks import num_cells
-from ..backend.mpi.sharing import new_function, new_vector
+from ..backend.mpi.sharing import new_function
 from ..backend.reference import barycentric, tabulate
 from ..meshes.descent import Descendant
 from ..meshes.refinement import RefinedMesh, child_corners
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
 from ..spaces.discretization import Discretization
+from .sum import Equations, Sum
 
 
 class Unknowns:
-    """The values of u in V_h, or the Crouzeix-Raviart nodes that the data do not fix.
+    """The values of u in V_h.
 
     Attributes:
         u: The function in V.
         broken: The same function in V_h.
-        cr: The Crouzeix-Raviart space, or None.
-        embedding: The derivative of `broken` by the unknowns, or None for the identity.
-        guess_on_boundary: As last read, its trace on Γ_D, and any nodes before the data fixed them.
+        cr: The subspace that it is kept to, if any.
     """
 
-    def __init__(self, discrete: Discretization, u: fem.Function) -> None:
-        self._discrete, self.u, self._nodes = discrete, u, u.x
+    cr: CrouzeixRaviart | None = None
+
+    def __init__(
+        self, discrete: Discretization, u: fem.Function, numbering: Numbering | None = None
+    ) -> None:
+        self._discrete = discrete
+        self.u = u
         self.broken = u if discrete.broken is discrete.V else new_function(discrete.broken)
         self.broken_vector = owned_vector(self.broken)
-        self.cr, self.embedding = None, None
-        if not discrete.is_cr:
-            self.numbering = Numbering.of(discrete.V)
-            return
-        self.cr = cr = CrouzeixRaviart(discrete)
-        self.numbering = Numbering(cr.layout.index_map, cr.layout.cells, discrete.width, cr.fixed())
-        self._embedding, self._set_data = cr.embedding(self.numbering), cr.setter()
-        self.embedding = self._embedding.matrix
-        if self.broken is u:
-            self._nodes = new_vector(cr.layout.index_map, discrete.width)
+        self.numbering = numbering or Numbering.of(discrete.V)
+        self._guess_on_boundary: np.ndarray
 
     def arrays(self) -> list[np.ndarray]:
         """Return the arrays that hold u."""
-        return [x.array for x in dict.fromkeys([self.u.x, self.broken.x, self._nodes])]
+        return [self.u.x.array]
 
     def read(self) -> PETSc.Vec:
-        """Return a new vector of unknowns for `u`, and set the nodes that the data fix."""
-        numbering, comm = self.numbering, self._discrete.comm
-        nodes = self._nodes.array.reshape(-1, numbering.width)
-        self.guess_on_boundary = [self._trace(self.broken.x.array)]
-        if self.cr is not None:
-            if self.broken is self.u:
-                values = self.broken_vector.array.reshape(
-                    -1, len(self.cr.to_broken), numbering.width
-                )
-                if comm.allreduce(not np.array_equal(values, self.in_broken(nodes))):
-                    nodes[:] = self.cr.nodes_of(values)
-            self.guess_on_boundary = [self._trace(self.in_broken(nodes)), self._nodes.array.copy()]
-            self._set_data(nodes)
-        vector = PETSc.Vec().createMPI(numbering.sizes, numbering.width, comm)
-        vector.array[:] = nodes.take(numbering.owned, axis=0).ravel()
+        """Return a new vector of unknowns for `u`."""
+        self._guess_on_boundary = self._trace(self.u.x.array)
+        return self._new_vector(self._by_node(self.u))
+
+    def assign(self, x: PETSc.Vec) -> None:
+        """Set `u` from the unknowns."""
+        x.copy(self.broken_vector)
+        self.broken.x.scatter_forward()
+
+    def tested(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """Return a functional on V_h as one on the unknowns."""
         return vector
 
-    def fixed_nodes(self) -> list[np.ndarray]:
-        """Return the array that holds the nodes which the data fix, if there are any."""
-        return [] if self.cr is None else [self._nodes.array]
+    def equations(self, whole: Sum) -> Equations:
+        """Return equations on V_h as those for the unknowns."""
+        return whole
+
+    @contextlib.contextmanager
+    def moving_data(self) -> Iterator[Callable[[float], None]]:
+        """Yield an action that moves the Dirichlet data, which are the user's again afterwards.
+
+        At 0 they are the trace of the u that was last read, and at 1 the user's.
+        """
+        ends = [(array, guess, array.copy()) for array, guess in self._data_and_guess()]
+
+        def go_to(t: float) -> None:
+            for array, first, last in ends:
+                array[:] = last if t == 1 else first + t * (last - first)
+
+        try:
+            yield go_to
+        finally:
+            go_to(1.0)
+
+    def _data_and_guess(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return each array through which the data enter F, and its values for the guess."""
+        data = self._discrete.data
+        at_nodes = np.zeros_like(data.at_nodes)
+        at_nodes[1:] = self._guess_on_boundary
+        at_points = self._discrete.sides.tables.basis @ at_nodes
+        return [(data.at_points, at_points), (data.at_nodes, at_nodes)]
+
+    def _new_vector(self, nodes: np.ndarray) -> PETSc.Vec:
+        numbering = self.numbering
+        vector = PETSc.Vec().createMPI(numbering.sizes, numbering.width, self._discrete.comm)
+        vector.array[:] = nodes.take(numbering.owned, axis=0).ravel()
+        return vector
 
     def _trace(self, values: np.ndarray) -> np.ndarray:
         """Return a function of V_h at the nodes of each side on Γ_D."""
@@ -74,23 +100,6 @@ class Unknowns:
         cells, facets = np.nonzero(discrete.boundary.sides)
         nodes = discrete.broken.dofmap.list[cells[:, None], discrete.sides.tables.on[facets]]
         return np.asarray(values.reshape(-1, discrete.width)[nodes])
-
-    def assign(self, x: PETSc.Vec) -> None:
-        """Set `u` and `broken` from the unknowns."""
-        if self.cr is None:
-            x.copy(self.broken_vector)
-        else:
-            nodes = self._nodes.array.reshape(-1, self.numbering.width)
-            nodes[self.numbering.owned] = x.array_r.reshape(-1, self.numbering.width)
-            self._nodes.scatter_forward()
-            self.broken_vector.array[:] = self.in_broken(nodes).ravel()
-        self.broken.x.scatter_forward()
-
-    def in_broken(self, nodes: np.ndarray) -> np.ndarray:
-        """Return the function with these Crouzeix-Raviart nodes, by owned cell and node of V_h."""
-        assert self.cr is not None
-        by_cell = nodes[self.numbering.cells[: self._discrete.num_cells]]
-        return apply_to_cells(self._discrete.comm, self.cr.to_broken, by_cell)
 
     def interpolate(self, start: fem.Function) -> None:
         """Set the owned values of `u` from a function on the same mesh or on its parent."""

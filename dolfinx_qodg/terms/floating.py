@@ -5,39 +5,61 @@ motions N that no term in u resists either, the equations Nᵀ F = 0 give way to
 mass matrix M. So u has mean zero, and the load must be in balance by itself.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple
-
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
 from ..backend.matrices.cellwise import BlockDiagonal, apply_to_cells
-from ..backend.matrices.products import multiplied_out
+from ..backend.matrices.products import Product, SumOfProducts, multiplied_out
 from ..backend.matrices.sparse import shell
+from ..backend.mpi.numbering import owned_vector
 from ..backend.reference import barycentric, mass
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import cell_corners
 from ..spaces.discretization import Discretization
+from .load import FixedLoad, Resistance
 from .motions import Unresisted, families, rigid_motions
+from .term import Blocks, Term
 
 _IMBALANCE = 1e-4  # Against the whole load. Less is put down to quadrature, and spread evenly.
 _WEAK = 1e-10  # The Jacobian's hold on a motion that terms in u resist, but not at this u.
 
 
-class Resistance(NamedTuple):
-    """The `derivative` of the terms in u on V_h, and the `couplings` of its `Reaction`."""
+class Anchored(Term):
+    """The constraint where each piece has a Dirichlet part, which leaves the equations alone."""
 
-    derivative: PETSc.Mat
-    couplings: np.ndarray
+    def read(self, may_turn: bool = True) -> None:
+        """Find the free motions."""
+
+    def imbalance(self, with_law: bool) -> str | None:
+        """Say by how much the load is out of balance on a piece that nothing holds, if it is."""
+        return None
+
+    def is_affine(self) -> bool:
+        """It is, and so is an exchange of equations."""
+        return True
+
+    def add_residual(self, F: PETSc.Vec) -> None:
+        """Add nothing."""
 
 
-class Floating:
-    """The free motions of all such pieces, as vectors of V_h."""
+class Floating(Anchored):
+    """The constraint on the free motions of all other pieces. It acts on the sum of the terms."""
 
-    def __init__(self, discrete: Discretization, relaxation: Relaxation) -> None:
+    def __init__(
+        self,
+        discrete: Discretization,
+        relaxation: Relaxation,
+        u: fem.Function,
+        stress: Term,
+        load: FixedLoad,
+    ) -> None:
         self._discrete = discrete
         self._relaxation = relaxation
+        self._u = owned_vector(u)
+        self._stress = stress
+        self._load = load
         self._count, self._piece = discrete.unanchored
         element = discrete.broken.ufl_element().basix_element
         self._mass = mass(element)
@@ -50,13 +72,8 @@ class Floating:
         self._is_active = False
         self._is_free = np.zeros((self._count, discrete.width), dtype=bool)
 
-    def read(self, resistances: Iterable[Resistance], may_turn: bool) -> None:
-        """Find the free motions.
-
-        Args:
-            resistances: At the current u and then at others, if there are terms in u.
-            may_turn: Whether the rotations that the law does not see at rest are among them.
-        """
+    def read(self, may_turn: bool = True) -> None:
+        """Find the free motions. If u `may_turn`, the rotations that the law ignores may be."""
         discrete, traits = self._discrete, self._relaxation.traits
         self._motions = rigid_motions(
             self._x, traits.turning if may_turn else (), np.ones(discrete.width)
@@ -69,7 +86,7 @@ class Floating:
         found = [np.zeros((2, *self._gram.shape))]
         self._pieces = self._unresisted(found)
         self._weak = self._free = np.array([piece.inverse for piece in self._pieces])
-        for i, resistance in enumerate(resistances):
+        for i, resistance in enumerate(self._load.resistances()):
             found.append(self._tested(resistance))
             self._pieces = self._unresisted(found)
             self._free = np.array([piece.inverse for piece in self._pieces])
@@ -81,10 +98,18 @@ class Floating:
         is_same = self._labels[:, None] == self._labels[: discrete.width]
         self._is_free = self._free.any(axis=2) @ is_same
 
-    def imbalance(self, load: PETSc.Vec, excess: PETSc.Vec) -> str | None:
-        """Say by how much a load is out of balance if it is, given what the law leaves of it."""
+    def imbalance(self, with_law: bool) -> str | None:
+        """Say by how much the load is out of balance on a piece that nothing holds, if it is.
+
+        `with_law` adds the law's forces at the current u, whose torque need not vanish.
+        """
         if not self._is_active:
             return None
+        load = self._load.vector
+        excess = -load
+        if with_law:
+            self._stress.add_residual(excess)
+        excess.scale(-1.0)
         width, flux_units = self._discrete.width, self._relaxation.traits.flux_units
         moments = self._moments(self._motions / flux_units, excess.array_r)
         excesses = np.einsum("pij,pjk,pk->pi", self._gram, self._free, moments)
@@ -99,7 +124,28 @@ class Floating:
                 return f"it adds up to {total}{turning}, {share:.2%} of its size"
         return None
 
-    def constrain(self, F: PETSc.Vec, u: PETSc.Vec, weak: float = 0.0) -> None:
+    def add_residual(self, F: PETSc.Vec) -> None:
+        """Exchange the equations of the free motions."""
+        self._constrain(F, self._u, weak=0.0)
+
+    def add_derivative(self, jacobian: list[Product]) -> None:
+        """Put one matrix in the place of the products so far: their sum, with that exchange."""
+        self._sum = SumOfProducts(list(jacobian), self._discrete.workspace)
+        self._jacobian = whole = self._sum.matrix
+        exchanged = shell(
+            whole.comm, whole.getSizes(), mult=self._mult, multiplied_out=self._expand
+        )
+        jacobian[:] = [(1.0, [exchanged])]
+
+    def linearize(self, blocks: Blocks, is_first: bool) -> None:
+        """Keep the compact matrix regular, by the mass matrix in the components that need it.
+
+        Those are the free ones, and any that the blocks of the terms in u do not hold.
+        """
+        is_held = self._sums(self._load.holds().T) > 0
+        self._add_mass(blocks.cells, self._is_free | ~is_held)
+
+    def _constrain(self, F: PETSc.Vec, u: PETSc.Vec, weak: float) -> None:
         """Exchange the equations of the free motions, in a residual or a Jacobian's product."""
         if not self._is_active:
             return
@@ -111,25 +157,6 @@ class Floating:
         forces = np.einsum("cm,mcia->cia", amounts[self._piece, :, 0], self._weighted)
         F.array[:] += (flux_units * forces).ravel()
 
-    def constrained(self, jacobian: PETSc.Mat) -> PETSc.Mat:
-        """Return the Jacobian with the equations exchanged. It works while this object lives."""
-        self._jacobian = jacobian
-        return shell(
-            jacobian.comm, jacobian.getSizes(), mult=self._mult, multiplied_out=self._expand
-        )
-
-    def hold(self, cells: BlockDiagonal, reaction: BlockDiagonal | None) -> None:
-        """Keep a sparse matrix regular, by adding the mass matrix in the components that need it.
-
-        Those are the free ones, and any that the blocks of the `reaction` do not hold.
-        """
-        nodes, width = len(self._mass), self._discrete.width
-        is_held = np.zeros_like(self._is_free)
-        if reaction is not None:
-            blocks = reaction.blocks.reshape(-1, nodes, width, nodes, width)
-            is_held = self._sums(np.einsum("ciaja->ac", blocks)) > 0
-        self._add_mass(cells, self._is_free | ~is_held)
-
     def _add_mass(self, cells: BlockDiagonal, shares: np.ndarray) -> None:
         weights = self._stiffness() * shares[self._piece] * self._volumes[:, None]
         for a, weight in enumerate(weights.T):
@@ -139,7 +166,7 @@ class Floating:
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._jacobian.mult(x, y)
-        self.constrain(y, x, _WEAK)
+        self._constrain(y, x, _WEAK)
 
     def _expand(self) -> PETSc.Mat:
         result, cells = multiplied_out(self._jacobian), BlockDiagonal(*[self._discrete.broken] * 2)
@@ -151,8 +178,7 @@ class Floating:
     def _stiffness(self) -> np.ndarray:
         """Return what the softest deformation costs against its mass, to within a factor."""
         discrete = self._discrete
-        sizes = self._relaxation.sizes()[: discrete.num_cells]
-        return np.asarray(1 / discrete.mean(1 / sizes) / discrete.diameter**2)
+        return discrete.harmonic_mean(self._relaxation.sizes()) / discrete.diameter**2
 
     def _tested(self, resistance: Resistance) -> np.ndarray:
         """Return a derivative between the motions by piece, and the size of its entries."""

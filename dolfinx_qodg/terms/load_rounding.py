@@ -5,26 +5,29 @@ from dolfinx import fem
 
 from ..backend.matrices.by_component import dots
 from ..backend.mpi.numbering import owned_vector
+from ..operators.load_derivative import LoadDerivative
 from ..operators.loads import RightSide
-from ..operators.reaction import Reaction
 
 _STEPS = 10.0 ** np.arange(-40, 4, 2)
 _SEEN = 0.02  # A secant is this near the tangent once rounding is out of the way.
 _JUMP = 2.0  # Rounding hides a change. A load whose secant is further off than this jumps.
 
 
-def resolutions(load: RightSide, reaction: Reaction, u: fem.Function) -> np.ndarray:
-    """Return, for each component, the step from u = 0 below which the secant misses the tangent."""
-    width, saved = u.x.block_size, u.x.array.copy()
+def resolutions(load: RightSide, derivative: LoadDerivative, u: fem.Function) -> np.ndarray:
+    """Return, for each component, the step from u = 0 below which the secant misses the tangent.
+
+    It leaves u, the load and its derivative at other values.
+    """
+    width = u.x.block_size
     u.x.array[:] = 0
-    reaction.forget(only_u_changed=True)
-    reaction.update()
+    derivative.forget(only_u_changed=True)
+    derivative.update()
     at_zero = owned_vector(load.update()).copy()
 
     def resolution(a: int) -> float:
         u.x.array[:] = 0
         u.x.array[a::width] = 1
-        slope = reaction.matrix @ owned_vector(u)
+        slope = derivative.matrix @ owned_vector(u)
         misfits = []
         for step in _STEPS:
             u.x.array[a::width] = step
@@ -36,8 +39,4 @@ def resolutions(load: RightSide, reaction: Reaction, u: fem.Function) -> np.ndar
                 return float(_STEPS[len(misfits) - 2])
         return 0.0
 
-    result = np.array([resolution(a) for a in range(width)])
-    u.x.array[:] = saved
-    reaction.forget(only_u_changed=True)
-    load.update()
-    return result
+    return np.array([resolution(a) for a in range(width)])

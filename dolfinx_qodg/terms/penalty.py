@@ -1,9 +1,11 @@
-"""The shifted penalty and the jump modular, over the interior facets and Γ_D.
+"""The term of the shifted penalty, over the interior facets and Γ_D.
 
-    J(u; z) = α ⟨c S_β([[u ⊗ n]] / h_F), [[z ⊗ n]]⟩        m(u) = Σ_F h_F ∫_F φ_β(|[[u]]| / h_F)
+    J(u; z) = α ⟨c S_β([[u]] / h_F), [[z]]⟩ + ½ ⟨r (|K| / |F|) [[u]], [[z]]⟩
 
-c is the size of the law, for each component. Since |[[u ⊗ n]]| = |[[u]]|, the normals drop out.
+For each component, c is the size of the law, and r that of the load's derivative by u.
 """
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -24,15 +26,15 @@ from ..backend.mpi.sharing import new_function
 from ..forms.statements import Facet, default_alpha, facet_length, penalty
 from ..laws.relaxation import Relaxation
 from ..spaces.discretization import Discretization
+from .load import FixedLoad
+from .term import Blocks, Term
 
 
-class Penalty:
+class Penalty(Term):
     """J(u; ·) and its derivative at a fixed shift. `form` states it, and a loop computes it.
 
-    A given `alpha` stands for α c. `has_reaction` adds the term that a `Reaction` needs.
-
-    Attributes:
-        lagged: The arrays of c and of r |K|, as far as they are used.
+    A given `alpha` stands for α c. Both c and r lag. Of the terms on the jumps this one comes
+    first, and so sets the blocks of the sides.
     """
 
     def __init__(
@@ -41,20 +43,21 @@ class Penalty:
         relaxation: Relaxation,
         u: fem.Function,
         alpha: float | None,
-        has_reaction: bool,
+        load: FixedLoad,
     ) -> None:
         self._discrete = discrete
         self._relaxation = relaxation
         self._u = u
+        self._load = load
         self._alpha = default_alpha(discrete.degree) if alpha is None else alpha
         is_sized = alpha is None and not relaxation.law.is_built_in
         self._c = new_function(discrete.vertices) if is_sized else None
-        self._r = new_function(discrete.vertices) if has_reaction else None
+        self._r = new_function(discrete.vertices) if load.holds_u else None
         self._fields = self._field(self._c, 1.0), self._field(self._r, 0.0)
-        self.lagged = [f.x.array for f in (self._c, self._r) if f is not None]
         self._last = LastStep(False, False, np.zeros(0), np.zeros((0, 0, 0, 0)))
         self._facets = penalized_facets(discrete)
-        self.resize()
+        if self._c is not None:
+            _spread(self._c, relaxation.sizes())
 
     def form(self, sides: np.ndarray | None = None) -> ufl.Form:
         """Return J(u; z), or its part on some `sides` of Γ_D."""
@@ -72,19 +75,34 @@ class Penalty:
 
         return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux, sides)
 
-    def add_to(self, vector: np.ndarray) -> None:
-        """Add J(u; ·) to the owned values of a vector."""
-        add_penalty(self._discrete.comm, *self._arguments(), vector)
+    def follow(self) -> None:
+        """Set c and r |K| from their values in the cells."""
+        if self._c is not None:
+            _spread(self._c, self._relaxation.sizes())
+        if self._r is not None:
+            _spread(self._r, self._load.sizes())
 
-    def linearize(self, blocks: np.ndarray, is_first: bool) -> None:
+    def lagged(self) -> list[np.ndarray]:
+        """Return the arrays of c and of r |K|, as far as they are used."""
+        return [f.x.array for f in (self._c, self._r) if f is not None]
+
+    def is_affine(self) -> bool:
+        """Tell whether p = 2."""
+        return self._relaxation.law.p == 2
+
+    def add_residual(self, F: PETSc.Vec) -> None:
+        """Add J(u; ·)."""
+        add_penalty(self._discrete.comm, *self._arguments(), F.array)
+
+    def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Write J' by side. For p < 2 and after a first step, one that does not overshoot."""
         is_kept = bool(self._relaxation.numbers.exponent[0] < 2)
         last = self._last._replace(is_known=is_kept and self._last.is_kept and not is_first)
         if is_kept and not last.is_kept:
-            shape = *blocks.shape[:2], len(self._facets.weights), self._discrete.width
+            shape = *blocks.sides.shape[:2], len(self._facets.weights), self._discrete.width
             last = last._replace(shares=np.empty(shape))
         last = last._replace(is_kept=is_kept)
-        linearize_penalty(self._discrete.comm, *self._arguments(), last, blocks)
+        linearize_penalty(self._discrete.comm, *self._arguments(), last, blocks.sides)
         self._last = last._replace(u=self._u.x.array.copy()) if is_kept else last
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
@@ -93,14 +111,6 @@ class Penalty:
         return np.asarray(
             fem.assemble_vector(form).array.reshape(-1, self._discrete.width).sum(axis=0)
         )
-
-    def resize(self) -> None:
-        """Set c from the law's sizes in the cells."""
-        _spread(self._c, self._relaxation.sizes()[: self._discrete.num_cells])
-
-    def react(self, sizes: np.ndarray) -> None:
-        """Set r |K| from its values by cell and component."""
-        _spread(self._r, sizes)
 
     def _field(self, function: fem.Function | None, default: float) -> VertexField:
         values, vertices = np.zeros(0), np.zeros((0, 0), np.int32)
@@ -145,10 +155,8 @@ def penalized_facets(discrete: Discretization) -> Facets:
     )
 
 
-def _spread(function: fem.Function | None, sizes: np.ndarray) -> None:
+def _spread(function: fem.Function, sizes: np.ndarray) -> None:
     """Give each vertex the largest value of its cells, as E carries a jump into all of them."""
-    if function is None:
-        return
     dofmap = function.function_space.dofmap
     for a, column in enumerate(sizes.T):
         values = np.zeros(local_size(dofmap.index_map))

@@ -6,6 +6,8 @@ For S = 2μ sym A + λ tr A I this is λ on the normal jump alone, which does no
 Larson, 2002). `iidg` and `sip` need it to be stable. The other schemes are stable without it.
 """
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,25 +15,23 @@ from ufl.core.expr import Expr
 
 from ..backend.mpi.sharing import new_function
 from ..forms.statements import Facet, default_alpha, penalty
+from ..probing.own_law import BuiltInLaw
 from ..spaces.discretization import Discretization
 from .penalty import penalized_facets
+from .term import Blocks, Term
 
 
-class StiffPenalty:
-    """That term and its derivative, for a vector u.
+class StiffPenalty(Term):
+    """That term and its derivative, for a vector u. X lags."""
 
-    Attributes:
-        lagged: The array of X.
-    """
-
-    def __init__(self, discrete: Discretization, u: fem.Function) -> None:
+    def __init__(self, discrete: Discretization, u: fem.Function, measured: BuiltInLaw) -> None:
         self._discrete = discrete
         self._u = u
+        self._measured = measured
         self._shape = (discrete.width, discrete.dim) * 2
         self._X = new_function(discrete.space(0, True, self._shape))
         self._facets = penalized_facets(discrete)
         self._normals = discrete.slopes / np.linalg.norm(discrete.slopes, axis=2, keepdims=True)
-        self.lagged = [self._X.x.array]
 
     def form(self) -> ufl.Form:
         """Return the term in UFL."""
@@ -45,23 +45,33 @@ class StiffPenalty:
 
         return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux)
 
-    def resize(self, excess: np.ndarray) -> None:
-        """Set X from its values in the owned cells."""
-        self._X.x.array[: excess.size] = excess.ravel()
-        self._X.x.scatter_forward()
+    def follow(self) -> None:
+        """Set X from the last measure of the law."""
+        if (excess := self._measured.excess()) is not None:
+            self._X.x.array[: excess.size] = excess.ravel()
+            self._X.x.scatter_forward()
 
-    def add_to(self, vector: np.ndarray) -> None:
-        """Add the term to the owned values of a vector."""
+    def lagged(self) -> list[np.ndarray]:
+        """Return the array of X."""
+        return [self._X.x.array]
+
+    def is_affine(self) -> bool:
+        """At a fixed X it is."""
+        return True
+
+    def add_residual(self, F: PETSc.Vec) -> None:
+        """Add the term."""
         nodes = self._discrete.broken.dofmap.list.shape[1]
-        by_cell = vector.reshape(-1, nodes, self._discrete.width)
+        by_cell = F.array.reshape(-1, nodes, self._discrete.width)
         moments = np.einsum("qj,cfqa->fcja", self._facets.basis, self._fluxes())
         for on, part in zip(self._facets.on, moments, strict=True):
             by_cell[:, on] += part
 
-    def linearize(self, blocks: np.ndarray, is_first: bool) -> None:
+    def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Add the derivative to the blocks of the sides."""
         mass = self._facets.basis.T * self._facets.weights @ self._facets.basis
-        blocks += np.einsum("ij,cfab->cfiajb", mass, self._weights()).reshape(blocks.shape)
+        sides = blocks.sides
+        sides += np.einsum("ij,cfab->cfiajb", mass, self._weights()).reshape(sides.shape)
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of the term for z = 1 on some sides, for each component."""

@@ -8,7 +8,6 @@ from helpers import (
     assert_same,
     boundary,
     left,
-    owned,
     random_function,
     shuffled_mesh,
     space,
@@ -21,8 +20,21 @@ from dolfinx_qodg.backend.matrices.cellwise import BlockDiagonal
 from dolfinx_qodg.backend.matrices.compact import Compact
 from dolfinx_qodg.laws.relaxation import Stage
 from dolfinx_qodg.operators.gradient import GradientMaps
+from dolfinx_qodg.terms.term import Blocks
 
 CASES = [(2, 1, ()), (2, 3, ()), (2, 2, (2,)), (3, 1, (2,)), (3, 2, ()), (3, 3, ())]
+
+
+def go_to_u(system):
+    system.discrete.data.read()
+    with system.solving():
+        system.assign(system.unknowns.read())
+
+
+def residual_of(term, u):
+    F = fem.Function(u.function_space)
+    term.add_residual(F.x.petsc_vec)
+    return F
 
 
 def system_of(dim, k, shape, p=1.5):
@@ -34,9 +46,8 @@ def system_of(dim, k, shape, p=1.5):
     law = qodg.Law(lambda A: ufl.exp(5 * x[1]) * qodg.PowerLaw(p, 0.1)(A), p, 0.1)
     L = -300 * ufl.inner(u, ufl.TestFunction(V)) * ufl.dx
     system = qodg.PrimalProblem(V, law, L, u=u, dirichlet=qodg.Dirichlet(data, facets)).system
-    system.is_solving = True
     system.measured.select(Stage(1.0, 9.0, 2.0, 10.0))
-    system.assign(system.read_data()[0])
+    go_to_u(system)
     return system, u, random_function(V, seed=7)
 
 
@@ -57,16 +68,15 @@ def test_the_gradients_and_their_transposes(dim, k, shape):
 @pytest.mark.parametrize(("dim", "k", "shape"), CASES[:5])
 def test_the_penalty_and_the_compact_matrix(dim, k, shape, p):
     system, u, z = system_of(dim, k, shape, p)
-    V, form, values = u.function_space, system.penalty.form(), np.zeros_like(owned(u))
-    system.penalty.add_to(values)
-    assert_same(values, vector(form))
+    V, (penalty,) = u.function_space, system.terms.penalties
+    assert_same(residual_of(penalty, u), vector(form := penalty.form()))
 
-    cells, space = BlockDiagonal(V, V), system.g.function_space
+    cells, space = BlockDiagonal(V, V), system.discrete.gradients
     K, compact = BlockDiagonal(space, space), Compact(system.discrete.sides, cells)
     K.blocks[:] = np.eye(K.blocks.shape[1]) + 0.1 * np.random.default_rng(0).random(K.blocks.shape)
     broken, x = GradientMaps(system.discrete).broken, z.x.petsc_vec
     broken.sandwich(K, cells)
-    system.penalty.linearize(compact.blocks, is_first=True)
+    penalty.linearize(Blocks(cells, compact.blocks), is_first=True)
     compact.changed()
     in_cells, jumps = x.duplicate(), vector(ufl.derivative(form, u, z))
     broken.matrix.multTranspose(K.shell() @ (broken.matrix @ x), in_cells)
@@ -77,6 +87,23 @@ def test_the_penalty_and_the_compact_matrix(dim, k, shape, p):
     assert_same(relaxed.array, z, 1e-8)
 
 
+@pytest.mark.parametrize("p", [1.5, 3.0])
+@pytest.mark.parametrize(("dim", "k", "shape"), [CASES[0], CASES[2], CASES[4]])
+def test_the_loops_against_the_public_forms(dim, k, shape, p):
+    V = space(shuffled_mesh(dim, 5 - dim), k, shape)
+    V.mesh.geometry.x[:, 0] **= 3
+    u, z, law = random_function(V), ufl.TestFunction(V), qodg.PowerLaw(p, 0.1)
+    data = qodg.Dirichlet(0.7, boundary(V.mesh, left))
+    system = qodg.PrimalProblem(V, law, [], u=u, dirichlet=data).system
+    system.measured.select(Stage(1.0, 1.0, 1e-30))
+    go_to_u(system)
+    g = system.terms.stress.gradient.value
+    T = ufl.TestFunction(g.function_space)
+    assert_same(vector(ufl.inner(g, T) * ufl.dx), vector(qodg.forms.gradient(u, T, data)))
+    form = qodg.forms.penalty(u, z, law, system.relaxation.shift, dirichlet=data)
+    assert_same(residual_of(system.terms.penalties[0], u), vector(form))
+
+
 @pytest.mark.parametrize(("dim", "k"), [(2, 2), (3, 1)])
 def test_the_penalty_on_stiff_directions(dim, k):
     V = space(shuffled_mesh(dim, 5 - dim), k, (dim,))
@@ -84,12 +111,11 @@ def test_the_penalty_on_stiff_directions(dim, k):
     law = qodg.Law(lambda A: ufl.sym(A) + 1e3 * (1 + x[0]) * ufl.tr(A) * ufl.Identity(dim), 2)
     data = qodg.Dirichlet(ufl.sin(x[1]) * x, boundary(V.mesh, left))
     system = qodg.PrimalProblem(V, law, [], u=u, scheme="sip", dirichlet=data).system
-    system.assign(system.read_data()[0])
     system.measured.survey(np.ones(dim))
-    stiff, values = system.penalties[1], np.zeros_like(owned(u))
-    stiff.add_to(values)
-    assert_same(values, vector(form := stiff.form()))
-    compact = Compact(system.discrete.sides, BlockDiagonal(V, V))
-    stiff.linearize(compact.blocks, is_first=True)
+    go_to_u(system)
+    stiff = system.terms.penalties[1]
+    assert_same(residual_of(stiff, u), vector(form := stiff.form()))
+    compact = Compact(system.discrete.sides, cells := BlockDiagonal(V, V))
+    stiff.linearize(Blocks(cells, compact.blocks), is_first=True)
     compact.changed()
     assert_same((compact.jump_part @ z.x.petsc_vec).array, vector(ufl.derivative(form, u, z)))

@@ -26,15 +26,18 @@ def multiplied_out(matrix: PETSc.Mat) -> PETSc.Mat:
 class SumOfProducts:
     """Σ cᵢ Aᵢ₁ Aᵢ₂ ..., following the values of its factors.
 
+    Args:
+        products: The cᵢ, each with its factors.
+        workspace: A vector in the range that any product may overwrite, if there is one to spare.
+
     Attributes:
         matrix: The sum as a shell matrix, which works for as long as this object lives.
-        workspace: A vector in its range, which any product overwrites.
     """
 
-    def __init__(self, products: Sequence[Product]) -> None:
+    def __init__(self, products: Sequence[Product], workspace: PETSc.Vec | None = None) -> None:
         self._products, first = products, products[0][1]
         self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
-        self.workspace = first[0].createVecLeft()
+        self.workspace = first[0].createVecLeft() if workspace is None else workspace
         sizes = first[0].getSizes()[0], first[-1].getSizes()[1]
         self.matrix = shell(first[0].comm, sizes, mult=self._mult, multiplied_out=self._expand)
 

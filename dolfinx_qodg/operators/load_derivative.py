@@ -21,7 +21,7 @@ from ..backend.reference import tabulate
 from ..spaces.discretization import Discretization
 
 
-class Reaction:
+class LoadDerivative:
     """∂L/∂u for linear forms L on W that hold a function u of V_h.
 
     Attributes:

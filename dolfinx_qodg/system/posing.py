@@ -1,0 +1,73 @@
+"""Which terms a problem has. No other place asks."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from dolfinx import fem
+
+from ..backend.mpi.sharing import new_function
+from ..laws.formula import Formula
+from ..laws.relaxation import Relaxation
+from ..operators.loads import Load, RightSide
+from ..operators.smoother import SmoothingMap
+from ..schemes.scheme import Builder
+from ..spaces.discretization import Discretization
+from ..terms.floating import Anchored, Floating
+from ..terms.load import FixedLoad
+from ..terms.penalty import Penalty
+from ..terms.reaction import Reaction
+from ..terms.stiff_penalty import StiffPenalty
+from ..terms.stress import Stress
+from ..terms.term import Term
+from .crouzeix_raviart import FreeNodes
+from .system import System, Terms
+from .unknowns import Unknowns
+
+
+class Recipe(NamedTuple):
+    """What a system is built from, besides its discretization. `PrimalProblem` documents most.
+
+    Attributes:
+        is_unknown: Whether the law and the load see u as the unknown, and not as data.
+        other_terms: Builds any further terms, given u in V_h.
+    """
+
+    formula: Formula
+    loads: Load
+    scheme: Builder
+    alpha: float | None
+    averaging: str
+    u: fem.Function
+    is_unknown: bool
+    other_terms: Callable[[Discretization, fem.Function], Sequence[Term]]
+
+
+def pose(discrete: Discretization, recipe: Recipe) -> System:
+    """Build the system."""
+    unknowns = FreeNodes(discrete, recipe.u) if discrete.is_cr else Unknowns(discrete, recipe.u)
+    u = unknowns.broken
+    E = SmoothingMap(discrete, recipe.averaging)
+    in_load = {recipe.u: u} if recipe.is_unknown else {}
+    right_side = RightSide(discrete, E.space, recipe.loads, in_load)
+    # The law sees a copy of u, which can be frozen.
+    in_law = {recipe.u: new_function(discrete.broken)} if recipe.is_unknown else {}
+    relaxation = Relaxation(discrete.mesh, recipe.formula, in_law, discrete.width)
+
+    stress = Stress(discrete, relaxation, recipe.scheme, E, u)
+    load: FixedLoad
+    if right_side.in_u:
+        load = Reaction(discrete, right_side, E, relaxation, u)
+    else:
+        load = FixedLoad(discrete, right_side, E)
+
+    penalties: list[Penalty | StiffPenalty] = []
+    if recipe.alpha != 0 or load.holds_u:
+        penalties.append(Penalty(discrete, relaxation, u, recipe.alpha, load))
+    is_sized = recipe.alpha is None and not relaxation.law.is_built_in
+    if is_sized and discrete.width > 1 and not stress.scheme.is_stable:
+        penalties.append(StiffPenalty(discrete, u, stress.measured))
+
+    loose_pieces, _ = discrete.unanchored
+    constraint = Floating(discrete, relaxation, u, stress, load) if loose_pieces else Anchored()
+    terms = Terms(stress, load, penalties, recipe.other_terms(discrete, u), constraint)
+    return System(discrete, unknowns, relaxation, E, terms, recipe.alpha)

@@ -1,0 +1,109 @@
+"""The sum of a list of terms on V_h, with its Jacobian and the matrix that preconditions it."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.matrices.by_component import Factors
+from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.compact import Compact
+from ..backend.matrices.products import Product, SumOfProducts
+from ..backend.mpi.numbering import owned_sizes
+from ..spaces.discretization import Discretization
+from ..terms.term import Blocks, Term
+
+
+class Equations(Protocol):
+    """A residual F on some unknowns.
+
+    Attributes:
+        jacobian: F', a shell matrix.
+        compact: A positive definite matrix near F', which couples only neighbours.
+        cells: Its blocks on the cells of V_h.
+        sweep: Relaxes it, if that needs no sparse copy.
+    """
+
+    jacobian: PETSc.Mat
+    compact: PETSc.Mat
+    cells: BlockDiagonal
+    sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None
+
+    def residual(self, out: PETSc.Vec) -> None:
+        """Evaluate F at the current u."""
+
+    def linearize(self, is_first: bool) -> None:
+        """Bring both matrices up to date with the last residual."""
+
+    def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Let `compact` have these factors on its components, from now on."""
+
+    def sparse(self) -> PETSc.Mat:
+        """Return `compact` as an AIJ matrix, which follows it from now on."""
+
+
+class Sum(Equations):
+    """The equations that some terms add up to.
+
+    Attributes:
+        has_sides: Whether any of them may act on the jumps.
+    """
+
+    def __init__(self, discrete: Discretization, terms: Sequence[Term], has_sides: bool) -> None:
+        V = discrete.broken
+        self._terms = terms
+        self._width = discrete.width
+        self.has_sides = has_sides
+        self.cells = BlockDiagonal(V, V)
+        self._compact = Compact(discrete.sides, self.cells)
+        self.compact = self._compact.matrix
+        self.sweep = self._compact.sweep
+        # The inverses of the factors that `compact` has, and F' has not.
+        self._per_row = Factors(discrete.comm, owned_sizes(V), discrete.width)
+        self._per_column = Factors(discrete.comm, owned_sizes(V), discrete.width)
+
+        products = [self._on_sides()] if has_sides else []
+        for term in terms:
+            term.add_derivative(products)
+        self._products = SumOfProducts(products, discrete.workspace)
+        self.jacobian = self._products.matrix
+
+    def residual(self, out: PETSc.Vec) -> None:
+        """Add up the terms."""
+        out.zeroEntries()
+        for term in self._terms:
+            term.add_residual(out)
+
+    def linearize(self, is_first: bool) -> None:
+        """Linearise each term."""
+        blocks = Blocks(self.cells, self._compact.blocks)
+        for term in self._terms:
+            term.linearize(blocks, is_first)
+        self._multiply(1 / self._per_row.values, 1 / self._per_column.values)
+
+    def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Exchange the factors of `compact` for these."""
+        self._multiply(rows * self._per_row.values, columns * self._per_column.values)
+        self._per_row.values[:] = 1 / rows
+        self._per_column.values[:] = 1 / columns
+
+    def sparse(self) -> PETSc.Mat:
+        """Return `compact` as an AIJ matrix."""
+        return self._compact.sparse()
+
+    def _on_sides(self) -> Product:
+        """Return the part of F' that the blocks of the sides hold."""
+        if self._width == 1:
+            return 1.0, [self._compact.jump_part]
+        return 1.0, [self._per_row.matrix, self._compact.jump_part, self._per_column.matrix]
+
+    def _multiply(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Multiply the blocks by a factor for each component, and pass their values on."""
+        if self._width > 1:
+            sides = [self._compact.blocks] if self.has_sides else []
+            for blocks in self.cells.blocks, *sides:
+                nodes = blocks.shape[-1] // self._width
+                blocks *= np.tile(np.outer(rows, columns), (nodes, nodes))
+        self._compact.changed()

@@ -1,0 +1,155 @@
+"""The term of a load that holds u: reactions, time steps, Robin walls, convection."""
+
+import contextlib
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..backend.matrices.by_component import peaks
+from ..backend.matrices.products import Product, SumOfProducts
+from ..backend.mpi.numbering import owned_vector
+from ..laws.relaxation import Relaxation
+from ..operators.load_derivative import LoadDerivative
+from ..operators.loads import RightSide
+from ..operators.smoother import SmoothingMap
+from ..solvers.gauge import ROUNDING
+from ..spaces.discretization import Discretization
+from .load import FixedLoad, Resistance
+from .load_rounding import resolutions
+from .term import Blocks
+
+# Where else a term in u is asked whether it holds u, against u's size: a contact may be far off.
+# The first is irrational enough to miss the special values of such a term.
+_SHIFTS = 0.739, -0.739, 1e6, -1e6, 1e30, -1e30
+# A time step's mass term counts for this little in u's size, or the tolerance would hide the step.
+_MASS_SHARE = 1e-10
+_USUAL_ROUNDING = 1e-12  # Against u. Any tolerance allows for this much.
+
+
+class Reaction(FixedLoad):
+    """-⟨f(u), E z⟩. The blocks of the cells gain a positive matrix near its derivative."""
+
+    holds_u = True
+
+    def __init__(
+        self,
+        discrete: Discretization,
+        right_side: RightSide,
+        E: SmoothingMap,
+        relaxation: Relaxation,
+        u: fem.Function,
+    ) -> None:
+        super().__init__(discrete, right_side, E)
+        self._relaxation = relaxation
+        self._u = u
+        self._u_vector = owned_vector(u)
+        self._derivative = LoadDerivative(discrete, right_side.in_u, u, E.space)
+        self._is_only_u_changing = False
+        self._unseen = np.zeros(discrete.width)  # The changes in u that rounding hides.
+
+    def read(self) -> float:
+        """Evaluate the load with the current coefficients and u, and return its norm."""
+        self._derivative.forget(only_u_changed=False)
+        return super().read()
+
+    def kept(self) -> PETSc.Vec:
+        """Return a copy of `vector`, which each residual overwrites."""
+        return self.vector.copy()
+
+    @contextlib.contextmanager
+    def only_u_changing(self) -> Iterator[None]:
+        """Keep a derivative that does not depend on u, for a while."""
+        self._is_only_u_changing = True
+        try:
+            yield
+        finally:
+            self._is_only_u_changing = False
+
+    def update(self) -> None:
+        """Drop the derivative if it may have changed."""
+        self._derivative.forget(only_u_changed=self._is_only_u_changing)
+
+    def follow(self) -> None:
+        """Bring `sizes` up to date."""
+        self._derivative.update()
+
+    def is_affine(self) -> bool:
+        """Tell whether the derivative is free of u."""
+        return not self._derivative.varies
+
+    def add_residual(self, F: PETSc.Vec) -> None:
+        """Evaluate the load anew, and subtract it."""
+        self.right_side.update()
+        self._test()
+        super().add_residual(F)
+
+    def add_derivative(self, jacobian: list[Product]) -> None:
+        """Add -Eᵀ ∂f/∂u."""
+        jacobian.append((-1.0, [self._E.transpose, self._derivative.matrix]))
+
+    def linearize(self, blocks: Blocks, is_first: bool) -> None:
+        """Assemble the derivative."""
+        self._derivative.update()
+        blocks.cells.add(self._derivative.blocks)
+
+    def sizes(self) -> np.ndarray:
+        """Return r |K| by owned cell and component."""
+        return self._derivative.sizes(self._relaxation.sizes())
+
+    def holds(self) -> np.ndarray:
+        """Return the energy of a constant in each cell's block, by component."""
+        discrete = self._discrete
+        nodes = discrete.broken.dofmap.list.shape[1]
+        blocks = self._derivative.blocks.blocks.reshape(-1, *(nodes, discrete.width) * 2)
+        return np.asarray(np.einsum("ciaja->ca", blocks))
+
+    def resistances(self) -> Iterator[Resistance]:
+        """Yield the derivative at the current u, and then at shifted ones."""
+        derivative = self._derivative
+        product = SumOfProducts([(1.0, [self._E.transpose, derivative.matrix])])
+        sizes = peaks(self._u_vector, self._discrete.width)
+        for shift in (0.0, *_SHIFTS) if derivative.varies else (0.0,):
+            with self._trying() as values:
+                values += shift * np.where(sizes > 0, sizes, 1.0)
+                derivative.update()
+            yield Resistance(product.matrix, derivative.couplings)
+
+    def energies(self) -> tuple[np.ndarray, np.ndarray]:
+        """Count u's mass as cancelling, as it does in a time step, and so what rounding hides."""
+        discrete = self._discrete
+        values = self._u_vector.array_r.reshape(-1, discrete.width, 1)
+        mass = np.abs(self._derivative.blocks.quadratic_form(values))
+        if not self.has_rounding():
+            return _MASS_SHARE * mass, mass
+        r = discrete.mean(self.sizes() / discrete.volumes[:, None])
+        stiffness = r + discrete.harmonic_mean(self._relaxation.sizes()) / discrete.diameter**2
+        hidden = discrete.volume * (r * self._unseen / ROUNDING) ** 2 / stiffness
+        return _MASS_SHARE * mass, hidden + mass
+
+    def read_rounding(self) -> bool:
+        """Find out whether the rounding of the terms in u matters at the current u, and tell."""
+        if self._derivative.varies:
+            with self._trying():
+                steps = resolutions(self.right_side, self._derivative, self._u)
+            self.right_side.update()
+            sizes = peaks(self._u_vector, self._discrete.width)
+            self._unseen = np.where(steps > _USUAL_ROUNDING * sizes, steps, 0.0)
+        return self.has_rounding()
+
+    def has_rounding(self) -> bool:
+        """Tell whether it did when that was last asked."""
+        return bool(self._unseen.any())
+
+    @contextlib.contextmanager
+    def _trying(self) -> Iterator[np.ndarray]:
+        """Yield u's values by node and component, and take back any change to them."""
+        values = self._u.x.array.reshape(-1, self._discrete.width)
+        saved = values.copy()
+        try:
+            yield values
+        finally:
+            values[:] = saved
+            self._derivative.forget(only_u_changed=True)

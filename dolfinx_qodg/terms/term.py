@@ -1,0 +1,63 @@
+"""What a system asks of each of its terms."""
+
+from abc import abstractmethod
+from typing import NamedTuple, Protocol
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.products import Product
+
+
+class Blocks(NamedTuple):
+    """The entries of the compact matrix, which preconditions the Jacobian.
+
+    Attributes:
+        cells: A positive matrix on the nodes of each cell. It need only be near the derivative.
+        sides: A matrix on the jump, by cell and facet. These count in the Jacobian too, so they
+            must be the derivative itself.
+    """
+
+    cells: BlockDiagonal
+    sides: np.ndarray
+
+
+class Term(Protocol):
+    """A part of the residual on V_h. It reads u from the Function that it was built with.
+
+    The terms of a system are called in their order, on all ranks. A subclass inherits the methods
+    that it has no use for.
+    """
+
+    def update(self) -> None:
+        """Take note that u has changed."""
+        return
+
+    def follow(self) -> None:
+        """Let what lags catch up with u."""
+        return
+
+    def lagged(self) -> list[np.ndarray]:
+        """Return the arrays that depend on u, but are fixed in the Jacobian."""
+        return []
+
+    def is_affine(self) -> bool:
+        """Tell whether one Newton step would do."""
+        return False
+
+    @abstractmethod
+    def add_residual(self, F: PETSc.Vec) -> None:
+        """Add the term at the current u."""
+
+    def add_derivative(self, jacobian: list[Product]) -> None:
+        """Add, once, the products of matrices that make up the derivative."""
+        return
+
+    def linearize(self, blocks: Blocks, is_first: bool) -> None:
+        """Bring those matrices up to date with the last residual, and add to the blocks.
+
+        Unless the Newton step `is_first`, the matrices need only be near the derivative.
+        """
+        return
