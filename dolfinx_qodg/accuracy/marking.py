@@ -6,7 +6,10 @@ import numpy as np
 
 from ..backend.mpi.ranks import maximum
 
-_BINS, _ROUNDS = 1024, 3
+_BINS = 1024
+_ROUNDS = 3  # These leave the threshold open by far less than a tie.
+_NEGLIGIBLE = 1e-30  # Against the largest square.
+_DEEPEST = 70.0  # A little more than minus its logarithm.
 _TIE = 1e-5  # Cells of a symmetric mesh differ by rounding, which must not decide between them.
 
 
@@ -19,7 +22,9 @@ def dorfler(comm: MPI.Comm, squares: np.ndarray, share: float) -> np.ndarray:
     if top == 0:
         return np.zeros(0, dtype=np.int32)
     weights = squares / top
-    depths, start, width = -np.log(np.maximum(weights, 1e-30)), 0.0, 70.0
+    depths = -np.log(np.maximum(weights, _NEGLIGIBLE))
+    start = 0.0
+    width = _DEEPEST
     for _ in range(_ROUNDS):
         width /= _BINS
         bins = np.clip((depths - start) // width, 0, _BINS).astype(int)

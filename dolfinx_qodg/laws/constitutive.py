@@ -13,6 +13,12 @@ from ufl.domain import extract_domains
 type Parameter = float | fem.Constant
 type Scalar = float | Expr
 
+TINY = 1e-300  # It keeps a logarithm finite, and is lost to rounding beside any real square.
+_LEAST_NORM = 1e-150  # Its root.
+_NUDGE = 1e-100  # Far below any gradient, and far above that.
+_SERIES = 1e-3  # Below this t / offset, four terms of φ's series beat its closed form's rounding.
+_INVERSION_STEPS = 7  # Newton's method reaches rounding in these, from the asymptotes.
+
 
 def at_least(value: Scalar, floor: Scalar) -> Expr:
     """Return the larger of the two. `ufl.max_value` would compile to a slow library call."""
@@ -26,7 +32,7 @@ def at_most(value: Scalar, ceiling: Scalar) -> Expr:
 
 def norm(A: Expr) -> Expr:
     """Return max(|A|, 1e-150), whose powers and derivatives stay finite at A = 0."""
-    return ufl.sqrt(at_least(ufl.inner(A, A), 1e-300))
+    return ufl.sqrt(at_least(ufl.inner(A, A), TINY))
 
 
 def power(base: Expr, exponent: Scalar) -> Expr:
@@ -36,7 +42,7 @@ def power(base: Expr, exponent: Scalar) -> Expr:
 
 def beside_zero(A: Expr) -> np.ndarray:
     """Return a value of A's shape that has a direction in every row, and no size to speak of."""
-    return 1e-100 * np.arange(1.0, 1 + math.prod(A.ufl_shape)).reshape(A.ufl_shape)
+    return _NUDGE * np.arange(1.0, 1 + math.prod(A.ufl_shape)).reshape(A.ufl_shape)
 
 
 def power_law(A: Expr, p: Scalar, offset: Scalar) -> Expr:
@@ -51,11 +57,11 @@ def natural(A: Expr, p: Scalar, delta: Scalar) -> Expr:
 
 def n_function(t: Expr, p: Scalar, offset: Scalar) -> Expr:
     """Return φ(t) = ∫₀ᵗ (offset + s)^(p-2) s ds, by its series where the closed form cancels."""
-    a = at_least(offset, 1e-150)
+    a = at_least(offset, _LEAST_NORM)
     x = t / a
     series = 1 / 2 + (p - 2) * x * (1 / 3 + (p - 3) * x * (1 / 8 + (p - 4) * x / 30))
     closed = (power(a + t, p - 1) * ((p - 1) * t - a) + a**p) / (p * (p - 1))
-    return ufl.conditional(ufl.lt(x, 1e-3), a ** (p - 2) * t * t * series, closed)
+    return ufl.conditional(ufl.lt(x, _SERIES), a ** (p - 2) * t * t * series, closed)
 
 
 def number(name: str, value: object) -> float:
@@ -178,9 +184,9 @@ class InversePowerLaw(InverseLaw):
         # convex or concave in y, and so it converges from one side.
         t = norm(A)
         y = (p - 2) * ufl.ln(at_least(t, delta))
-        for _ in range(7):
+        for _ in range(_INVERSION_STEPS):
             square = (t * ufl.exp(y)) ** 2
-            total = offset * offset + square + 1e-300
+            total = offset * offset + square + TINY
             y = y - (y + (q - 2) / 2 * ufl.ln(total)) / (1 + (q - 2) * square / total)
             y = ufl.variable(y)  # Keeps UFL from walking the shared steps again and again.
         return ufl.exp(y) * A
@@ -192,4 +198,4 @@ def conjugate(p: Scalar, delta: Scalar) -> tuple[Scalar, Scalar]:
 
 
 def _carreau(A: Expr, p: Scalar, delta: Scalar) -> Expr:
-    return power(delta * delta + ufl.inner(A, A) + 1e-300, (p - 2) / 2) * A
+    return power(delta * delta + ufl.inner(A, A) + TINY, (p - 2) / 2) * A

@@ -18,7 +18,7 @@ from ufl.core.expr import Expr
 
 from ..backend.mpi.ranks import num_cells
 from ..backend.mpi.sharing import new_function, shared_space
-from .constitutive import at_least, at_most, beside_zero, power
+from .constitutive import TINY, at_least, at_most, beside_zero, power
 from .formula import Formula
 from .traits import Traits
 
@@ -26,6 +26,7 @@ from .traits import Traits
 # gradient vanishes and p > 2 the matrix would otherwise be singular to rounding.
 _STIFFENING = 1e-13
 _LEAST_FLUX = 1e-60  # Against the flux at the pivot. The square of less would underflow.
+_LARGEST_LOGARITHM = 700  # Of a number that does not overflow.
 
 
 class Stage(NamedTuple):
@@ -161,7 +162,8 @@ class Relaxation:
             flux = np.log(slopes) + growth * np.log(self.numbers.reference)
             above, below = flux / (1 + growth), flux - growth * np.log(delta)
             logarithm = np.where(above < np.log(delta), below, above)
-        return np.where(slopes > 0, np.exp(np.clip(logarithm, -700, 700)), 0.0)
+        logarithm = np.clip(logarithm, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)
+        return np.where(slopes > 0, np.exp(logarithm), 0.0)
 
     def learn(self, traits: Traits) -> None:
         """Measure gradients as these traits say."""
@@ -186,7 +188,7 @@ class Relaxation:
         numbers.floor[:] = stage.floor
         numbers.give[:] = 1 / np.asarray(stage.limit) if p < 2 else 0.0
         numbers.lift[:] = 1 / (2 - p) if p < 2 else 1.0
-        numbers.floored[:] = not stage.spares_law
+        numbers.floored[:] = 0.0 if stage.spares_law else 1.0
         numbers.flux_floor[:] = np.maximum(
             self.viscosity(numbers.floor) * numbers.floor, _LEAST_FLUX * numbers.pivot
         )
@@ -259,7 +261,7 @@ class Relaxation:
 
     def _lifted(self, s: Parameters[Expr], size: Expr) -> Expr:
         """Return the gradient at which the viscosity meets the limit, but at most the pivot."""
-        return at_most(s.reference * power(size * s.give + 1e-300, s.lift) - s.delta, s.pivot)
+        return at_most(s.reference * power(size * s.give + TINY, s.lift) - s.delta, s.pivot)
 
     def _relax(self, A: Expr, pivots: list[Expr], floors: list[Expr]) -> Expr:
         """Take the law at a stretched A, and shrink its value by as much."""

@@ -50,7 +50,7 @@ class Traits:
     def metric(self) -> np.ndarray:
         """The B of the norm that component a sees: |A|_a² = Σ_b B_ab |A_b|²."""
         is_joined = self.groups[:, None] == self.groups
-        return np.asarray(is_joined * (self.units[:, None] / self.units) ** 2)
+        return np.where(is_joined, (self.units[:, None] / self.units) ** 2, 0.0)
 
     def combined(self, squares: np.ndarray) -> np.ndarray:
         """Turn the squares of the rows, along the last axis, into those of each one's norm."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .geometry import simplex_volumes
+from .geometry import PLANE, simplex_volumes
 from .splitting import CORNERS, split
 
 _SIMPLICES = {"vertex": 0, "line": 1, "triangle": 2, "tetra": 3}
@@ -127,7 +127,7 @@ def _as_simplices(block: Block, points: np.ndarray, is_plane: bool) -> Block:
 def _coordinates(points: np.ndarray, dim: int) -> np.ndarray:
     if not np.isfinite(points).all():
         raise ValueError("a coordinate is NaN or infinite")
-    if points.shape[1] > dim and np.ptp(points[:, dim]) > 1e-12 * np.abs(points).max():
+    if points.shape[1] > dim and np.ptp(points[:, dim]) > PLANE * np.abs(points).max():
         raise ValueError(
             "its triangles do not lie in a plane z = constant. If they bound a volume, mesh it "
             "in 3D and give it a physical group"

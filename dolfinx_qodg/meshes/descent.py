@@ -18,6 +18,7 @@ from .geometry import cell_corners, cell_entities, check_mesh, dense_tags, spars
 from .refinement import RefinedMesh
 
 _IMBALANCE = 1.25  # The most cells on a rank, against the mean.
+_TIE = 1e-9  # Edges whose lengths differ by less than this share are all the longest.
 
 
 class Descendant(Mesh):
@@ -121,7 +122,7 @@ def split_some(mesh: Mesh, cells: ArrayLike) -> Descendant:
         if mesh.topology.dim == 3:
             ends = cell_corners(mesh, indices)[:, basix.topology(SIMPLEX[3])[1]]
             lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
-            chosen = chosen[lengths > (1 - 1e-9) * lengths.max(axis=1, keepdims=True)]
+            chosen = chosen[lengths > (1 - _TIE) * lengths.max(axis=1, keepdims=True)]
         marks[chosen] = 1
         return marks
 

@@ -16,6 +16,8 @@ from ..backend.mpi.failures import require
 from ..backend.mpi.ranks import largest, local_size, maximum, num_cells
 
 _SAME_POINT = 1e-6  # Against the width of a cell. Joined sides lie at least a cell apart.
+_DEGENERATE = 1e-14  # A volume this small, against that of a cube on the cell's edges, is rounding.
+PLANE = 1e-12  # So is this spread of z, against the largest coordinate.
 
 
 def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
@@ -45,7 +47,7 @@ def simplex_volumes(corners: np.ndarray) -> np.ndarray:
     else:
         volumes = np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
     squares = sum(np.einsum("ij,ij->i", edge, edge) for edge in (a, b, *c))
-    return np.where(volumes > 1e-14 * squares ** (corners.shape[2] / 2), volumes, 0.0)
+    return np.where(volumes > _DEGENERATE * squares ** (corners.shape[2] / 2), volumes, 0.0)
 
 
 def simplex_slopes(corners: np.ndarray) -> np.ndarray:
@@ -134,7 +136,7 @@ def _count(topology: Topology) -> int:
 def is_flat(mesh: Mesh) -> bool:
     """Tell whether a mesh with three coordinates lies in a plane z = constant."""
     low, high = bounding_box(mesh)
-    return bool(high[2] - low[2] <= 1e-12 * max(*-low, *high))
+    return bool(high[2] - low[2] <= PLANE * max(*-low, *high))
 
 
 def check_not_periodic(mesh: Mesh, action: str) -> None:

@@ -110,7 +110,7 @@ def _read_41(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], lis
         take = _taker(file, is_text)
         for _ in range(take(f"i{size}", 4)[0]):
             (dim, _, is_parametric), (count,) = take("i4", 3), take(f"i{size}", 1)
-            numbers, width = take(f"i{size}", count), 3 + dim * is_parametric
+            numbers, width = take(f"i{size}", count), 3 + (dim if is_parametric else 0)
             nodes.append((numbers, take("f8", count * width).reshape(count, width)[:, :3]))
     for file in files("Elements"):
         take = _taker(file, is_text)

@@ -13,6 +13,7 @@ _FACES = {
     "wedge": ["021", "345", "0143", "1254", "2035"],
     "hexahedron": ["0321", "4567", "0154", "1265", "2376", "3047"],
 }
+_DIGITS = 9  # Angles that agree in these tie, whatever the rounding.
 
 
 def split(shape: str, nodes: np.ndarray, points: np.ndarray, is_cell: bool) -> np.ndarray:
@@ -50,4 +51,4 @@ def _widest_corner(x: np.ndarray) -> np.ndarray:
     )
     angles = np.angle(behind * ahead.conj())
     turning = np.sign((behind * ahead.conj()).imag.sum(axis=1, keepdims=True))
-    return np.asarray(np.round(turning * angles % (2 * np.pi), 9).argmax(axis=1))
+    return np.asarray(np.round(turning * angles % (2 * np.pi), _DIGITS).argmax(axis=1))

@@ -24,6 +24,7 @@ from scipy.spatial import KDTree
 from .contents import Block, Contents, Group, dimension
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
+_SAME_POINT = 1e-7  # Against the largest coordinate. One grid may be in single precision.
 
 
 class _Grid(NamedTuple):
@@ -178,7 +179,7 @@ def _renumbered(nodes: np.ndarray, own: np.ndarray | None, points: np.ndarray) -
     if np.array_equal(own[:, :dim], points[:, :dim]):
         return nodes
     distances, numbers = KDTree(points[:, :dim]).query(own[:, :dim][nodes])
-    if distances.max(initial=0) > 1e-7 * np.abs(points).max():
+    if distances.max(initial=0) > _SAME_POINT * np.abs(points).max():
         raise ValueError("it holds several meshes, with different points. Save exactly one")
     return np.asarray(numbers)
 

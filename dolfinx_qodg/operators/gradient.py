@@ -23,6 +23,9 @@ from ..forms.statements import broken_gradient, lifting
 from ..laws.traits import Traits
 from ..spaces.discretization import Discretization
 
+_LATTICE = 4  # The intervals on an edge, for each degree of g, at which its maximum is sought.
+_PARTS = 4  # That lattice is taken in parts, to save memory.
+
 
 class Gradient:
     """The affine map a ∇_h - b R from V_h to Σ_h, and its `value` at the last `update`."""
@@ -88,7 +91,9 @@ class Gradient:
         samples = iter([values])
         if discrete.degree > 2:
             lattice = _lattice(discrete.gradients.ufl_element().basix_element)
-            samples = (apply_to_cells(discrete.comm, x, values) for x in np.array_split(lattice, 4))
+            samples = (
+                apply_to_cells(discrete.comm, x, values) for x in np.array_split(lattice, _PARTS)
+            )
         tops = np.zeros(discrete.width)
         for part in samples:
             rows = part.reshape(-1, discrete.width, discrete.dim)
@@ -129,5 +134,5 @@ class GradientMaps:
 def _lattice(element: FiniteElement) -> np.ndarray:
     kind = basix.LatticeType.equispaced
     return tabulate(
-        element, basix.create_lattice(element.cell_type, 4 * element.degree, kind, True)
+        element, basix.create_lattice(element.cell_type, _LATTICE * element.degree, kind, True)
     )

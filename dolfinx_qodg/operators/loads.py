@@ -44,7 +44,7 @@ _NOT_POLYNOMIAL = (
     ufl.classes.MinValue,
     ufl.classes.MaxValue,
 )
-_HIGHEST_EXACT_DEGREE = 16
+_HIGHEST_EXACT_DEGREE = 16  # Above it a rule has too many points to be worth its exactness.
 _SAME_WEIGHT = 1e-10  # Relative. Ranks may round a computed weight differently.
 # The measures that a load may have, and the count of numbers that name one of their entities.
 _ENTITY_WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4, "ridge": 2, "vertex": 2}

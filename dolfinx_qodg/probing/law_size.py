@@ -26,6 +26,8 @@ _EVEN = 4.0  # Up to this ratio of the large to the small stiffness, c is the la
 _SHEAR = 2.0  # Where a jump meets μ, a strain that keeps the volume meets 2μ.
 _LEAST = 1e-12  # Against the largest size, where a law vanishes with u.
 _FREE_MOVES = 30  # After that c only rises in a stage, or a kink in the law could make it cycle.
+# Between these multiples of a slope, the size of a law like its p grows by less than this.
+_SHALLOW, _STEEP, _DRIFT = 0.5, 4.0, 3.0
 
 
 class Measure(NamedTuple):
@@ -71,7 +73,7 @@ class LawSize:
     def void_share(self) -> float:
         """Return the share of the domain in which the law had no stiffness at all."""
         assert self.last is not None
-        return float(self._discrete.mean(1.0 * (self.last.large == 0)).max())
+        return float(self._discrete.mean(np.where(self.last.large == 0, 1.0, 0.0)).max())
 
     def read(self) -> None:
         """Set c to its value at the pivot."""
@@ -120,12 +122,12 @@ class LawSize:
             return None
         sizes, large, tangent = self.last
         groups = self._relaxation.traits.groups
-        shares = (1 - sizes / large)[:, :, None] * (groups[:, None] == groups)
+        shares = np.where(groups[:, None] == groups, (1 - sizes / large)[:, :, None], 0.0)
         return np.nan_to_num(shares[:, :, None, :, None] * tangent, posinf=0, neginf=0)
 
     def is_power_like(self, slopes: np.ndarray) -> bool:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
-        is_slow = self.at(4 * slopes).sizes < 3 * self.at(slopes / 2).sizes
+        is_slow = self.at(_STEEP * slopes).sizes < _DRIFT * self.at(_SHALLOW * slopes).sizes
         return maximum(self._discrete.comm, ~is_slow) == 0
 
     def at(self, slopes: np.ndarray) -> Measure:
@@ -182,7 +184,7 @@ def _least_against_a_jump(tangents: np.ndarray) -> np.ndarray:
     acoustic, scale = _normalized(np.tensordot(tangents, np.outer(n, n), axes=([2, 4], [0, 1])))
     is_invertible = np.abs(np.linalg.det(acoustic)) > 0
     inverses = np.linalg.inv(np.where(is_invertible[:, None, None], acoustic, np.eye(width)))
-    return np.asarray(is_invertible * scale / _largest_stretch(inverses))
+    return np.where(is_invertible, scale / _largest_stretch(inverses), 0.0)
 
 
 def _largest_stretch(matrices: np.ndarray) -> np.ndarray:

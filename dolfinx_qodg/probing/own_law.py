@@ -19,9 +19,16 @@ from .survey import Survey
 
 # Slopes are tried by these factors until the law's size leaves room for its square.
 _LADDER = [100.0 ** (sign * i) for i in range(21) for sign in (-1, 1)][1:]
-_IN_RANGE = 1e120
+_IN_RANGE = 1e120  # The largest such size, and one over the smallest.
 _TINY_SLOPES = 10.0 ** np.arange(-40, 12, 3)  # Where a law's own rounding is looked for.
-_ROUNDING = 1e-16
+_ROUNDING = 1e-16  # The share of a term that it leaves behind when it cancels.
+_RESOLVED = 0.1  # A secant this near the tangent shows that rounding is out of the way.
+_LEAST_MISFIT = 1e-4  # Below it a misfit may be luck, as the last slope tried missed by far.
+_AT_REST = 1e-30  # Against a slope in use. It lies below any scale of a law.
+_MORE_EVEN = 0.9  # A slope must beat the best so far by this, or rounding would choose.
+# A given α is too weak below a share of what the law needs, unless the law is near the power law.
+_WEAK_ALPHA, _NEAR_POWER_LAW = 0.25, 2.0
+_STRONG_ALPHA = 1e8  # Above this multiple, the penalty's rounding swamps the law.
 
 
 class BuiltInLaw:
@@ -171,7 +178,7 @@ class OwnLaw(BuiltInLaw):
         for factor in _LADDER:
             logarithms = np.log(self._size.at(factor * slopes).sizes)
             spread = self._discrete.mean(np.abs(logarithms - self._discrete.mean(logarithms))).sum()
-            if spread < 0.9 * least:
+            if spread < _MORE_EVEN * least:
                 best, least = factor * slopes, spread
         return best
 
@@ -192,7 +199,8 @@ class OwnLaw(BuiltInLaw):
         sizes = relaxation.sizes() / relaxation.numbers.viscosity
         for size in maxima(discrete.comm, sizes):
             needed = size * default_alpha(discrete.degree)
-            if (size > 2 and alpha < needed / 4) or alpha > 1e8 * needed:
+            is_weak = size > _NEAR_POWER_LAW and alpha < _WEAK_ALPHA * needed
+            if is_weak or alpha > _STRONG_ALPHA * needed:
                 warnings.warn(
                     f"alpha = {alpha:g} does not suit a law {size:.3g} times the size of the power "
                     f"law, and the result may be wrong: it needs about alpha = {needed:.3g}. "
@@ -213,10 +221,10 @@ class OwnLaw(BuiltInLaw):
         """Return the gradients that S(0) amounts to, or terms in the law that cancel at 0."""
         discrete, relaxation = self._discrete, self._relaxation
         is_regular, sizes = relaxation.traits.is_regular, relaxation.sizes()
-        relaxation.select(Stage(1.0, slopes, 1e-30 * slopes, spares_law=is_regular))
+        relaxation.select(Stage(1.0, slopes, _AT_REST * slopes, spares_law=is_regular))
         offset = self._probe.flux(self._probe.oblique(0 * slopes))
         linear = np.sqrt(discrete.mean((offset**2).sum(axis=2) / sizes**2))
-        rest = relaxation.balanced(np.where(linear < 1e-30 * slopes, 0.0, linear))
+        rest = relaxation.balanced(np.where(linear < _AT_REST * slopes, 0.0, linear))
         if is_regular and not self._is_inverse:
             rest = np.maximum(rest, self._unresolved(offset) / _ROUNDING)
         relaxation.select(Stage(0.0, slopes, slopes))
@@ -232,8 +240,8 @@ class OwnLaw(BuiltInLaw):
         for t in _TINY_SLOPES:
             gaps = (self._probe.flux(t * unit) - offset) / t - slope
             misfit = np.sqrt(discrete.mean((gaps**2).sum(axis=2))) / sizes
-            found = np.maximum(misfit, 1e-4) * t * units if t > _TINY_SLOPES[0] else 0.0
-            result = np.where(np.isnan(result) & (misfit < 0.1), found, result)
+            found = np.maximum(misfit, _LEAST_MISFIT) * t * units if t > _TINY_SLOPES[0] else 0.0
+            result = np.where(np.isnan(result) & (misfit < _RESOLVED), found, result)
             if not np.isnan(result).any():
                 break
         return np.nan_to_num(result)

@@ -126,7 +126,7 @@ class Survey:
         if (is_mutual.sum(axis=1) > 1).sum() > len(turning):
             # Rows of unlike size would hide a coupling through the norm of the argument.
             labels, rho, _ = _spanned(is_mutual, ratios)
-            largest = ((labels[:, None] == labels) * sizes / rho).max(axis=1)
+            largest = np.where(labels[:, None] == labels, sizes / rho, 0.0).max(axis=1)
             again = self._sum(np.abs(self._at(rho * largest)).sum(axis=(2, 4)))
             shares = (again if np.isfinite(again).all() else norms).copy()
             shares /= np.diag(shares).copy()[:, None]

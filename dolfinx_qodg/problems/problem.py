@@ -22,7 +22,7 @@ from ..operators.loads import Load, places_of
 from ..schemes.mixed import mixed_scheme
 from ..schemes.primal import primal_scheme
 from ..schemes.scheme import Scheme
-from ..solvers.newton import Newton
+from ..solvers.newton import TOLERANCE, Newton
 from ..spaces.boundary import Dirichlet, as_conditions, check_independent
 from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.snapshot import Snapshot
@@ -31,9 +31,7 @@ from ..system.fluxes import boundary_flux
 from ..system.posing import Recipe, pose
 from ..terms.term import Term
 
-# The defaults for large problems, far below the discretisation error at degree 1 and above it.
-_TOLERANCE = 1e-7
-_HIGH_ORDER_TOLERANCE = 1e-9
+_HIGH_ORDER_TOLERANCE = 1e-9  # Above degree 1 the discretisation error is smaller.
 
 
 class Problem:
@@ -146,7 +144,7 @@ class Problem:
             other_terms=self._other_terms,
         )
         system = pose(discrete, recipe)
-        self._newton.attach(system, _TOLERANCE if discrete.degree == 1 else _HIGH_ORDER_TOLERANCE)
+        self._newton.attach(system, TOLERANCE if discrete.degree == 1 else _HIGH_ORDER_TOLERANCE)
         self.system, self._solver, self._snapshot = system, Solver(system, self._newton), now
 
     def _other_terms(self, discrete: Discretization, u: fem.Function) -> Sequence[Term]:

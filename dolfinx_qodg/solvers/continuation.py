@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-_MAX_RETREATS = 12
+_MAX_RETREATS = 12  # By then a step is so short that something else is wrong.
 
 
 class ConvergenceError(RuntimeError):

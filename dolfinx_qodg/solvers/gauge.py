@@ -14,11 +14,12 @@ import numpy as np
 from ..backend.matrices.by_component import dots, peaks, scale, select
 from .protocols import System
 
-ROUNDING = 1e-15
+ROUNDING = 1e-15  # What a sum of a few terms keeps of their size when they cancel.
 _DRIVEN = 1e-3  # A component is at least this share of what the others could drive it to.
 # Rounding may leave at most these shares of a component's size, or of the parts that cancel in it.
 _MOST_NOISE, _MOST_AMBIENT = 1e-5, 1e-9
 _STRONG = 1e-2  # Kindred components that are coupled by more than this share one scale.
+_LEAST_ROOT = 1e-150  # Of a diagonal entry. The entry of a smaller one is about to underflow.
 
 
 class Sizes(NamedTuple):
@@ -70,7 +71,7 @@ class Gauge:
         if width > 1:
             scale(roots, 1 / (self.rows * self.columns))
         roots.sqrtabs()
-        if roots.min()[1] < 1e-150:  # PETSc would stop, and on some ranks only.
+        if roots.min()[1] < _LEAST_ROOT:  # PETSc would stop, and on some ranks only.
             raise FloatingPointError("The linearised law has underflowed to 0.")
         if width == 1:
             return
@@ -123,7 +124,7 @@ class Gauge:
         known = np.maximum(known, _DRIVEN * self.couplings @ known)
         known = np.maximum(known, sizes.noise / _MOST_NOISE)
         is_tied = (self.couplings * self.couplings.T > _STRONG) | self._system.ties()
-        return np.asarray(np.sqrt((is_tied * self._system.kinship()) @ known**2))
+        return np.asarray(np.sqrt(np.where(is_tied, self._system.kinship(), 0.0) @ known**2))
 
     def scales(self, magnitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the factors on equations and unknowns that make all components alike."""

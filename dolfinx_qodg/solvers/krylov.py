@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend.matrices.products import multiplied_out
 from ..backend.mpi.ranks import collect_garbage, inserted
+from . import forcing
 from .gauge import Gauge
 from .multigrid import Multigrid, default_options
 from .progress import Progress
@@ -19,8 +20,13 @@ from .scaling import Scaling
 # Up to this many unknowns, the Jacobian is factorised if all else fails.
 _DIRECT = {2: 10**6, 3: 200_000}
 _OFF_SCALE = 3.0  # Components get new factors once these would change by more than this.
-_RESTART, _SLOW = 50, 30  # Krylov iterations.
-_TIGHTEST = 1e-13
+_RESTART = 50  # Enough for a solve that is not slow to do without one.
+# A solve is slow if it takes more iterations than this for three digits. Patches are cheap, and
+# come sooner. So does the full restart length.
+_SLOW, _SLOW_WITHOUT_PATCHES, _SLOW_IF_FRUGAL = 30, 10, 15
+_DIGITS = 3
+# While steps are this small, and leave less than this share of themselves, old matrices serve.
+_SMALL_STEP, _GOOD_RATE = 5e-4, 0.1
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
 # Touching the Krylov vectors takes a large system much of its time and memory. So it starts with
 # few, and the largest without the second set that FGMRES keeps.
@@ -143,17 +149,18 @@ class Krylov:
     def prepare(self, progress: Progress, x: PETSc.Vec, F: PETSc.Vec) -> None:
         """Get ready for a Newton step from x, where the system stands with the residual F."""
         step, error, iterations = progress.step, progress.error, self.ksp.getIterationNumber()
-        patience = _SLOW / 3 if self._multigrid and self._multigrid.wants_patches() else _SLOW
+        patience = (
+            _SLOW_WITHOUT_PATCHES if self._multigrid and self._multigrid.wants_patches() else _SLOW
+        )
         digits = -math.log10(self.ksp.getTolerances()[0] or 1.0) if self._adapts_forcing else 0.0
-        is_slow = iterations > patience * max(1.0, digits / 3)
-        if self._frugal and iterations > _SLOW / 2:
+        is_slow = iterations > patience * max(1.0, digits / _DIGITS)
+        if self._frugal and iterations > _SLOW_IF_FRUGAL:
             self.ksp.setGMRESRestart(_RESTART)
         if is_slow and self._multigrid and self._multigrid.strengthen():
             self.renew()
         if self._adapts_forcing:
             self.ksp.setTolerances(rtol=self._forcing(progress))
-        # While the steps are small and gain as much as the forcing allows, old matrices serve.
-        if self._multigrid and step < 5e-4 and error < 0.1 * step and not is_slow:
+        if self._multigrid and step < _SMALL_STEP and error < _GOOD_RATE * step and not is_slow:
             return
         self._system.linearize(is_first=step == math.inf)
         self._gauge.calibrate()
@@ -164,19 +171,10 @@ class Krylov:
             self._multiply_out()
 
     def _forcing(self, progress: Progress) -> float:
-        """Return the share of the residual that the next linear solve may leave."""
-        step, error, tolerance = progress.step, progress.error, progress.tolerance
-        enough = min(0.1, 0.3 * tolerance / error) if error else 0.1
         if self._system.is_linear or self._is_one_step:
-            if error < math.inf:
-                return max(enough, _TIGHTEST)
             # Multigrid first shows whether it needs to be stronger.
-            is_trial = self._multigrid and not self._is_one_step
-            return max(0.1 * tolerance, 1e-3 if is_trial else _TIGHTEST)
-        # A step gains nothing from a linear solve that is far better than Newton's own rate.
-        share, least, first = (0.5, 0.01, 0.05) if self._multigrid else (0.1, 1e-5, 1e-3)
-        forcing = min(0.3, max(least, share * error / step)) if 0 < step < math.inf else first
-        return max(forcing, enough)
+            return forcing.linear(progress, is_trial=self.has_multigrid and not self._is_one_step)
+        return forcing.nonlinear(progress, forcing.LOOSE if self.has_multigrid else forcing.TIGHT)
 
     def _balance(self, x: PETSc.Vec, F: PETSc.Vec) -> bool:
         """Weigh the components by their present sizes, and tell whether their factors are new."""

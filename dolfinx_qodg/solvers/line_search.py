@@ -3,7 +3,11 @@
 import math
 from collections.abc import Callable
 
-_TOLERANCE, _MAX_TRIALS, _LONGEST = 0.25, 40, 64.0
+_TOLERANCE = 0.25  # Against the first slope. A better length would not save a Newton step.
+_MAX_TRIALS = 40  # These can shorten a step by 28 digits.
+_LONGEST = 64.0  # Beyond it a new direction is worth more.
+_GROWTH = 4.0  # The most that one trial lengthens a step.
+_NEAR_END, _FAR_END = 0.2, 0.8  # A trial stays off the ends of a bracket, where the secant creeps.
 
 
 def is_flat(slope: float, initial: float) -> bool:
@@ -35,7 +39,8 @@ def find_length(slope: Callable[[float], float], initial: float) -> float | None
             high, at_high = length, value if value > 0 else math.inf
         if high == math.inf:
             reach = initial / (initial - value) if value > initial else math.inf
-            length *= min(4.0, reach)
+            length *= min(_GROWTH, reach)
         else:
-            length = low + (high - low) * min(0.8, max(0.2, at_low / (at_low - at_high)))
+            secant = at_low / (at_low - at_high)
+            length = low + (high - low) * min(_FAR_END, max(_NEAR_END, secant))
     return low or None

@@ -10,13 +10,15 @@ from ..backend.mpi.ranks import weakly
 from .protocols import System
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
-_FEW = 4  # Ranks.
+_FEW = 4  # Up to this many ranks, each factorises for itself.
 _LEAST_SHARE = 100  # With fewer unknowns on a rank, a level goes to GAMG, which takes fewer ranks.
-_PATCH_SIZE, _PATCH_OVERLAP = 1500, {2: 4, 3: 1}
-_AFFORDABLE = {
-    2: 10**6,
-    3: 10**5,
-}  # The unknowns that a factorisation may have if nothing else helps.
+_LEVEL_RATIO = 4  # A refinement multiplies the unknowns by at least this.
+_PATCH_SIZE = 1500  # The unknowns of a patch, whose factors then stay cheap.
+_PATCH_OVERLAP = {2: 4, 3: 1}  # In layers of cells, which in 3D are dear.
+# The unknowns that a factorisation may have if nothing else helps.
+_AFFORDABLE = {2: 10**6, 3: 10**5}
+_DAMPING = 0.8  # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
+_STRONG_LINK = 0.02  # GAMG joins no nodes whose entry is smaller, against their diagonal.
 
 
 def default_options(size: int, ranks: int) -> dict[str, object]:
@@ -58,7 +60,7 @@ class Multigrid:
 
     def __init__(self, system: System, is_tuned: bool) -> None:
         """Take the system's own sweep on the finest level, unless a user has tuned PETSc's."""
-        enough = max(DIRECT_SIZE, 4 * _LEAST_SHARE * system.compact.comm.size)
+        enough = max(DIRECT_SIZE, _LEVEL_RATIO * _LEAST_SHARE * system.compact.comm.size)
         self._system, self._hierarchy = system, system.hierarchy(enough)
         self._prolongations = self._hierarchy.prolongations
         self._sweep = None if is_tuned or not self._prolongations else self._hierarchy.sweep
@@ -84,8 +86,7 @@ class Multigrid:
             "mg_levels_ksp_type": "preonly",
             "mg_levels_pc_type": "sor",
             "mg_levels_pc_sor_local_forward": True,
-            # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
-            "mg_levels_pc_sor_omega": 0.8,
+            "mg_levels_pc_sor_omega": _DAMPING,
             "mg_levels_up_ksp_type": "richardson",
             "mg_levels_up_ksp_max_it": 1,
             "mg_levels_up_pc_type": "sor",
@@ -97,11 +98,11 @@ class Multigrid:
         }
         dim, up = self._hierarchy.dim, f"mg_levels_{len(self._prolongations)}_up_"
         if self._sweep:
-            for level in [up.removesuffix("up_"), *[up] * (not self._has_patches)]:
+            down = up.removesuffix("up_")
+            for level in [down] if self._has_patches else [down, up]:
                 options[f"{level}ksp_type"], options[f"{level}pc_type"] = "python", "none"
-                options[f"{level}ksp_norm_type"] = (
-                    "preconditioned"  # PETSc wants one, and takes none.
-                )
+                # PETSc wants a norm, and takes none.
+                options[f"{level}ksp_norm_type"] = "preconditioned"
         if self._has_patches:
             options[f"{up}ksp_type"] = "richardson"
             options[f"{up}pc_type"], options[f"{up}pc_asm_overlap"] = "asm", _PATCH_OVERLAP[dim]
@@ -119,8 +120,8 @@ class Multigrid:
             "mg_coarse_pc_type": "gamg",
             "mg_coarse_pc_gamg_process_eq_limit": _LEAST_SHARE,
             "mg_coarse_pc_gamg_reuse_interpolation": True,
-            "mg_coarse_pc_gamg_threshold": -1 if is_soft else 0.02,
-            "mg_coarse_pc_gamg_aggressive_coarsening": int(is_soft),
+            "mg_coarse_pc_gamg_threshold": -1 if is_soft else _STRONG_LINK,
+            "mg_coarse_pc_gamg_aggressive_coarsening": 1 if is_soft else 0,
             "mg_coarse_mg_coarse_sub_pc_factor_zeropivot": 0.0,
             "mg_coarse_mg_levels_ksp_type": "richardson",
             "mg_coarse_mg_levels_ksp_max_it": 1,
@@ -152,7 +153,7 @@ class Multigrid:
         top = len(self._prolongations)
         if self._is_new and self._sweep:
             down, up = self._pc.getMGSmootherDown(top), self._pc.getMGSmootherUp(top)
-            for smoother in [down, *[up] * (not self._has_patches)]:
+            for smoother in [down] if self._has_patches else [down, up]:
                 smoother.setType(PETSc.KSP.Type.PYTHON)
                 smoother.setPythonContext(_Sweep(weakly(self._sweep), smoother is up))
             if self._has_patches:

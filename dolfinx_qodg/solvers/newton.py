@@ -25,7 +25,7 @@ from .protocols import System
 _log = logging.getLogger(__name__)
 _Reason = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIVERGED")}
-_LEAST_STEP = 1e-14
+_LEAST_STEP = 1e-14  # Against u. A smaller step is rounding.
 _DEFAULTS = {
     "snes_linesearch_type": "basic",  # The step arrives with its length already found.
     "snes_max_it": 60,
@@ -34,12 +34,15 @@ _DEFAULTS = {
     "snes_atol": 0.0,
     "snes_stol": _LEAST_STEP,
 }
+TOLERANCE = 1e-7  # Far below the discretisation error of degree 1, on any mesh that fits.
 CHEAP_SIZE = 30_000  # Up to this many unknowns, a few more steps cost next to nothing.
+_CHEAP_TOLERANCE = 1e-12  # So such a system is solved to rounding.
 _NOT_CONVERGED = 91  # PETSc's error code.
 _NEAR = 1e-4  # `snes_atol` and `snes_stol` have units, and count only once the error is this small.
 _COLLAPSED = 1e-10  # A component that has fallen to this share of its peak starts anew from 0.
 _RUNAWAY = 1e12  # A residual that has grown by this does not come back.
-_HALVINGS = 20
+_HALVINGS = 20  # A step that is NaN at a millionth of its length leads nowhere.
+_FIRST_STEPS = 3  # By then every component has its share in the residual's norm.
 _GAIN = 1e-2  # A full step that leaves less than this share of the residual needs no search.
 
 
@@ -51,7 +54,7 @@ class Manner(NamedTuple):
 
 
 SEARCHING = Manner(True, math.inf)
-FULL = Manner(False, 25)
+FULL = Manner(False, 25)  # Full steps converge fast, or not at all.
 NEARBY = Manner(False, 8)  # Full steps that need more than this may end on another branch.
 
 
@@ -83,7 +86,7 @@ class Newton:
         self.snes = PETSc.SNES().create(comm)
         self.snes.setOptionsPrefix(prefix)
 
-    def attach(self, system: System, rtol: float = 1e-7, is_direct: bool = False) -> None:
+    def attach(self, system: System, rtol: float = TOLERANCE, is_direct: bool = False) -> None:
         """Take up a new system, with its default tolerance if large. The SNES keeps its own."""
         snes, prefix, is_first = self.snes, self._user.prefix, not self._options
         if is_first or system is not self._system:
@@ -91,15 +94,16 @@ class Newton:
         self._system = system
         self._known = False
         self._progress = Progress(self.gauge, math.inf)
-        self._F, self._trial, self._point, self._value = (
-            system.jacobian.createVecLeft() for _ in range(4)
-        )
+        self._F = system.jacobian.createVecLeft()
+        self._trial = self._F.duplicate()
+        self._point = self._F.duplicate()
+        self._value = self._F.duplicate()
         snes.reset()
         with inserted(prefix, self._user.chosen):
             self._user.refuse_names()
             self._krylov = Krylov(system, self.gauge, snes.getKSP(), is_direct)
             self._user.note_use()
-        tolerance = {"snes_rtol": 1e-12 if self._F.size <= CHEAP_SIZE else rtol}
+        tolerance = {"snes_rtol": _CHEAP_TOLERANCE if self._F.size <= CHEAP_SIZE else rtol}
         self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **self._user.chosen}
         snes.setFunction(weakly(self._residual), self._F)
         snes.setJacobian(weakly(self._linearize), *self._krylov.matrices)
@@ -297,7 +301,7 @@ class Newton:
             verdict, self._verdict = self._verdict, None
             if verdict is not None and (verdict < 0 or progress.error <= _NEAR):
                 return verdict if is_solved else _Reason.DIVERGED_LINEAR_SOLVE
-        if step < 3:  # By then every component has its share in the norm.
+        if step < _FIRST_STEPS:
             self._worst = max(norms[2], self._worst if step else 0.0)
         elif norms[2] > _RUNAWAY * self._worst:
             return _Reason.DIVERGED_DTOL

@@ -152,8 +152,8 @@ class Boundary:
         data = ufl.zero(*self._parts[0].value.ufl_shape)
         for number, part in enumerate(self._parts, 1):
             data = ufl.conditional(ufl.eq(mark, number), part.value, data)
-        is_fixed = ufl.conditional(ufl.gt(mark, 0), 1, 0)
-        return is_fixed * integrand(data) * ufl.ds(self._mesh, degree=degree)
+        indicator = ufl.conditional(ufl.gt(mark, 0), 1, 0)
+        return indicator * integrand(data) * ufl.ds(self._mesh, degree=degree)
 
     def side_data(self, sides: Sides, compiler: Compiler) -> "SideData":
         """Return the data at the points of the sides' rule."""
@@ -271,7 +271,8 @@ def _interpolate(function: Callable[..., ArrayLike], part: _Part) -> None:
             raise TypeError(
                 f"A callable Dirichlet value must return real numbers, not {values.dtype} values."
             )
-        if values.shape not in ((*shape, len(x)), (1, len(x)) * (not shape), (), shape):
+        is_one_row = not shape and values.shape == (1, len(x))
+        if values.shape not in ((*shape, len(x)), (), shape) and not is_one_row:
             raise ValueError(
                 f"A callable Dirichlet value must return the shape {(*shape, len(x))} for "
                 f"{len(x)} points, not {values.shape}."

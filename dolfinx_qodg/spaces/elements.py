@@ -12,6 +12,8 @@ from ..backend.reference import SIMPLEX, barycentric, lagrange, tabulate
 
 type _Functional = tuple[np.ndarray, np.ndarray]  # The points and weights on one sub-entity.
 
+_DEPENDENT = 1e-10  # Against the largest singular value. The others are rounding.
+
 
 @functools.cache
 def shaped(element: basix.ufl._ElementBase, shape: tuple[int, ...]) -> basix.ufl._ElementBase:
@@ -54,7 +56,7 @@ def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
     span = np.hstack([tabulate(lagrange(dim, k), points), *(b[:, None] * lower for b in bubbles)])
     legendre = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, top, points)
     _, singular_values, basis = np.linalg.svd((legendre * weights @ span).T, full_matrices=False)
-    basis = basis[singular_values > 1e-10 * singular_values[0]]
+    basis = basis[singular_values > _DEPENDENT * singular_values[0]]
 
     functionals = [[(x, np.eye(len(x))) for x in lagrange(dim, k).x[d]] for d in range(dim - 1)]
     functionals.append(_moments(dim, lagrange(dim - 1, k - 1), top))

@@ -25,6 +25,7 @@ from ..meshes.geometry import cell_corners, cell_entities
 # The most that diam F may be against the height over F. `ldg` is stable with any penalty. The
 # other schemes are delicate: they bear a single cell that thin, but not a whole neighbourhood.
 _REGULAR, _REGULAR_AROUND = 5.001, 3.2
+_UNBOUNDED = 1e100  # The bound of a regular cell. It is finite, as UFL multiplies it.
 
 
 class FacetSizes:
@@ -62,10 +63,10 @@ class FacetSizes:
         if is_delicate and maximum(mesh.comm, stretch) > _REGULAR_AROUND:
             is_stretched |= _mean_around(mesh, stretch) > _REGULAR_AROUND
         self.areas, self.lengths = areas[:owned], diameters[:owned]
-        self._bounds: np.ndarray | float = 1e100
+        self._bounds: np.ndarray | float = _UNBOUNDED
         if is_stretched.any():
             self._bounds = bounds = np.where(
-                is_stretched, dim * volumes / areas.max(axis=1) ** 2, 1e100
+                is_stretched, dim * volumes / areas.max(axis=1) ** 2, _UNBOUNDED
             )
             theirs = bounds[opposite // (dim + 1)].reshape(self.areas.shape)
             self.lengths = np.minimum(

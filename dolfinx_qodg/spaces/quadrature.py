@@ -25,8 +25,14 @@ type Group = list[tuple[_Points | None, np.ndarray]]  # Cells by their singular 
 # The radius is t⁴ at Gauss points t. With 20 of them r^(-1.6) in 2D is integrated to 2e-5, and
 # the nearest point stays 1e-10 cell diameters from the singularity, well clear of rounding.
 _GRADING, _RADIAL_POINTS = 4, 20
-_FACET_DEGREE = {2: 19, 3: 10}
+_FACET_DEGREE = {2: 19, 3: 10}  # Around the singularity, where the integrand is smooth.
 _HIGHEST_FITTED = 24  # Above it a fit takes too long, and basix's product rule serves.
+_EXACT_FIT = 1e-12  # A smaller misfit of a rule's moments is rounding.
+_NO_WEIGHT = 1e-15  # So is a smaller weight.
+_EXACT_MOMENT = 1e-9  # The same for a user's rule, which may come with fewer digits.
+_ON_SIDE = 1e-9  # A smaller barycentric coordinate is 0.
+_DIGITS = 14  # Cells whose points agree in these share a rule.
+_NARROWEST = 2e-5  # Against its coordinates. In a narrower cell the graded points are rounded off.
 
 
 def cell_rule(dim: int, degree: int) -> dict[str, Any]:
@@ -48,7 +54,7 @@ def _symmetric_tetrahedron_rule(degree: int) -> Rule:
     # Below degree 12 the short orbits, those with a repeated coordinate, mostly suffice.
     lattice = [seed for seed in seeds if degree >= 12 or len(set(seed)) < 4]
     rule, misfit = _fit((np.array(lattice) + 0.25) / (order + 1), degree)
-    if misfit > 1e-12:  # The orbits of any exact rule have a fit, though with more points.
+    if misfit > _EXACT_FIT:  # The orbits of any exact rule have a fit, though with more points.
         kind = basix.QuadratureType.gauss_jacobi
         points, _ = basix.make_quadrature(basix.CellType.tetrahedron, degree, kind)
         rule, _ = _fit(barycentric(points), degree)
@@ -65,7 +71,7 @@ def _fit(seeds: np.ndarray, degree: int) -> tuple[Rule, float]:
     integrals = np.zeros(len(means))
     integrals[0] = means[0, 0] / 6
     weights, misfit = nnls(means, integrals, maxiter=100 * len(orbits))
-    used = [(orbit, w) for orbit, w in zip(orbits, weights, strict=True) if w > 1e-15]
+    used = [(orbit, w) for orbit, w in zip(orbits, weights, strict=True) if w > _NO_WEIGHT]
     points = np.vstack([orbit for orbit, _ in used])
     return (points, np.concatenate([np.full(len(x), w / len(x)) for x, w in used])), misfit
 
@@ -75,7 +81,7 @@ def exactness(points: np.ndarray, weights: np.ndarray) -> int:
     cell = basix.CellType.triangle if points.shape[1] == 2 else basix.CellType.tetrahedron
     for degree in itertools.count(1):
         legendre = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
-        if np.abs(legendre[1:] @ weights).max() > 1e-9:
+        if np.abs(legendre[1:] @ weights).max() > _EXACT_MOMENT:
             break
     return degree - 1
 
@@ -90,15 +96,15 @@ def graded_rule(singular: np.ndarray, simplex: np.ndarray | None = None) -> Rule
     dim = singular.shape[1] - 1
     simplex = np.eye(dim + 1) if simplex is None else simplex
     local = singular @ np.linalg.inv(simplex)
-    local = local[local.min(axis=1) > -1e-9]
-    at_vertex = local.max(axis=1) > 1 - 1e-9
+    local = local[local.min(axis=1) > -_ON_SIDE]
+    at_vertex = local.max(axis=1) > 1 - _ON_SIDE
     apexes = np.unique(local[at_vertex].argmax(axis=1))
     if at_vertex.all() and len(apexes) <= 1:
         return _cone_rule(np.roll(simplex, -apexes.sum(), axis=0))
     # Split at a point that is not yet a vertex, or else between the singular vertices.
     split = local[~at_vertex][0] if not at_vertex.all() else np.eye(dim + 1)[apexes].mean(axis=0)
     parts = []
-    for vertex in np.flatnonzero(split > 1e-9):
+    for vertex in np.flatnonzero(split > _ON_SIDE):
         part = simplex.copy()
         part[vertex] = split @ simplex
         parts.append(graded_rule(singular, part))
@@ -134,13 +140,13 @@ class CellQuadrature:
         if len(points) == 0:
             return
         _, cells, coordinates, _ = locate_all(mesh, points, "singular point")
-        coordinates = np.where(coordinates < 1e-9, 0.0, coordinates)
-        coordinates = np.round(coordinates / coordinates.sum(axis=1, keepdims=True), 14)
+        coordinates = np.where(coordinates < _ON_SIDE, 0.0, coordinates)
+        coordinates = np.round(coordinates / coordinates.sum(axis=1, keepdims=True), _DIGITS)
         # Far from the origin a small cell has no room for the rule: its points would round onto
         # the singularity. On a locally refined mesh the cells themselves resolve a point that is
         # no vertex, whose rule would have to be compiled for each mesh.
         x = cell_corners(mesh, cells)
-        is_graded = np.ptp(x, axis=1).max(axis=1) > 2e-5 * np.abs(x).max(axis=(1, 2))
+        is_graded = np.ptp(x, axis=1).max(axis=1) > _NARROWEST * np.abs(x).max(axis=(1, 2))
         if isinstance(mesh, Descendant) and mesh.is_local:
             is_graded &= (coordinates.max(axis=1) == 1) & (np.bincount(cells)[cells] == 1)
         groups: dict[_Points, list[int]] = {}

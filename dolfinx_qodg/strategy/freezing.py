@@ -7,9 +7,11 @@ from petsc4py import PETSc
 from .path import from_linear_law
 from .stages import ROUGH, Stages
 
-_ROUNDS = 60
-_NEAR = 0.03  # The relative change from which Newton's method is tried, and then a tenth of that.
-_LEAST_DAMPING = 1 / 16
+_ROUNDS = 60  # As many as Newton's method gets steps.
+_NEAR = 0.03  # The relative change from which Newton's method is tried.
+_LEAST_DAMPING = 1 / 16  # With less, the rounds would not get anywhere.
+_FALLING = 0.9  # A change that keeps more than this share of the last has failed to fall.
+_NEARER = 10  # After Newton's method has failed, the change must fall by this.
 
 
 def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
@@ -20,7 +22,7 @@ def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
         if failure := _solve_frozen(stages, x):
             return failure
         change = stages.change(seen, x)
-        if change > 0.9 * last:
+        if change > _FALLING * last:
             damping = max(damping / 2, _LEAST_DAMPING)
         x.axpby(1 - damping, damping, seen)
         last = change
@@ -29,7 +31,7 @@ def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
             if stages.finish(x) is None:
                 return None
             kept.copy(x)
-            near = min(near, change) / 10
+            near = min(near, change) / _NEARER
     return f"no fixed point after {_ROUNDS} rounds"
 
 

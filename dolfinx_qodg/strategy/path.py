@@ -16,10 +16,16 @@ from ..laws.relaxation import Stage
 from ..solvers.continuation import ConvergenceError, follow
 from .stages import REGULARIZATION, Stages
 
-_FIRST_FLOOR = 0.1
+_FIRST_FLOOR = 0.1  # Against the gradient. It smooths the law while the exponent moves.
 # A linear member takes the law at its pivot. If that is out of its range, it may be at these times.
 _OTHER_PIVOTS = 1e-4, 1e4, 1e-12
 _LARGEST_LOGARITHM = 300  # Of a gradient whose square neither overflows nor underflows.
+_FITS = 8  # The most linear solves that look for the gradient's size. Two or three mostly find it.
+_FITTING = 2.0  # The factor within which a linear law's viscosity fits the true one.
+_DOUBLINGS = 60  # These scale the load's part of u by up to 18 digits.
+# What p - 1 may be multiplied by in one stage, upwards and downwards, and the floor divided by.
+_RISE, _FALL, _FLOOR_STEP = 2, 1 / 8, 1000
+_ROUNDING = 1e-9  # It must not add a stage to a whole number of them.
 
 
 class _Point(NamedTuple):
@@ -76,10 +82,10 @@ def _start_with_terms(stages: Stages, x: PETSc.Vec) -> np.ndarray:
     """
     relaxation, pivot = stages.system.relaxation, stages.slopes(x)
     power, last = np.full(len(pivot), 0.5), None
-    for _ in range(8):
+    for _ in range(_FITS):
         pivot = _solve_linear(stages, x, pivot)
         slopes = stages.slopes(x, pivot)
-        if (np.abs(np.log(relaxation.viscosity(slopes))) < math.log(2)).all():
+        if (np.abs(np.log(relaxation.viscosity(slopes))) < math.log(_FITTING)).all():
             break
         if last is not None:
             found = np.log(slopes / last[0]) / np.log(relaxation.viscosity(last[1]))
@@ -158,7 +164,7 @@ def _fit_load(stages: Stages, x: PETSc.Vec, base: PETSc.Vec, pivot: np.ndarray) 
     lengths = np.ones(system.width)
     grows = is_short(lengths)
     is_open = dots(part, part, system.width) @ system.kinship() > 0
-    for _ in range(60):
+    for _ in range(_DOUBLINGS):
         lengths[is_open] *= np.where(grows, 2.0, 0.5)[is_open]
         is_open &= is_short(lengths) == grows
         if not is_open.any():
@@ -190,11 +196,11 @@ def _follow(stages: Stages, x: PETSc.Vec, pivot: np.ndarray, points: list[_Point
 
 
 def _points(law: Structure, pivot: float) -> list[_Point]:
-    """Let p - 1 at most double in a stage, or fall to an eighth, and then lower the floor."""
-    count = math.ceil(math.log(law.p - 1, 2 if law.p > 2 else 1 / 8) - 1e-9)
+    """Move the exponent in stages, and then lower the floor."""
+    count = math.ceil(math.log(law.p - 1, _RISE if law.p > 2 else _FALL) - _ROUNDING)
     exponents = [1 + (law.p - 1) ** (i / count) for i in range(1, count + 1)]
     points = [_Point((p - 2) / (law.p - 2), _FIRST_FLOOR) for p in exponents]
     if law.p < 2:
-        floors = (_FIRST_FLOOR / 1000**i for i in (1, 2))
+        floors = (_FIRST_FLOOR / _FLOOR_STEP**i for i in (1, 2))
         points += [_Point(1.0, floor) for floor in floors if floor * pivot > law.delta]
     return [*points, _TARGET]

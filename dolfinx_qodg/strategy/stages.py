@@ -22,9 +22,12 @@ REGULARIZATION = 1e-9  # Against the root mean square of the gradient.
 ROUGH = 3e-3  # The tolerance of a solve that only gives a start for the next.
 _LEAST_SLOPE = 1e-3  # Against max |u| / diam Ω, and against what the law amounts to at rest.
 _SETTLED = 2.0  # The factor within which a solution's size must meet the one that was assumed.
-_REPEATS = 20
+_REPEATS = 20  # Two or three settle the size, unless u runs off to 0 or to infinity.
 _FAR = 0.1  # After such a change in u, sizes that were held up on the way are measured anew.
 _STIFF = 50.0  # With a higher contrast between directions, the compact matrix is of no use.
+_NO_FLOOR = 1e-16  # Against δ, in whose rounding such a floor is lost.
+_LOST_FLOOR = 1e-15  # A bound for it that allows for rounding.
+_LOOSE_LIMIT = 10  # A limit on the viscosity serves until its solution calls for this multiple.
 
 
 def gradient_sizes(system: System, x: PETSc.Vec, otherwise: ArrayLike) -> np.ndarray:
@@ -112,7 +115,7 @@ class Stages:
         """Return the stage that stands for the user's law, at a solution of this size."""
         law, traits = self.system.law, self.system.relaxation.traits
         is_fine = law.delta >= REGULARIZATION * slopes
-        floors = np.where(is_fine, 1e-16 * law.delta, REGULARIZATION * slopes)
+        floors = np.where(is_fine, _NO_FLOOR * law.delta, REGULARIZATION * slopes)
         spares_law = traits.is_regular and (law.p == 2 or bool(is_fine.all()))
         return Stage(1.0, slopes, floors, self.limits(slopes), spares_law)
 
@@ -120,13 +123,13 @@ class Stages:
         """Tell whether a stage is near enough to the one that its solution calls for."""
         is_near = np.abs(np.log(np.divide(used.floor, wanted.floor))) < math.log(_SETTLED)
         has_floor = not (used.spares_law and self.system.law.p == 2)
-        is_free = np.less_equal(wanted.limit, np.multiply(10, used.limit))
+        is_free = np.less_equal(wanted.limit, np.multiply(_LOOSE_LIMIT, used.limit))
         return used.theta == 1 and bool((is_near.all() or not has_floor) and is_free.all())
 
     def regularization(self) -> np.ndarray:
         """Return the |g| below which the current stage takes the law as linear."""
         stage, delta = self.system.relaxation.stage, self.system.law.delta
-        is_exact = stage.spares_law | np.less(stage.floor, 1e-15 * delta)
+        is_exact = stage.spares_law | np.less(stage.floor, _LOST_FLOOR * delta)
         return np.where(is_exact, 0.0, stage.floor)
 
     def limits(self, slopes: np.ndarray) -> np.ndarray | float:

@@ -27,6 +27,7 @@ from .memory import check_memory, most_unknowns
 from .plots import plot_adaptivity, plot_study
 
 _PICTURES = ".png", ".pdf", ".svg"
+_PATIENCE = 10  # The seconds for which a rank that has failed waits for the others.
 
 
 def say(*values: object) -> None:
@@ -180,7 +181,7 @@ def run(main: Callable[[argparse.Namespace], None], options: argparse.ArgumentPa
 
 def _fail(comm: MPI.Comm, error: Exception) -> None:
     """Exit on all ranks. The package raises on all, but a rank may run out of memory alone."""
-    arrived = wait_for_all(comm, patience=10)
+    arrived = wait_for_all(comm, patience=_PATIENCE)
     if comm.rank == 0 or not arrived:
         print(f"error: {error}", file=sys.stderr, flush=True)
     if not arrived:

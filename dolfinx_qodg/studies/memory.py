@@ -11,6 +11,7 @@ import psutil
 from dolfinx.mesh import Mesh
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_FOR_SOLVE = 0.6  # The share of the memory that an adaptive loop's meshes leave to its solve.
 
 
 def bytes_needed(cells: float, dim: int, degree: int, components: int = 1) -> float:
@@ -54,5 +55,5 @@ def check_memory(mesh: Mesh, levels: int, degree: int = 1, components: int = 1) 
 def most_unknowns(mesh: Mesh, degree: int = 1) -> int:
     """Return the unknowns that an adaptive solve has room for, beside the meshes that it holds."""
     dim = mesh.topology.dim
-    cells = 0.6 * bytes_available(mesh.comm) / bytes_needed(1, dim, degree)
+    cells = _FOR_SOLVE * bytes_available(mesh.comm) / bytes_needed(1, dim, degree)
     return int(cells * math.comb(degree + dim, dim))

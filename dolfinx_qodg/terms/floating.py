@@ -63,7 +63,7 @@ class Floating(Anchored):
         self._count, self._piece = discrete.unanchored
         element = discrete.broken.ufl_element().basix_element
         self._mass = mass(element)
-        self._volumes = discrete.volumes * (self._piece >= 0)
+        self._volumes = np.where(self._piece >= 0, discrete.volumes, 0.0)
         corners = cell_corners(discrete.mesh, slice(discrete.num_cells))
         moments = self._sums(self._volumes * corners.mean(axis=1).T)
         centres = moments / self._sums(self._volumes[None])
@@ -115,7 +115,7 @@ class Floating(Anchored):
         excesses = np.einsum("pij,pjk,pk->pi", self._gram, self._free, moments)
         sizes = self._moments(np.abs(self._motions) / flux_units, np.abs(load.array_r))
         for piece, parts, size in zip(self._pieces, excesses, sizes, strict=True):
-            whole = (piece.coupled * size * piece.weights).max(axis=1) / piece.weights
+            whole = np.where(piece.coupled, size * piece.weights, 0.0).max(axis=1) / piece.weights
             share = np.divide(np.abs(parts), whole, out=0 * parts, where=whole > 0).max()
             if share > _IMBALANCE:
                 total = ", ".join(f"{value:.6g}" for value in parts[:width] * flux_units)
@@ -143,7 +143,7 @@ class Floating(Anchored):
         Those are the free ones, and any that the blocks of the terms in u do not hold.
         """
         is_held = self._sums(self._load.holds().T) > 0
-        self._add_mass(blocks.cells, self._is_free | ~is_held)
+        self._add_mass(blocks.cells, np.where(self._is_free | ~is_held, 1.0, 0.0))
 
     def _constrain(self, F: PETSc.Vec, u: PETSc.Vec, weak: float) -> None:
         """Exchange the equations of the free motions, in a residual or a Jacobian's product."""

@@ -8,7 +8,7 @@ from ..backend.mpi.numbering import owned_vector
 from ..operators.load_derivative import LoadDerivative
 from ..operators.loads import RightSide
 
-_STEPS = 10.0 ** np.arange(-40, 4, 2)
+_STEPS = 10.0 ** np.arange(-40, 4, 2)  # From below any unit of u to beyond the usual ones.
 _SEEN = 0.02  # A secant is this near the tangent once rounding is out of the way.
 _JUMP = 2.0  # Rounding hides a change. A load whose secant is further off than this jumps.
 

@@ -56,7 +56,7 @@ class Unresisted:
         Z = vectors[:, values < _UNRESISTED]
         inverse = Z @ np.linalg.solve(Z.T @ gram @ Z, Z.T)
         inverse[np.abs(inverse) * np.diag(gram) < _UNRESISTED] = 0
-        self.inverse = self.coupled * inverse * self.weights / self.weights[:, None]
+        self.inverse = np.where(self.coupled, inverse * self.weights / self.weights[:, None], 0.0)
 
 
 def _equilibrated(sizes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,53 @@
+"""The share of the residual that the linear solve of a Newton step may leave."""
+
+import math
+from typing import NamedTuple
+
+from .progress import Progress
+
+_LOOSEST = 0.3  # With more, Newton's method would hardly move.
+_LOOSEST_LAST = 0.1  # A step that is meant to be the last gains at least a digit.
+_AIM = 0.3  # Against the tolerance. The estimate of the error is no better than that.
+_BLIND_AIM = 0.1  # The same before there is any estimate.
+_TRIAL = 1e-3  # Enough to show how fast a preconditioner is.
+_TIGHTEST = 1e-13  # Rounding allows no more.
+
+
+class Thrift(NamedTuple):
+    """How exactly to solve. A step gains nothing from far more than Newton's own rate.
+
+    Attributes:
+        share: Of that rate in the last step.
+        least: Whatever the rate.
+        first: For a step that has none before it.
+    """
+
+    share: float
+    least: float
+    first: float
+
+
+LOOSE = Thrift(share=0.5, least=0.01, first=0.05)  # Where iterations are most of the cost.
+TIGHT = Thrift(share=0.1, least=1e-5, first=1e-3)  # Where they are cheap beside a factorisation.
+
+
+def linear(progress: Progress, is_trial: bool) -> float:
+    """Return it for a linear problem, which one step should solve unless that `is_trial`."""
+    if progress.error < math.inf:
+        return max(_enough(progress), _TIGHTEST)
+    return max(_BLIND_AIM * progress.tolerance, _TRIAL if is_trial else _TIGHTEST)
+
+
+def nonlinear(progress: Progress, thrift: Thrift) -> float:
+    """Return it for any other problem."""
+    forcing = thrift.first
+    if 0 < progress.step < math.inf:
+        forcing = min(_LOOSEST, max(thrift.least, thrift.share * progress.error / progress.step))
+    return max(forcing, _enough(progress))
+
+
+def _enough(progress: Progress) -> float:
+    """Return the share that would just meet the tolerance."""
+    if progress.error == 0:
+        return _LOOSEST_LAST
+    return min(_LOOSEST_LAST, _AIM * progress.tolerance / progress.error)
