@@ -59,6 +59,14 @@ def test_bad_input_ends_a_demo_with_one_message(arguments, message, tmp_path):
     assert "Traceback" not in result.stderr
 
 
+@pytest.mark.parametrize(("ranks", "degree", "p"), [(1, 1, 1.5), (3, 2, 3)])
+def test_the_scheme_by_hand_is_that_of_the_problem(ranks, degree, p, tmp_path):
+    options = "--levels", 0, "--degree", degree, "--p", p
+    output = demo("by_hand.py", *options, folder=tmp_path, ranks=ranks).stdout
+    assert float(output.split("'s by ")[1].split()[0]) < 1e-8
+    assert is_png(tmp_path / "results/by_hand.png")
+
+
 def test_the_tables_go_on_where_they_stopped(tmp_path):
     options = "--levels", 2, "--scheme", "iidg", "--rho", 1, "--p", 2
     demo("paper_tables.py", *options, folder=tmp_path, ranks=1)
