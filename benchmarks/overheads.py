@@ -1,9 +1,10 @@
-"""What small and hard problems cost, as ratios in one run.
+"""What small and hard problems cost.
 
-    python benchmarks/overheads.py --against REVISION [--ngsolve PYTHON]
+    python benchmarks/overheads.py [--against REVISION] [--ngsolve PYTHON]
 
-The fixed costs are set against those of a revision of this repository. The L-shape is set against
-NGSolve, which PYTHON must be able to import, at the best of several degrees and shares for each.
+--against sets the fixed costs against those of a revision of this repository. --ngsolve sets the
+L-shape against NGSolve, which PYTHON must be able to import, at the best of several degrees and
+shares for each.
 """
 
 import argparse
@@ -90,10 +91,28 @@ def job(*command: object, **environment: str) -> dict[str, float]:
     return json.loads(output.splitlines()[-1])
 
 
+def costs_of(tree: Path | str) -> dict[str, float]:
+    """Measure the fixed costs of the package in a folder, with empty caches."""
+    with tempfile.TemporaryDirectory() as cache:
+        return job(
+            *(sys.executable, __file__, "--job", "costs"),
+            PYTHONPATH=str(tree),
+            **dict.fromkeys(["XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], cache),
+        )
+
+
+def costs_at(revision: str) -> dict[str, float]:
+    """Measure the fixed costs of a revision."""
+    archive = subprocess.check_output(["git", "archive", revision, "dolfinx_qodg"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        return costs_of(folder)
+
+
 def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--against", metavar="REVISION", default="HEAD")
+    parser.add_argument("--against", metavar="REVISION")
     parser.add_argument("--ngsolve", metavar="PYTHON")
     parser.add_argument("--job", choices=["costs", "l_shape"], help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -104,22 +123,15 @@ def main() -> None:
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(result))
         return
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(
-            ["git", "archive", args.against, "dolfinx_qodg"], cwd=ROOT
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        ours, theirs = (
-            job(
-                *(sys.executable, __file__, "--job", "costs"),
-                PYTHONPATH=str(tree),
-                **dict.fromkeys(["XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], f"{folder}/cache{i}"),
-            )
-            for i, tree in enumerate([ROOT, folder])
-        )
-    print(f"| | This tree | {args.against} | Ratio |\n|---|--:|--:|--:|")
-    for name, value in ours.items():
-        print(f"| {name} | {value:.3g} | {theirs[name]:.3g} | {value / theirs[name]:.2f} |")
+    if args.against:
+        theirs, ours = costs_at(args.against), costs_of(ROOT)
+        print(f"| Cost | This tree | {args.against} | Ratio |\n|---|--:|--:|--:|")
+        for name, value in ours.items():
+            print(f"| {name} | {value:.3g} | {theirs[name]:.3g} | {value / theirs[name]:.2f} |")
+    else:
+        print("| Cost | Measured |\n|---|--:|")
+        for name, value in costs_of(ROOT).items():
+            print(f"| {name} | {value:.3g} |")
     if args.ngsolve:
         script = ROOT / "benchmarks/ngsolve_l_shape.py"
         rivals = {
