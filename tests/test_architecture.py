@@ -73,8 +73,24 @@ def test_imports_between_folders_run_one_way():
     assert [path.name for path in PACKAGE.glob("*.py")] == ["__init__.py"]
 
 
+def documented():
+    """Return the dotted names, from the package on, that the directives of the API page show."""
+    text, module, names = (ROOT / "docs/api.md").read_text(encoding="utf-8"), "", set()
+    for kind, name, options in re.findall(r"^\.\. (\w+):: (\S+)\n((?: +.*\n)*)", text, re.M):
+        if kind.endswith("module"):
+            module = name
+        else:
+            name = f"{module}.{name}"
+        members = re.search(r":members:([^:]*)", options)
+        listed = re.findall(r"\w+", members[1]) if members else []
+        shows_all = (members and not listed) or ":inherited-members:" in options
+        assert not shows_all, f"{name} would show internal members: list the public ones"
+        names |= {name, *(f"{name}.{member}" for member in listed)}
+    return {name.partition(".")[2] for name in names}
+
+
 def test_demos_import_documented_names_only():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    known = {name.split(".")[-1] for name in documented()}
     for path in ROOT.glob("demos/*.py"):
         source = path.read_text(encoding="utf-8")
         names = re.findall(r"\b(?:qodg|studies|command_line|tables)\.(\w+)", source)
@@ -82,7 +98,7 @@ def test_demos_import_documented_names_only():
             if node.module.startswith("dolfinx_qodg"):
                 assert node.module.split(".")[1:2] in ([], ["studies"]), path
                 names += [alias.name for alias in node.names]
-        assert [n for n in names if n != "md" and not re.search(rf"[`.]{n}\b", text)] == [], path
+        assert [n for n in names if n != "md" and n not in known] == [], path
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -97,5 +113,5 @@ def test_a_released_signature_still_binds(name):
 
 
 def test_the_reference_covers_the_public_names():
-    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    assert [name for name in qodg.__all__ + studies.__all__ if f"`{name}" not in text] == []
+    public = {*qodg.__all__, *(f"studies.{name}" for name in studies.__all__)}
+    assert public - documented() == set()

@@ -45,13 +45,16 @@ class Errors:
 
 
 def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
-    """Measure the error of a problem's current solution. Collective.
+    """Measure the :ref:`errors <method:Errors>` of a problem's current solution. Collective.
 
     Args:
         problem: A primal or mixed problem.
         gradient: The exact ∇u, in UFL.
-        flux: The exact σ, for a mixed problem. With `InversePowerLaw` it may be left out, and is
-            then the one with D(σ) = ∇u.
+        flux: The exact σ, which a mixed problem with its own law needs. With `InversePowerLaw` it
+            may be left out, and is then the one with D(σ) = ∇u.
+
+    Returns:
+        Their record, an `Errors`.
     """
     system = problem.system
     discrete, law = system.discrete, system.law

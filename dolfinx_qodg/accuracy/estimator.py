@@ -28,7 +28,7 @@ class Estimate:
 
 
 def estimate(problem: Solved) -> Estimate:
-    """Estimate the error of a problem's current solution. Collective."""
+    """Return the `Estimate` of the error of a problem's current solution. Collective."""
     return Assessment(problem).estimate
 
 

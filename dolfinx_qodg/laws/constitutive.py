@@ -130,8 +130,9 @@ class Law(_Formula):
     """A user's own law S, for `PrimalProblem`.
 
     Args:
-        formula: Maps a UFL gradient A to the flux S(A). It must be strictly monotone, and
-            may hold any Function or Constant. The solver never calls it at A = 0.
+        formula: Maps a UFL gradient A to the flux S(A). It must be strictly monotone or
+            hyperelastic, may be in any units, and may hold any Function or Constant. The solver
+            never calls it at A = 0.
         p: The growth of S: S'(A) behaves like (δ + |A|)^(p-2).
         delta: The gradient below which S is about linear.
     """

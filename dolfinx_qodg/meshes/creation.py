@@ -12,7 +12,10 @@ from .geometry import check_not_periodic, is_flat
 
 
 def flatten(mesh: Mesh) -> Mesh:
-    """Return a new mesh with ghost cells, without the constant z of a flat one. Collective."""
+    """Return a new 2D mesh from a flat one with three coordinates. Collective.
+
+    It has ghost cells, and lacks the constant z.
+    """
     if mesh.topology.cell_type != CellType.triangle or mesh.geometry.cmaps[0].degree != 1:
         raise ValueError("flatten takes a mesh of straight triangles.")
     if mesh.geometry.dim == 3 and not is_flat(mesh):

@@ -32,7 +32,8 @@ def read_mesh(
 ) -> TaggedMesh:
     """Read triangles or tetrahedra from Gmsh's .msh (2.2 or 4.1) or from .xdmf. Collective.
 
-    Rank 0 reads the file and distributes it. Errors are raised on all ranks.
+    Rank 0 reads the file and distributes it. Errors are raised on all ranks. See
+    :ref:`what a file may hold <limits:Mesh files>`.
 
     Args:
         path: The file.
@@ -40,6 +41,9 @@ def read_mesh(
         facets: A second XDMF file, with the tags of the facets.
         attribute: The XDMF attribute that holds the tags, or one for cells and one for facets.
         simplices: Whether to straighten curved cells, and split other shapes into simplices.
+
+    Returns:
+        A `TaggedMesh`.
     """
     paths = [Path(path)] if facets is None else [Path(path), Path(facets)]
     chosen = [attribute] if isinstance(attribute, str) else list(attribute)

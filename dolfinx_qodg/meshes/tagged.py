@@ -20,15 +20,17 @@ type Names = Mapping[str, tuple[int, int]] | Iterable[tuple[str, tuple[int, int]
 class TaggedMesh:
     """A mesh with groups of cells and of facets, which go by name or by tag.
 
+    An entity that a file puts in several groups carries the tag of the smallest of them. The
+    methods give whole groups all the same.
+
     Args:
         mesh: The mesh.
         cell_tags: The tag of each cell that has one.
         facet_tags: The tag of each facet that has one.
         physical_groups: The dimension and the tag that each name stands for.
-        overlapping: Tags of their own for the groups that these tags do not hold whole.
+        overlapping: Internal. Tags of their own for the groups that these tags do not hold whole.
 
-    An entity that a file puts in several groups carries the tag of the smallest of them. The
-    methods give whole groups all the same.
+    The first four are also its attributes, and `physical_groups` maps names to (dimension, tag).
     """
 
     def __init__(
@@ -130,10 +132,12 @@ def refine(
     """Split each cell into 2^d, `times` over, or split some cells. Collective.
 
     Ghost cells and tags are kept, and the ranks are rebalanced if one has over 1.25 times the
-    mean. A problem on a uniform refinement uses its ancestors for geometric multigrid.
+    mean. A problem on a uniform refinement uses its ancestors for geometric multigrid. In 3D the
+    first uniform step may shrink the largest diameter by less than half. A periodic mesh is
+    refused.
 
     Args:
-        mesh: A mesh with or without tags. The result is of the same kind.
+        mesh: A `Mesh` or a `TaggedMesh`. The result is of the same kind.
         times: The number of uniform refinements.
         cells: This rank's indices of the cells to split. Others follow, to leave no hanging node.
     """

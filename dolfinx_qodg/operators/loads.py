@@ -54,9 +54,11 @@ class PointLoad:
     """The load v ↦ Σ weightᵢ · v(pointᵢ).
 
     Args:
-        points: One point in each row, the same on all ranks.
+        points: One point in each row.
         weights: One number for each point, or one row for each point if u is a vector. A single
-            number or row serves all points. `solve` reads the current value of a Constant.
+            number or row serves all points.
+
+    Both are the same on all ranks. Both may hold Constants, whose current values `solve` reads.
     """
 
     def __init__(self, points: ArrayLike, weights: ArrayLike | fem.Constant = 1.0) -> None:

@@ -89,8 +89,10 @@ class Smoother:
     E z is continuous, vanishes on the Dirichlet boundary, equals z if z does both already, and
     has (T, ∇E z) = (T, G z) for all broken polynomials T of degree k - 1.
 
-    The arguments are those of `PrimalProblem`. Of `dirichlet` only the facets count. The
-    attribute `space` is the continuous W_k that holds the range of E.
+    The arguments are those of `PrimalProblem`. Of `dirichlet` only the facets count.
+
+    Attributes:
+        space: The continuous W_k that holds the range of E.
     """
 
     def __init__(
@@ -125,21 +127,21 @@ class Smoother:
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """The matrix of E, with a row for each unknown of `space` and a column for each of V."""
+        """The PETSc matrix of E from V to `space`, with a row for each unknown of the latter."""
         self._refresh()
         if self._matrix is None:
             self._matrix = self._transpose.transpose(PETSc.Mat())
         return self._matrix
 
     def apply(self, u: fem.Function) -> fem.Function:
-        """Return E u as a new Function in `space`."""
+        """Return E u as a new, continuous Function in `space`."""
         if not isinstance(u, fem.Function) or u.ufl_function_space() != self._V:
             raise ValueError("The smoother applies to a Function in V: interpolate into V first.")
         self._refresh()
         return _applied(self._transpose, u, self.space)
 
     def assemble(self, L: Load) -> PETSc.Vec:
-        """Return the vector of ⟨f, E z⟩ for the basis z of V. It needs no ghost update."""
+        """Return the PETSc vector of ⟨f, E z⟩ for the basis z of V. It needs no ghost update."""
         self._refresh()
         collect_garbage(self._discrete.comm)
         vector = self._transpose.createVecLeft()

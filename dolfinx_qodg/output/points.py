@@ -13,6 +13,7 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
     """Return a row of values for each point, on all ranks. Collective.
 
     Where a point lies on a facet or a vertex, the result is the mean over the cells there.
+    Mixed and quadrature spaces are refused.
 
     Args:
         function: A Function on straight triangles or tetrahedra, such as `problem.u`.

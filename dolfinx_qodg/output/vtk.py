@@ -37,7 +37,8 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
 
     Each cell has points of its own, enough for the degree of the smoothed function, so the file
     holds all three exactly, jumps included. If writing fails, an earlier file stays as it was.
-    With an estimate, the cells also hold their η_K² as `indicator`.
+    With an estimate, the cells also hold their η_K² as `indicator`. All ranks write to the one
+    file, which must be on a disk that they share.
     """
     if Path(path).suffix != ".vtu":
         raise ValueError(f"write_vtk writes VTU files: end the name {path} with .vtu.")

@@ -36,7 +36,8 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
 ) -> P:
     """Refine where the estimated error is, and return the problem on the last mesh. Collective.
 
-    It warns if `max_dofs` ends it short of the tolerance, or if rounding ends it.
+    This is the :doc:`adaptive loop </adaptivity>`. It warns if `max_dofs` ends it short of the
+    tolerance, or if rounding ends it.
 
     Args:
         pose: Builds the problem on a mesh, which is of the same type as `mesh`.

@@ -40,7 +40,8 @@ def solve_nested[M: (Mesh, TaggedMesh), P: Problem](
 ) -> P:
     """Solve on a coarse mesh and on `levels` refinements, and return the finest problem.
 
-    This is the fastest way to a large solution, as the continuation runs on the coarse mesh only.
+    It calls `pose` on each mesh, and solves in turn. This is the fastest way to a large solution,
+    as the continuation runs on the coarse mesh only.
 
     Args:
         pose: Builds the problem on a mesh, which is of the same type as `mesh`.

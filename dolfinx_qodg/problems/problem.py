@@ -36,7 +36,6 @@ class Problem:
 
     Attributes:
         system: The discrete equations, for the package's own measures. They are not public.
-        is_solved: Whether a solve has succeeded.
     """
 
     _law_type: ClassVar[type]
@@ -63,28 +62,38 @@ class Problem:
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
     ) -> None:
-        """Pose the problem.
+        """Pose the problem. This and all methods are collective.
 
         Args:
-            V: The space `("DG", k)`, `("DG", k, (n,))` or `("CR", 1)` on triangles or tetrahedra.
+            V: The space `("DG", k)`, `("DG", k, (n,))` or `("CR", 1)` on triangles or tetrahedra,
+                in a Lagrange variant with nodes on the facets.
             law: The law S for a primal problem, or its inverse D for a mixed one.
-            L: The load: a linear form in V's test function, a `PointLoad`, or a list of these.
-            u: A Function in V to solve for. The load and the law may then depend on it, and its
-                value is the first guess.
+            L: The load: a linear form in V's test function (`dx`, `ds`, `dS`, `dP`), a
+                `PointLoad`, or a list of these. See
+                :ref:`what they may hold <limits:What loads, laws and data may hold>`.
+            u: A Function in V to solve for, by default a new one. The load and the law may then
+                :ref:`depend on it <guide:Terms in u, and time steps>`, and its value is the first
+                guess.
             scheme: `"ldg"`, `"iidg"`, `"cr"` for Crouzeix-Raviart or, if primal, `"sip"`. In the
                 space `("CR", 1)` they all coincide.
-            alpha: The weight of the penalty. By default it is 10 k² times the size of the law at
-                each facet. Only Crouzeix-Raviart allows 0.
+            alpha: The weight of the :ref:`penalty <method:The penalty>`. By default it is 10 k²
+                times the size of the law at each facet. A given one is taken as it is, with a
+                warning if it does not suit the law. Only Crouzeix-Raviart allows 0.
             averaging: The smoother's nodal average, `"mean"` or `"single"`.
-            dirichlet: The conditions on Γ_D; the rest of the boundary is natural. By default
-                u = 0 on the whole boundary. Where nothing fixes a constant, u has mean zero.
-            singular_points: Points towards which the quadrature of loads and errors is graded.
+            dirichlet: One `Dirichlet` or a list, which may be empty. They hold on Γ_D, and the
+                rest of the boundary is natural. By default u = 0 on the whole boundary. Where
+                nothing fixes a constant, u has mean zero.
+            singular_points: Points towards which the :ref:`quadrature <method:Quadrature>` of
+                loads and errors is graded.
             quadrature_degree: For the law, the penalty, and loads that are not polynomial and
                 state no degree. By default 2k + 2.
-            petsc_options: Options for the SNES, over the defaults.
+            petsc_options: :ref:`Options <solver:Options>` for the SNES, over the defaults.
             petsc_options_prefix: The prefix of the SNES's options.
             form_compiler_options: As in DOLFINx.
             jit_options: As in DOLFINx.
+
+        Attributes:
+            is_solved: Whether a solve has succeeded.
         """
         if not isinstance(law, self._law_type):
             raise TypeError(f"{type(self).__name__} takes {self._law_advice}.")
@@ -202,8 +211,8 @@ class Problem:
     def boundary_flux(self, facets: ArrayLike) -> float | np.ndarray:
         """Return ∫ S·n over this rank's boundary `facets` and the other ranks', on all ranks.
 
-        It is conservative: over the whole boundary it balances the load on any mesh. A vector u
-        has one value for each component.
+        It is :ref:`conservative <method:Boundary fluxes>`: over the whole boundary it balances the
+        load on any mesh. It is a number, or for a vector u one value for each component.
         """
         if not self.is_solved:
             raise ValueError("boundary_flux needs a solution: call solve() first.")
@@ -217,14 +226,18 @@ class Problem:
 
     @property
     def gradient(self) -> fem.Function:
-        """The scheme's gradient g in Σ_h: G u, or ∇_h u for `iidg`."""
+        """The scheme's gradient g, a Function in Σ_h that every solve updates.
+
+        It is G u, or ∇_h u for `iidg`.
+        """
         return self._result("gradient")
 
     @property
     def flux(self) -> fem.Function:
-        """The flux in Σ_h: σ in a mixed problem, and the L² projection of S(g) in a primal one.
+        """The flux, a Function in Σ_h that every solve updates.
 
-        Read it on all ranks, as the first reading computes it.
+        It is σ in a mixed problem, and the L² projection of S(g) in a primal one. Read it on all
+        ranks, as the first reading computes it.
         """
         return self._result("flux")
 
@@ -235,12 +248,18 @@ class Problem:
 
     @property
     def solver(self) -> PETSc.SNES:
-        """The SNES. Its counters cover the last stage of the continuation."""
+        """The SNES, valid while the problem lives.
+
+        Its counters cover the last stage of the continuation.
+        """
         return self._newton.snes
 
     @property
     def regularization(self) -> float:
-        """The |g| below which a law with δ = 0 was taken as linear. It is 0 if δ sufficed."""
+        """The |g| below which a law with δ = 0 was taken as linear. It is 0 if δ sufficed.
+
+        This is the ε of the :ref:`continuation <solver:Continuation>`.
+        """
         return self._solver.regularization
 
     @property
@@ -255,7 +274,7 @@ class Problem:
 
 
 class PrimalProblem(Problem):
-    """-div S(∇u) = f, as (S(g), ∇E z) + J(u; z) = ⟨f, E z⟩ for all z in V."""
+    """The problem -div S(∇u) = f, as (S(g), ∇E z) + J(u; z) = ⟨f, E z⟩ for all z in V."""
 
     _law_type, _schemes, _build = Law, ("ldg", "iidg", "sip", "cr"), staticmethod(primal_scheme)
     _law_advice = "a law S, such as qodg.PowerLaw(p, delta) or qodg.Law(formula, p, delta)"

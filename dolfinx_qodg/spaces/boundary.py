@@ -28,7 +28,7 @@ from .facet_geometry import FacetGeometry, check_facet_quantities
 
 
 class Dirichlet:
-    """The condition u = value on some boundary facets.
+    """The condition u = value on some boundary facets. It fixes all components.
 
     Args:
         value: A number (for every component), one number for each component, a Constant, a

@@ -30,7 +30,10 @@ def square_mesh(comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
 
 
 def singular_solution(mesh: Mesh, p: float, rho: float) -> Expr:
-    """Return (1 - x²)(1 - y²) |x|^b, with the b that allows the rate ρ and little more."""
+    """Return the benchmark's exact solution.
+
+    It is (1 - x²)(1 - y²) |x|^b, with the b that allows the rate ρ and little more.
+    """
     if not 0 < rho < math.inf:
         raise ValueError(f"rho must be positive, not {rho}: the paper takes 1, 0.5 and 0.2.")
     x = ufl.SpatialCoordinate(mesh)
@@ -55,9 +58,14 @@ def compiler_options() -> dict[str, Any]:
 class Benchmark:
     """One case of the benchmark.
 
-    Attributes:
+    Args:
         scheme: `"ldg"`, `"iidg"`, `"sip"`, or `"cr"`, which has α = 0 unless `alpha` is given.
+        p: The exponent.
+        rho: The rate that the solution's smoothness allows.
         mixed: Whether to take the mixed formulation, with the paper's inverse law.
+        degree: The polynomial degree k.
+        alpha: As in `PrimalProblem`.
+        averaging: As in `PrimalProblem`.
     """
 
     scheme: str

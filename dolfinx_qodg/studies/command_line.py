@@ -62,14 +62,14 @@ def output_folder(text: str) -> Path:
 
 
 def picture_file(text: str) -> Path:
-    """Parse the name of a picture."""
+    """Parse the name of a picture, and fail now if it could not be written at the end."""
     if Path(text).suffix.lower() not in _PICTURES:
         raise argparse.ArgumentTypeError(f"must end with one of {', '.join(_PICTURES)}")
     return output_file(text)
 
 
 def parser(description: str | None, levels: int) -> argparse.ArgumentParser:
-    """Return a parser with --levels and --verbose."""
+    """Return a parser with `--levels` and `--verbose`."""
     layout = argparse.RawDescriptionHelpFormatter
     result = argparse.ArgumentParser(description=description, formatter_class=layout)
     add = result.add_argument
@@ -103,7 +103,7 @@ def example_parser(description: str | None, levels: int, p: float) -> argparse.A
 
 
 def with_adaptive(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    """Add --adaptive and --max-dofs to a parser, and return it."""
+    """Add `--adaptive` and `--max-dofs` to a parser, and return it."""
     add = options.add_argument
     add("--adaptive", type=float, metavar="TOL", help="refine until the estimated error is TOL")
     add("--max-dofs", type=positive, metavar="N", help="but to N unknowns at most (what fits)")

@@ -138,10 +138,10 @@ class _Table:
 
 
 def write_text(path: PathLike, text: str, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-    """Write text, whole or not at all. Collective."""
+    """Write text from rank 0, whole or not at all. Collective."""
     write_on_root(comm, path, lambda draft: draft.write_text(text, encoding="utf-8"))
 
 
 def write_json(path: PathLike, data: object, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-    """Write records as JSON, whole or not at all. Collective."""
+    """Write records as JSON from rank 0, whole or not at all. Collective."""
     write_text(path, json.dumps(data, indent=1) + "\n", comm)

@@ -42,7 +42,7 @@ def plot_convergence(
 
 
 def plot_study(path: PathLike, records: Sequence[Level], rate: float, title: str) -> None:
-    """Draw the total error of a study, and its parts. Collective on all ranks."""
+    """Draw the total error of a study, and its parts, on log axes. Collective on all ranks."""
     parts = "total", "natural", "jumps", "flux"
     curves: dict[str, Any] = {part: [dict(record)[part] for record in records] for part in parts}
     plot_convergence(path, [record["h"] for record in records], curves, rate, title)
@@ -51,7 +51,10 @@ def plot_study(path: PathLike, records: Sequence[Level], rate: float, title: str
 def plot_adaptivity(
     path: PathLike, u: fem.Function, studies: Mapping[str, Sequence[Level]], title: str
 ) -> None:
-    """Draw a solution with its mesh, beside the errors of studies against unknowns. Collective."""
+    """Draw a solution with its mesh, beside the errors of studies against unknowns. Collective.
+
+    `studies` maps names to lists of records.
+    """
     picture, rate = Picture(u, has_edges=True), u.ufl_element().embedded_superdegree / 2
 
     def draw(draft: Path) -> None:
