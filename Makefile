@@ -1,15 +1,19 @@
-# `make demo` and `make test` create .venv on first use. PYTHON=... names the interpreter for it.
+# Each target creates .venv on first use. PYTHON=... names the interpreter for it.
 VENV ?= .venv
 RANKS ?= 8
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: install demo test lint clean
+.PHONY: install demo test lint docs clean
 
 install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	@PYTHON="$(PYTHON)" sh scripts/create_venv.sh "$(VENV)"
 	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[dolfinx,test,lint]"
+	@touch "$@"
+
+$(VENV)/.docs-installed: $(VENV)/.installed
+	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[docs]"
 	@touch "$@"
 
 demo: install
@@ -22,6 +26,12 @@ lint: install
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+# From scratch, as an incremental build would not repeat the warnings of unchanged pages.
+docs: $(VENV)/.docs-installed
+	rm -rf build/docs
+	"$(BIN)/python" -m sphinx -M html docs build/docs --quiet --fail-on-warning
+	@echo "The manual is build/docs/html/index.html."
 
 clean:
 	rm -rf "$(VENV)" build dist *.egg-info

@@ -13,6 +13,7 @@ if [ "${1:-}" != packages ]; then
     make install
     make demo
     make test
+    make docs
 fi
 
 sed -n '/^```python/,/^```$/p' README.md | grep -v '^```' >"$work/example.py"

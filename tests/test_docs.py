@@ -65,7 +65,18 @@ def test_links(page):
     text = PAGES[page].read_text(encoding="utf-8")
     targets = re.findall(r"\]\(([^)#]+)", text)
     assert [t for t in targets if not (PAGES[page].parent / t).exists()] == []
-    assert page == "README.md" or f"docs/{page}" in PAGES["README.md"].read_text(encoding="utf-8")
+    if page not in ("README.md", "index.md"):  # The latter is the site's frame for the former.
+        assert f"docs/{page}" in PAGES["README.md"].read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_formulas_survive_plain_markdown(page):
+    """GitHub reads escapes, emphasis and a table's bars before it looks for formulas."""
+    text = re.sub(r"```.*?```|`[^`]*`", "", PAGES[page].read_text(encoding="utf-8"), flags=re.S)
+    formula = r"^\$\$\n[^$]+\n\$\$$|(?<![^\s(])\$(?! )[^$\n]+(?<! )\$(?!\w)"
+    formulas = re.findall(formula, text, re.MULTILINE)
+    assert [f for f in formulas if re.search(r"[|*]|\\[^A-Za-z]|\W_|\]\(|<\w", f)] == []
+    assert "$" not in re.sub(formula, "", text, flags=re.MULTILINE)
 
 
 def test_the_printed_rates_are_the_stored_ones_and_meet_their_tolerances():
