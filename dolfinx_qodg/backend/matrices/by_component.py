@@ -27,6 +27,7 @@ def dots(x: PETSc.Vec, y: PETSc.Vec, width: int) -> np.ndarray:
 def peaks(x: PETSc.Vec, width: int) -> np.ndarray:
     """Return each component's largest absolute value."""
     if width == 1:
+        x.stateIncrease()  # PETSc remembers a norm, though x may lie on a Function that changes.
         return np.array([x.norm(PETSc.NormType.INFINITY)])
     return maxima(x.comm.tompi4py(), np.abs(x.array_r.reshape(-1, width)))
 
