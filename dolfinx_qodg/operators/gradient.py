@@ -14,9 +14,9 @@ from basix.finite_element import FiniteElement
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from ..backend.loops.lifting import Lifting
 from ..backend.matrices.assembled import assemble_once
 from ..backend.matrices.cellwise import BlockDiagonal, apply_to_cells
+from ..backend.matrices.lifting import Lifting
 from ..backend.matrices.sparse import shell
 from ..backend.mpi.numbering import owned_sizes
 from ..backend.mpi.ranks import maxima

@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from ..backend.loops.kernels import set_form
 from ..backend.matrices.assembled import Assembled
 from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.forms import set_form
 from ..backend.matrices.products import transposed
 from ..backend.reference import tabulate
 from ..spaces.discretization import Discretization

@@ -18,8 +18,8 @@ from ufl.core.expr import Expr
 
 from ..backend.compilation.compiler import Form
 from ..backend.loops.cell_solver import CellSolver, Units
-from ..backend.loops.kernels import set_form
 from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.forms import set_form
 from ..backend.matrices.products import Product, transposed
 from ..backend.mpi.sharing import new_function
 from ..backend.reference import mass

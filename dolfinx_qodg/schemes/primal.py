@@ -15,8 +15,8 @@ import ufl
 from dolfinx import fem, la
 from ufl.core.expr import Expr
 
-from ..backend.loops.kernels import assemble_into, set_form
 from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.forms import assemble_into, set_form
 from ..backend.matrices.products import Product, transposed
 from ..backend.mpi.numbering import owned_vector
 from ..backend.mpi.sharing import new_function

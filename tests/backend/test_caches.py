@@ -47,7 +47,7 @@ def test_a_home_folder_that_cannot_be_written(tmp_path):
 def test_a_new_version_with_the_old_dates_and_sizes_compiles_anew(tmp_path):
     package, options = installed(tmp_path)
     assert run("-c", SCRIPT + LOOP, **options).stdout.split()[1] == "1.0"
-    (source,) = package.rglob("cellwise.py")
+    (source,) = package.rglob("blocks.py")
     dates = source.stat()
     source.write_text(source.read_text().replace("total = 0.0", "total = 1.0"))
     os.utime(source, ns=(dates.st_atime_ns, dates.st_mtime_ns))
@@ -69,7 +69,7 @@ def test_code_is_compiled_once_with_the_users_flags_and_loaded_without_the_lock(
 
 def test_an_upgrade_between_the_import_and_the_first_call(tmp_path):
     package, options = installed(tmp_path)
-    (source,) = package.rglob("cellwise.py")
+    (source,) = package.rglob("blocks.py")
     upgrade = f"""
 import pathlib
 source = pathlib.Path({str(source)!r})

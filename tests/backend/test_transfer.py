@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 from helpers import assert_same, shuffled_mesh, space
 
-from dolfinx_qodg.backend import transfer
+from dolfinx_qodg.backend.matrices import transfer
 from dolfinx_qodg.backend.matrices.cellwise import BlockDiagonal
 from dolfinx_qodg.backend.matrices.products import multiplied_out
 from dolfinx_qodg.backend.mpi.numbering import Numbering

@@ -15,7 +15,6 @@ from numba.extending import intrinsic
 
 from ..compilation.compiler import integral_range
 from ..compilation.loop import Loop, read_only
-from ..matrices.cellwise import BlockDiagonal
 from ..private import integration_entities
 
 _FFI = cffi.FFI()
@@ -51,23 +50,6 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
                 read_only(geometry.x),
                 read_only(geometry.dofmaps[0]),
             )
-
-
-def assemble_into(result: fem.Function, form: fem.Form) -> None:
-    """Overwrite a function's local values with this rank's share of a linear form."""
-    result.x.array[:] = 0
-    fem.assemble_vector(result.x.array, form)
-
-
-def set_form(matrix: BlockDiagonal, *forms: fem.Form) -> None:
-    """Overwrite a matrix with the sum of some bilinear forms."""
-    matrix.blocks[:] = 0
-    for form in forms:
-        for address, entities, w, c, points, corners in kernels(form):
-            A, x = matrix.blocks, np.empty((corners.shape[1], 3))
-            at = A.ctypes.data, 8 * A.shape[1] * A.shape[2], w.ctypes.data, 8 * w.shape[1]
-            others = c.ctypes.data, x.ctypes.data, entities.ctypes.data
-            _add(matrix.comm, address, at + others, entities, points, corners, x)
 
 
 @intrinsic

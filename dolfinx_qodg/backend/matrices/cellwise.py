@@ -10,9 +10,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..compilation.loop import Loop, read_only
-from ..mpi.numbering import CellValues, Numbering, owned_sizes
+from ..compilation.loop import read_only
+from ..loops.blocks import _apply, _multiply
+from ..mpi.numbering import Numbering, owned_sizes
 from ..mpi.ranks import lasting_comm, num_cells
+from .cell_values import CellValues
 from .sparse import Sparse
 
 
@@ -78,34 +80,3 @@ def apply_to_cells(comm: MPI.Comm, matrix: np.ndarray, values: np.ndarray) -> np
     out = np.empty((len(values), len(matrix), values.shape[2]))
     _apply(comm, read_only(matrix), read_only(values), out)
     return out
-
-
-@Loop
-def _multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
-    """One loop over a transposed view would serve both cases, but takes seconds to compile."""
-    cells, m, n = blocks.shape
-    if transpose:
-        for c in range(cells):
-            for j in range(n):
-                total = 0.0
-                for i in range(m):
-                    total += blocks[c, i, j] * x[np.uint64(c * m + i)]
-                y[np.uint64(c * n + j)] = total
-        return
-    for c in range(cells):
-        for i in range(m):
-            total = 0.0
-            for j in range(n):
-                total += blocks[c, i, j] * x[np.uint64(c * n + j)]
-            y[np.uint64(c * m + i)] = total
-
-
-@Loop
-def _apply(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    for c in range(len(values)):
-        for i in range(len(matrix)):
-            for a in range(values.shape[2]):
-                total = 0.0
-                for j in range(matrix.shape[1]):
-                    total += matrix[i, j] * values[c, j, a]
-                out[c, i, a] = total

@@ -6,10 +6,12 @@ import numpy as np
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from ..compilation.loop import Loop, read_only
-from ..mpi.numbering import CellValues, Numbering, owned_sizes
+from ..compilation.loop import read_only
+from ..loops.blocks import _sum_rows
+from ..mpi.numbering import Numbering, owned_sizes
 from ..mpi.ranks import lasting_comm, num_cells, summed
 from ..mpi.sharing import new_vector
+from .cell_values import CellValues
 from .cellwise import BlockDiagonal, apply_to_cells
 from .sparse import Sparse, shell
 
@@ -217,25 +219,3 @@ class Restricted:
             part = values[starts[0] * width**2 : starts[-1] * width**2]
             insert(starts - starts[0], columns, part, addv=True, rowmap=numbers[low : low + _ROWS])
         self.matrix.assemble()
-
-
-@Loop
-def _sum_rows(
-    nodes: np.ndarray,
-    blocks: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    width: int,
-    values: np.ndarray,
-) -> None:
-    for c in range(len(nodes)):
-        for i in range(nodes.shape[1]):
-            start = starts[nodes[c, i]]
-            for j in range(nodes.shape[1]):
-                place = start
-                while columns[np.uint32(place)] != nodes[c, j]:
-                    place += 1
-                for a in range(width):
-                    at = (place * width + a) * width
-                    for b in range(width):
-                        values[np.uint64(at + b)] += blocks[c, i * width + a, j * width + b]
