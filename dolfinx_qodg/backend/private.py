@@ -9,6 +9,10 @@ from dolfinx import cpp, fem, graph, la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Geometry, Mesh
 
+# Numba's option for a function that allocates nothing. With its runtime it would count the
+# references to each array of a NamedTuple, at each call of a helper.
+WITHOUT_RUNTIME = {"_nrt": False}
+
 
 def integration_entities(form: fem.Form, kind: fem.IntegralType, index: int) -> np.ndarray:
     """Return the cells, with their local facets if any, over which one integral runs."""

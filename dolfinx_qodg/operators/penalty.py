@@ -57,9 +57,9 @@ class Penalty:
         is_sized = alpha is None and not relaxation.law.is_built_in
         self._c = new_function(discrete.vertices) if is_sized else None
         self._r = new_function(discrete.vertices) if has_reaction else None
-        self._fields = self._field(self._c, 1.0), self._field(self._r, 0.0)
+        self._fields = self._field(self._c), self._field(self._r)
         self.lagged = [f.x.array for f in (self._c, self._r) if f is not None]
-        self._last = LastStep(False, False, np.zeros(0), np.zeros((0, 0, 0, 0)))
+        self._last: LastStep | None = None
         self._facets = penalized_facets(discrete)
         self.resize()
 
@@ -91,14 +91,15 @@ class Penalty:
 
     def linearize(self, blocks: np.ndarray, is_first: bool) -> None:
         """Write J' by side. For p < 2 and after a first step, one that does not overshoot."""
-        is_kept = bool(self._relaxation.numbers.exponent[0] < 2)
-        last = self._last._replace(is_known=is_kept and self._last.is_kept and not is_first)
-        if is_kept and not last.is_kept:
+        u = self._u.x.array
+        if self._relaxation.numbers.exponent[0] >= 2:
+            self._last = None
+        elif is_first or self._last is None:
             shape = *blocks.shape[:2], len(self._facets.weights), self._discrete.width
-            last = last._replace(shares=np.empty(shape))
-        last = last._replace(is_kept=is_kept)
-        linearize_penalty(self._discrete.comm, *self._arguments(), last, blocks)
-        self._last = last._replace(u=self._u.x.array.copy()) if is_kept else last
+            self._last = LastStep(u.copy(), np.ones(shape))
+        linearize_penalty(self._discrete.comm, *self._arguments(), self._last, blocks)
+        if self._last is not None:
+            self._last.u[:] = u
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
@@ -115,15 +116,12 @@ class Penalty:
         """Set r |K| from its values by cell and component."""
         _spread(self._r, sizes)
 
-    def _field(self, function: fem.Function | None, default: float) -> VertexField:
-        values, vertices = np.zeros(0), np.zeros((0, 0), np.int32)
-        if function is not None:
-            values, vertices = function.x.array, function.function_space.dofmap.list
+    def _field(self, function: fem.Function | None) -> VertexField | None:
+        if function is None:
+            return None
         return VertexField(
-            is_used=function is not None,
-            default=default,
-            values=values.reshape(-1, self._discrete.width),
-            vertices=read_only(vertices),
+            values=function.x.array.reshape(-1, self._discrete.width),
+            vertices=read_only(function.function_space.dofmap.list),
             corners=self._discrete.sides.tables.corners,
         )
 

@@ -43,13 +43,11 @@ def _factorization(prefix: str, ranks: int) -> dict[str, object]:
 class _Sweep:
     """A KSP that is one sweep."""
 
-    def __init__(
-        self, sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None], is_backward: bool
-    ) -> None:
-        self._sweep, self._is_backward = sweep, is_backward
+    def __init__(self, sweep: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+        self._sweep = sweep
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._sweep(b, x, self._is_backward)
+        self._sweep(b, x)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
 
@@ -154,7 +152,8 @@ class Multigrid:
             down, up = self._pc.getMGSmootherDown(top), self._pc.getMGSmootherUp(top)
             for smoother in [down, *[up] * (not self._has_patches)]:
                 smoother.setType(PETSc.KSP.Type.PYTHON)
-                smoother.setPythonContext(_Sweep(weakly(self._sweep), smoother is up))
+                sweep = self._sweep.sweep_backward if smoother is up else self._sweep.sweep_forward
+                smoother.setPythonContext(_Sweep(weakly(sweep)))
             if self._has_patches:
                 up.setOperators(self.finest, self._system.sparse())
         matrix, self._is_new = self._hierarchy.coarse_matrix(self._is_new or anyway), False

@@ -1,6 +1,5 @@
 """All that the solvers know of a problem."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -8,13 +7,22 @@ from petsc4py import PETSc
 import numpy as np
 
 
+class Sweeps(Protocol):
+    """Relaxes the compact matrix for a right side b."""
+
+    def sweep_forward(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Sweep from x = 0."""
+
+    def sweep_backward(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Sweep from x, in the reverse order."""
+
+
 class Hierarchy(Protocol):
     """Coarse spaces in `dim` dimensions, as `prolongations` from the top down."""
 
     dim: int
     prolongations: list[PETSc.Mat]
-    # Relaxes the compact matrix for a right side: x forward from 0, or if told so backward.
-    sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None
+    sweep: Sweeps | None
 
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the compact matrix on the first coarse space, or None if it is much as it was."""

@@ -21,6 +21,7 @@ from ..backend.reference import interpolation, lagrange
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import cell_entities, vertex_points
 from ..meshes.refinement import RefinedMesh, child_corners
+from ..solvers.protocols import Sweeps
 from ..spaces.boundary import Layout
 from ..spaces.discretization import Discretization
 from ..terms.motions import rigid_motions
@@ -55,7 +56,7 @@ class CoarseSpaces:
         self.dim, self._relaxation, self._law = discrete.dim, relaxation, relaxation.law
         self._cells, self._compact, self._stiffness = cells, compact, np.zeros(1)
         self.prolongations: list[PETSc.Mat] = []
-        self.sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None = None
+        self.sweep: Sweeps | None = None
         self._first: Restricted | None = None
         self._matrix: PETSc.Mat | None = None
         self._spaces: list[_Space] = []

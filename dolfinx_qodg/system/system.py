@@ -294,7 +294,7 @@ class System:
         """Return the coarse spaces of the multigrid method."""
         matrices = self._cell_part, self.compact
         spaces = CoarseSpaces(self.discrete, self.relaxation, self.unknowns, *matrices, enough)
-        spaces.sweep = self._compact.sweep if self._compact and self.unknowns.cr is None else None
+        spaces.sweep = self._compact if self.unknowns.cr is None else None
         return spaces
 
     def state(self) -> list[np.ndarray]:

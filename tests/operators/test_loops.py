@@ -73,7 +73,7 @@ def test_the_penalty_and_the_compact_matrix(dim, k, shape, p):
     assert_same((compact.jump_part @ x).array, jumps)
     for matrix in compact.matrix, compact.sparse():
         assert_same((matrix @ x).array, jumps + in_cells.array)
-    compact.sweep(compact.matrix @ x, relaxed := x.copy(), True)
+    compact.sweep_backward(compact.matrix @ x, relaxed := x.copy())
     assert_same(relaxed.array, z, 1e-8)
 
 

@@ -14,26 +14,24 @@ from mpi4py import MPI
 import numba
 import numpy as np
 from numba.core import caching, event
+from numba.extending import register_jitable
 
 from ..mpi.failures import together, uninterrupted
-from ..private import set_cache
+from ..private import WITHOUT_RUNTIME, set_cache
 from .caches import announce, locked, writable
+from .fixed import Fixed
+
+_OPTIONS = {
+    "error_model": "numpy",  # A division by zero gives inf or NaN, and needs no test.
+    "fastmath": {"contract"},  # Fused multiply-adds, and nothing that would drop NaN.
+    "no_cfunc_wrapper": True,
+    **WITHOUT_RUNTIME,
+}
 
 
-class Sizes:
-    """Small numbers that a loop reads as `len(sizes[i])`, so that it is compiled for them.
-
-    Unrolled, a loop over the nodes of a cell is several times faster.
-    """
-
-    def __init__(self, sizes: tuple[int, ...]) -> None:
-        self.as_types = tuple((0,) * size for size in sizes)
-
-
-@functools.cache
-def fixed_sizes(*sizes: int) -> Sizes:
-    """Return the one `Sizes` of these numbers."""
-    return Sizes(sizes)
+def inlined[F: Callable[..., Any]](function: F) -> F:
+    """Decorator for a helper that is compiled into each loop that calls it."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 class _Announcer(event.Listener):
@@ -48,19 +46,18 @@ class Loop:
     """Decorator for a Numba loop that rank 0 compiles while the other ranks wait for the cache.
 
     The decorated function takes a `lasting_comm` as an extra first argument, and is collective.
+    It cannot allocate arrays. All ranks must pass the same `Fixed`, and None in the same places.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         # The text is read at the import, as an upgrade may replace it before the first call.
         self._version = _version(Path(function.__code__.co_filename).parent)
-        self._ready: set[tuple[int, object]] = set()
+        self._ready: set[tuple[object, ...]] = set()
 
     def __call__(self, comm: MPI.Comm, *arguments: Any) -> Any:
         """Run the loop."""
-        variant = id(comm), arguments[0] if isinstance(arguments[0], Sizes) else None
-        if variant[1] is not None:
-            arguments = arguments[0].as_types, *arguments[1:]
+        variant = id(comm), *map(_variant, arguments)
         if variant not in self._ready:
             types = tuple(numba.typeof(argument) for argument in arguments)
             with uninterrupted(comm):
@@ -72,12 +69,16 @@ class Loop:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        options = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
-        compiled = numba.njit(**options)(self._function)
+        compiled = numba.njit(**_OPTIONS)(self._function)
         # Numba caches only what has a source file, and an upgrade may have removed that.
         if os.path.exists(self._function.__code__.co_filename):
             set_cache(compiled, _SharedCache(self._function, _folder(self._version)))
         return compiled
+
+
+def _variant(argument: object) -> object:
+    """Return what of an argument asks for other machine code, and is cheaper than its type."""
+    return argument if isinstance(argument, Fixed) else argument is None
 
 
 class _SharedCache(caching.FunctionCache):

@@ -1,35 +1,51 @@
-"""Loops over one dense block for each cell."""
+"""Loops over one small dense block for each cell, of any size."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..compilation.loop import Loop
+from .indices import in_vector
+
+
+class Pattern(NamedTuple):
+    """The entries of a sparse matrix by node: row i has `columns[starts[i] : starts[i + 1]]`."""
+
+    starts: np.ndarray
+    columns: np.ndarray
 
 
 @Loop
-def _multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray, transpose: bool) -> None:
-    """One loop over a transposed view would serve both cases, but takes seconds to compile."""
-    cells, m, n = blocks.shape
-    if transpose:
-        for c in range(cells):
-            for j in range(n):
-                total = 0.0
-                for i in range(m):
-                    total += blocks[c, i, j] * x[np.uint64(c * m + i)]
-                y[np.uint64(c * n + j)] = total
-        return
+def multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Write y = A x, with the block A of each cell."""
+    cells, rows, columns = blocks.shape
     for c in range(cells):
-        for i in range(m):
+        for k in range(rows):
             total = 0.0
-            for j in range(n):
-                total += blocks[c, i, j] * x[np.uint64(c * n + j)]
-            y[np.uint64(c * m + i)] = total
+            for s in range(columns):
+                total += blocks[c, k, s] * x[in_vector(c, columns, s)]
+            y[in_vector(c, rows, k)] = total
 
 
 @Loop
-def _apply(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    for c in range(len(values)):
-        for i in range(len(matrix)):
-            for a in range(values.shape[2]):
+def multiply_transposed(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Write y = Aᵀ x, with the block A of each cell."""
+    cells, rows, columns = blocks.shape
+    for c in range(cells):
+        for s in range(columns):
+            total = 0.0
+            for k in range(rows):
+                total += blocks[c, k, s] * x[in_vector(c, rows, k)]
+            y[in_vector(c, columns, s)] = total
+
+
+@Loop
+def apply_reference(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Write out = matrix · values for each cell and component, with one matrix for all."""
+    cells, rows, width = out.shape
+    for c in range(cells):
+        for i in range(rows):
+            for a in range(width):
                 total = 0.0
                 for j in range(matrix.shape[1]):
                     total += matrix[i, j] * values[c, j, a]
@@ -37,22 +53,39 @@ def _apply(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
 
 
 @Loop
-def _sum_rows(
-    nodes: np.ndarray,
-    blocks: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    width: int,
-    values: np.ndarray,
+def gather(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
+    """Write by_cell = by_node[nodes], for the nodes of each cell."""
+    cells, count, width = by_cell.shape
+    for a in range(width):
+        for c in range(cells):
+            for i in range(count):
+                by_cell[c, i, a] = by_node[np.uint32(nodes[c, i]), a]
+
+
+@Loop
+def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) -> None:
+    """Add the values of each cell to its nodes: the transpose of `gather`."""
+    cells, count, width = by_cell.shape
+    for a in range(width):
+        for c in range(cells):
+            for i in range(count):
+                by_node[np.uint32(nodes[c, i]), a] += by_cell[c, i, a]
+
+
+@Loop
+def add_to_pattern(
+    nodes: np.ndarray, blocks: np.ndarray, pattern: Pattern, values: np.ndarray
 ) -> None:
-    for c in range(len(nodes)):
-        for i in range(nodes.shape[1]):
-            start = starts[nodes[c, i]]
-            for j in range(nodes.shape[1]):
+    """Add each cell's block to the `values` of a sparse matrix, by place and two components."""
+    cells, count = nodes.shape
+    width = values.shape[1]
+    for c in range(cells):
+        for i in range(count):
+            start = pattern.starts[np.uint32(nodes[c, i])]
+            for j in range(count):
                 place = start
-                while columns[np.uint32(place)] != nodes[c, j]:
+                while pattern.columns[np.uint32(place)] != nodes[c, j]:  # A row is short.
                     place += 1
                 for a in range(width):
-                    at = (place * width + a) * width
                     for b in range(width):
-                        values[np.uint64(at + b)] += blocks[c, i * width + a, j * width + b]
+                        values[np.uint32(place), a, b] += blocks[c, i * width + a, j * width + b]

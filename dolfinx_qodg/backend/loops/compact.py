@@ -1,98 +1,144 @@
-"""The loops of a compact matrix."""
+"""The product and the Gauss-Seidel sweep of A = C + Σ_sides traceᵀ B jump.
+
+`C` has a block for each cell, and `B` one for each cell and facet.
+"""
 
 import numpy as np
 
-from ..compilation.loop import Loop
+from ..compilation.loop import Loop, inlined
+from .dense import invert
+from .indices import (
+    SideTables,
+    Sizes,
+    in_cell,
+    in_vector,
+    inside,
+    is_dirichlet,
+    outside,
+    read_jumps,
+)
+from .scratch import scratch
 
 
 @Loop
-def _multiply(
-    sizes: tuple, on: np.ndarray, across: np.ndarray, slots: np.ndarray, blocks: np.ndarray,
-    cells: np.ndarray, x: np.ndarray, y: np.ndarray,
-) -> None:  # fmt: skip
-    d, w, n, nf = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3])
-    jumps = np.empty(nf * w)
-    for c in range(len(slots)):
-        for i in range(n * w):
+def multiply(
+    sizes: Sizes,
+    sides: SideTables,
+    C: np.ndarray | None,
+    B: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+) -> None:
+    """Write y = A x, for an x with its ghosts."""
+    n = sizes.cell_entries
+    jumps = scratch(sizes.side_entries)
+    for c in range(len(B)):
+        for k in range(n):
             total = 0.0
-            for j in range(n * w if len(cells) else 0):
-                total += cells[c, i, j] * x[np.uint64(c * n * w + j)]
-            y[np.uint64(c * n * w + i)] = total
-        for f in range(d + 1):
-            kept = 0.0 if slots[c, f] else 1.0
-            for k in range(nf * w):
-                jumps[k] = (
-                    x[np.uint64((c * n + on[f, k // w]) * w + k % w)]
-                    - kept * x[np.uint64(across[c, f, k // w] * w + k % w)]
-                )
-            for k in range(nf * w):
-                total = 0.0
-                for s in range(nf * w):
-                    total += blocks[c, f, k, s] * jumps[s]
-                y[np.uint64((c * n + on[f, k // w]) * w + k % w)] += total
+            if C is not None:
+                for s in range(n):
+                    total += C[c, k, s] * x[in_vector(c, n, s)]
+            y[in_vector(c, n, k)] = total
+        for f in range(sizes.facets):
+            read_jumps(sizes, sides, c, f, x, jumps)
+            for k in range(sizes.side_entries):
+                y[inside(sizes, sides, c, f, k)] += _row_times(B, c, f, k, jumps)
 
 
 @Loop
-def _invert(
-    sizes: tuple, on: np.ndarray, across: np.ndarray, slots: np.ndarray, blocks: np.ndarray,
-    cells: np.ndarray, A: np.ndarray, diagonal: np.ndarray,
-) -> None:  # fmt: skip
-    """Add the sides' blocks to those of the cells, and write the inverses to A.
+def write_diagonal(
+    sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray, diagonal: np.ndarray
+) -> None:
+    """Write the diagonal of the blocks D of `_own_block`."""
+    n = sizes.cell_entries
+    D = scratch((n, n))
+    for c in range(len(B)):
+        _own_block(sizes, sides, C, B, c, D)
+        for k in range(n):
+            diagonal[in_vector(c, n, k)] = D[k, k]
+
+
+@Loop
+def write_inverses(
+    sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray, inverses: np.ndarray
+) -> None:
+    """Write D⁻¹ for each cell."""
+    n = sizes.cell_entries
+    D = scratch((n, n))
+    for c in range(len(B)):
+        _own_block(sizes, sides, C, B, c, D)
+        invert(D)
+        for k in range(n):
+            for s in range(n):
+                inverses[c, k, s] = D[k, s]
+
+
+@Loop
+def sweep(
+    sizes: Sizes,
+    sides: SideTables,
+    B: np.ndarray,
+    inverses: np.ndarray,
+    first: int,
+    step: int,
+    b: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    """Set x = D⁻¹ (b + Σ_f traceᵀ B x_outside) in the cells `first`, `first + step` and so on."""
+    n = sizes.cell_entries
+    right = scratch(n)
+    neighbour = scratch(sizes.side_entries)
+    for count in range(len(B)):
+        c = np.uint32(first + count * step)
+        for k in range(n):
+            right[k] = b[in_vector(c, n, k)]
+        for f in range(sizes.facets):
+            if is_dirichlet(sides, c, f):
+                continue
+            for k in range(sizes.side_entries):
+                neighbour[k] = x[outside(sizes, sides, c, f, k)]
+            if _faces_ghost(sizes, sides, c, f):  # This balances the second B in D.
+                for k in range(sizes.side_entries):
+                    neighbour[k] += x[inside(sizes, sides, c, f, k)]
+            for k in range(sizes.side_entries):
+                right[in_cell(sizes, sides, f, k)] += _row_times(B, c, f, k, neighbour)
+        for k in range(n):
+            total = 0.0
+            for s in range(n):
+                total += inverses[c, k, s] * right[s]
+            x[in_vector(c, n, k)] = total
+
+
+@inlined
+def _own_block(
+    sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray, c: int, D: np.ndarray
+) -> None:
+    """Write D = C + Σ_f traceᵀ B trace, the block of a cell with itself.
 
     Across ranks a sweep is Jacobi's, which would only flip the sign of a jump. So a side that
     faces a ghost counts twice.
     """
-    d, w, n, nf = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3])
-    for c in range(len(slots)):
-        for i in range(n * w):
-            for j in range(n * w):
-                A[c, i, j] = cells[c, i, j]
-        for f in range(d + 1):
-            times = 1.0 + (across[c, f, 0] >= len(slots) * n)
-            for k in range(nf * w):
-                for s in range(nf * w):
-                    A[c, on[f, k // w] * w + k % w, on[f, s // w] * w + s % w] += (
-                        times * blocks[c, f, k, s]
-                    )
-        for k in range(n * w):
-            diagonal[c * n * w + k] = A[c, k, k]
-        for k in range(n * w):
-            pivot, A[c, k, k] = 1 / A[c, k, k], 1.0
-            for j in range(n * w):
-                A[c, k, j] *= pivot
-            for i in range(n * w):
-                if i != k:
-                    factor, A[c, i, k] = A[c, i, k], 0.0
-                    for j in range(n * w):
-                        A[c, i, j] -= factor * A[c, k, j]
+    for k in range(sizes.cell_entries):
+        for s in range(sizes.cell_entries):
+            D[k, s] = C[c, k, s]
+    for f in range(sizes.facets):
+        times = 2.0 if _faces_ghost(sizes, sides, c, f) else 1.0
+        for k in range(sizes.side_entries):
+            row = in_cell(sizes, sides, f, k)
+            for s in range(sizes.side_entries):
+                D[row, in_cell(sizes, sides, f, s)] += times * B[c, f, k, s]
 
 
-@Loop
-def _sweep(
-    sizes: tuple, on: np.ndarray, across: np.ndarray, slots: np.ndarray, blocks: np.ndarray,
-    inverses: np.ndarray, b: np.ndarray, x: np.ndarray, is_backward: bool,
-) -> None:  # fmt: skip
-    d, w, n, nf = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3])
-    right, others = np.empty(n * w), np.empty(nf * w)
-    for step in range(len(slots)):
-        c = np.uint32(len(slots) - 1 - step if is_backward else step)
-        for i in range(n * w):
-            right[i] = b[np.uint64(c * n * w + i)]
-        for f in range(d + 1):
-            if not slots[c, f]:
-                twice = 1.0 * (across[c, f, 0] >= len(slots) * n)
-                for k in range(nf * w):
-                    others[k] = (
-                        x[np.uint64(across[c, f, k // w] * w + k % w)]
-                        + twice * x[np.uint64((c * n + on[f, k // w]) * w + k % w)]
-                    )
-                for k in range(nf * w):
-                    total = 0.0
-                    for s in range(nf * w):
-                        total += blocks[c, f, k, s] * others[s]
-                    right[on[f, k // w] * w + k % w] += total
-        for i in range(n * w):
-            total = 0.0
-            for j in range(n * w):
-                total += inverses[c, i, j] * right[j]
-            x[np.uint64(c * n * w + i)] = total
+@inlined
+def _faces_ghost(sizes: Sizes, sides: SideTables, c: int, f: int) -> bool:
+    owned_nodes = len(sides.across) * sizes.nodes
+    return sides.across[c, f, 0] >= owned_nodes
+
+
+@inlined
+def _row_times(B: np.ndarray, c: int, f: int, k: int, values: np.ndarray) -> float:
+    """Return entry k of a side's block times some values on that side."""
+    total = 0.0
+    for s in range(len(values)):
+        total += B[c, f, k, s] * values[s]
+    return total

@@ -1,18 +1,38 @@
 """The penalty's flux on every side, and its derivative. `Penalty.forms` says what they compute.
 
-In the loops c is a cell, f one of its facets, q a point on it, and a and b are components.
+At a point of a facet, with the jump t = [[u]] less the Dirichlet data, component a has
+
+    slope = |t| / h_F        secant = size · viscosity(slope) |F| / h_F + reaction / 2
+
+and the flux secant · t_a. The size is the c of the method, and the reaction is r |K|.
 """
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from ..compilation.loop import Loop
+from ..compilation.loop import Loop, inlined
+from .indices import SideTables, Sizes, entry, inside, read_jumps
+from .scratch import clear, scratch
+
+# A chord to a flux this close to the present one is the tangent, and its formula would be 0 / 0.
+_SAME_FLUX = 1e-6
+# A chord is at least this part of the tangent, so that a step is at most four of Newton's.
+_FLATTEST_CHORD = 0.25
 
 
 class Facets(NamedTuple):
-    """The tables of `Sides`, with h_F as `lengths`, and |F| or on a natural side 0 as `areas`."""
+    """The sides, with a rule on them.
+
+    Attributes:
+        on: As in `SideTables`.
+        across: Likewise.
+        slots: Likewise.
+        weights: Those of the points, which add up to 1.
+        basis: By point, the value of each node's function.
+        lengths: h_F by cell and facet.
+        areas: |F| by cell and facet, or 0 on a natural side.
+    """
 
     on: np.ndarray
     across: np.ndarray
@@ -24,17 +44,21 @@ class Facets(NamedTuple):
 
 
 class VertexField(NamedTuple):
-    """A continuous, piecewise linear vector, or if it is not used the constant `default`."""
+    """A continuous, piecewise linear vector.
 
-    is_used: bool
-    default: float
-    values: np.ndarray  # By vertex and component.
-    vertices: np.ndarray  # Those of each cell.
-    corners: np.ndarray  # The barycentric coordinates of the points on a facet.
+    Attributes:
+        values: By vertex and component.
+        vertices: Those of each cell.
+        corners: The barycentric coordinates of the points on a facet.
+    """
+
+    values: np.ndarray
+    vertices: np.ndarray
+    corners: np.ndarray
 
 
 class JumpLaw(NamedTuple):
-    """The viscosity gain · c · ((offset + max(t, floor)) / reference)^power at a slope t.
+    """The viscosity gain · ((offset + max(slope, floor)) / reference)^power.
 
     The tuples run over the components. `Parameters` has the meaning of the other names.
     """
@@ -48,202 +72,279 @@ class JumpLaw(NamedTuple):
     floor: tuple[float, ...]
     give: tuple[float, ...]
     pivot: tuple[float, ...]
-    metric: tuple[float, ...]  # Row by row.
+    metric: tuple[float, ...]  # Row a has the weight of each component in the norm that a sees.
 
 
 class LastStep(NamedTuple):
-    """What the chord needs of the Newton step before.
+    """What a chord needs of the Newton step before. If that began at the same u, it is a tangent.
 
     Attributes:
-        is_kept: Whether to write `shares`.
-        is_known: Whether the other two are those of the last step.
         u: Where that step began.
-        shares: Its derivative over the viscosity, by cell, facet, point and component.
+        shares: Its derivative along the jump over the viscosity, by cell, facet, point and
+            component.
     """
 
-    is_kept: bool
-    is_known: bool
     u: np.ndarray
     shares: np.ndarray
 
 
+class _Response(NamedTuple):
+    """The law of one component at one point.
+
+    Attributes:
+        norm: |t|, as this component sees it.
+        slope: |t| / h_F.
+        floor: The slope below which the viscosity is constant.
+        viscous: The law's part of the secant.
+        secant: The flux over t.
+    """
+
+    norm: float
+    slope: float
+    floor: float
+    viscous: float
+    secant: float
+
+
 @Loop
 def add_penalty(
-    sizes: tuple,
+    sizes: Sizes,
     facets: Facets,
     law: JumpLaw,
-    c_at: VertexField,
-    r_at: VertexField,
+    size_at: VertexField | None,
+    reaction_at: VertexField | None,
     data: np.ndarray,
     u: np.ndarray,
     vector: np.ndarray,
 ) -> None:
-    """Add J(u; ·) to a vector."""
-    d, w, n, nf = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3])
-    on, across, slots, weights, basis, lengths, areas = facets
-    jumps, moments, t = np.empty(nf * w), np.empty(nf * w), np.empty(w)
-    for c in range(len(slots)):
-        for f in range(d + 1):
-            slot, area, per_length = slots[c, f], areas[c, f], 1 / lengths[c, f]
-            _read_jumps(w, n, nf, on, across, c, f, slot, u, jumps)
-            for k in range(nf * w):
-                moments[k] = 0.0
-            for q in range(len(weights) if area else 0):
-                _at_point(w, nf, basis, data, slot, q, jumps, t)
-                for a in range(w):
-                    size = _value(d, c_at, c, f, q, a)
-                    slope = _norm(w, law, a, t) * per_length
-                    viscosity = size * _viscosity(law, a, slope, _floor(law, a, size))
-                    secant = viscosity * per_length * area + _value(d, r_at, c, f, q, a) / 2
-                    for j in range(nf):
-                        moments[j * w + a] += weights[q] * secant * t[a] * basis[q, j]
-            for k in range(nf * w):
-                vector[np.uint64((c * n + on[f, k // w]) * w + k % w)] += moments[k]
+    """Add J(u; z) = Σ_sides Σ_q weight · secant · t · z to a vector, for each basis function z."""
+    sides = SideTables(facets.on, facets.across, facets.slots)
+    jumps = scratch(sizes.side_entries)
+    moments = scratch(sizes.side_entries)
+    t = scratch(sizes.width)
+    for c in range(len(facets.areas)):
+        for f in range(sizes.facets):
+            if facets.areas[c, f] == 0:
+                continue
+            read_jumps(sizes, sides, c, f, u, jumps)
+            clear(moments)
+            for q in range(len(facets.weights)):
+                _at_point(sizes, facets, data, c, f, q, jumps, t)
+                for a in range(sizes.width):
+                    size = _field_at(sizes, size_at, 1.0, c, f, q, a)
+                    reaction = _field_at(sizes, reaction_at, 0.0, c, f, q, a)
+                    here = _respond(sizes, facets, law, size, reaction, c, f, a, t)
+                    flux = facets.weights[q] * here.secant * t[a]
+                    for j in range(sizes.facet_nodes):
+                        moments[entry(sizes, j, a)] += flux * facets.basis[q, j]
+            for k in range(sizes.side_entries):
+                vector[inside(sizes, sides, c, f, k)] += moments[k]
 
 
 @Loop
 def linearize_penalty(
-    sizes: tuple,
+    sizes: Sizes,
     facets: Facets,
     law: JumpLaw,
-    c_at: VertexField,
-    r_at: VertexField,
+    size_at: VertexField | None,
+    reaction_at: VertexField | None,
     data: np.ndarray,
     u: np.ndarray,
-    last: LastStep,
+    last: LastStep | None,
     blocks: np.ndarray,
 ) -> None:
-    """Write the derivative by the jump, or if the last step is known a chord, to `blocks`."""
-    d, w, n, nf = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3])
-    on, across, slots, weights, basis, lengths, areas = facets
-    is_kept, is_known, old_u, shares = last
-    jumps, t = np.empty(nf * w), np.empty(w)
-    old_jumps, old_t = np.empty(nf * w), np.empty(w)
-    block = np.empty(nf * w * nf * w)
-    for c in range(len(slots)):
-        for f in range(d + 1):
-            slot, area, per_length = slots[c, f], areas[c, f], 1 / lengths[c, f]
-            _read_jumps(w, n, nf, on, across, c, f, slot, u, jumps)
-            if is_known:
-                _read_jumps(w, n, nf, on, across, c, f, slot, old_u, old_jumps)
-            for k in range(nf * w * nf * w):
-                block[k] = 0.0
-            for q in range(len(weights) if area else 0):
-                _at_point(w, nf, basis, data, slot, q, jumps, t)
-                if is_known:
-                    _at_point(w, nf, basis, data, slot, q, old_jumps, old_t)
-                for a in range(w):
-                    size, norm = _value(d, c_at, c, f, q, a), _norm(w, law, a, t)
-                    slope, floor, offset = norm * per_length, _floor(law, a, size), law.offset[a]
-                    viscosity = size * _viscosity(law, a, slope, floor) * per_length * area
-                    share = 1 + law.power * slope / (offset + slope) if slope > floor else 1.0
-                    if is_known and slope > floor:
-                        old_slope = max(_norm(w, law, a, old_t) * per_length, floor)
-                        was = ((offset + old_slope) / (offset + slope)) ** law.power
-                        part = _inner(w, law, a, t, old_t) / (norm * norm)
-                        share = _chord(share, was * (part + shares[c, f, q, a] * (1 - part)))
-                    if is_kept:
-                        shares[c, f, q, a] = share
-                    secant = viscosity + _value(d, r_at, c, f, q, a) / 2
-                    for b in range(w):
-                        entry = secant if a == b else 0.0
-                        if share != 1:
-                            along = t[a] * law.metric[a * w + b] * t[b] / (norm * norm)
-                            entry += viscosity * (share - 1) * (1.0 if w == 1 else along)
-                        for i in range(nf):
-                            for j in range(nf):
-                                place = (i * w + a) * nf * w + j * w + b
-                                block[place] += weights[q] * entry * basis[q, i] * basis[q, j]
-            for k in range(nf * w):
-                for s in range(nf * w):
-                    blocks[c, f, k, s] = block[k * nf * w + s]
+    """Write each side's block Σ_q weight · basisᵀ (∂flux / ∂t) basis.
 
-
-@numba.njit(error_model="numpy", forceinline=True)
-def _chord(share: float, aim: float) -> float:
-    """Turn the tangent's share into that of the chord to a flux `aim` times the present one.
-
-    For p < 2 the tangent overshoots a root near 0, and creeps away from 0. The flux that the last
-    step aimed at is a far better guide.
+    With a `last` step a chord stands in for the derivative along t, and its shares replace those
+    of that step.
     """
-    if not abs(aim - 1) > 1e-6:
-        return share
-    chord = (1 - aim) / (1 - np.sign(aim) * abs(aim) ** (1 / share))
-    return min(1.0, max(chord, share / 4))
+    sides = SideTables(facets.on, facets.across, facets.slots)
+    n = sizes.side_entries
+    jumps = scratch(n)
+    last_jumps = scratch(n)
+    t = scratch(sizes.width)
+    last_t = scratch(sizes.width)
+    block = scratch((n, n))
+    for c in range(len(facets.areas)):
+        for f in range(sizes.facets):
+            for k in range(n):
+                for s in range(n):
+                    block[k, s] = 0.0
+            if facets.areas[c, f] != 0:
+                read_jumps(sizes, sides, c, f, u, jumps)
+                if last is not None:
+                    read_jumps(sizes, sides, c, f, last.u, last_jumps)
+                for q in range(len(facets.weights)):
+                    _at_point(sizes, facets, data, c, f, q, jumps, t)
+                    if last is not None:
+                        _at_point(sizes, facets, data, c, f, q, last_jumps, last_t)
+                    for a in range(sizes.width):
+                        size = _field_at(sizes, size_at, 1.0, c, f, q, a)
+                        reaction = _field_at(sizes, reaction_at, 0.0, c, f, q, a)
+                        here = _respond(sizes, facets, law, size, reaction, c, f, a, t)
+                        share = _tangent_share(law, a, here)
+                        if last is not None:
+                            if here.slope > here.floor:
+                                h = facets.lengths[c, f]
+                                last_share = last.shares[c, f, q, a]
+                                aim = _aim(sizes, law, a, here, h, t, last_t, last_share)
+                                share = _chord_share(share, aim)
+                            last.shares[c, f, q, a] = share
+                        _add_derivative(sizes, facets, law, q, a, here, share, t, block)
+            for k in range(n):
+                for s in range(n):
+                    blocks[c, f, k, s] = block[k, s]
 
 
-@numba.njit(forceinline=True)
-def _read_jumps(
-    w: int,
-    n: int,
-    nf: int,
-    on: np.ndarray,
-    across: np.ndarray,
+@inlined
+def _at_point(
+    sizes: Sizes,
+    facets: Facets,
+    data: np.ndarray,
     c: int,
     f: int,
-    slot: int,
-    u: np.ndarray,
-    jumps: np.ndarray,
-) -> None:
-    """Write the jump at the nodes of a side. On Γ_D it is u's own value."""
-    kept = 0.0 if slot else 1.0
-    for k in range(nf * w):
-        ours = np.uint64((c * n + on[f, k // w]) * w + k % w)
-        theirs = np.uint64(across[c, f, k // w] * w + k % w)
-        jumps[k] = u[ours] - kept * u[theirs]
-
-
-@numba.njit(forceinline=True)
-def _at_point(
-    w: int,
-    nf: int,
-    basis: np.ndarray,
-    data: np.ndarray,
-    slot: int,
     q: int,
     jumps: np.ndarray,
     t: np.ndarray,
 ) -> None:
-    """Write the jump at a point, less the Dirichlet data."""
-    for a in range(w):
-        total = -data[slot, q, a]
-        for j in range(nf):
-            total += basis[q, j] * jumps[j * w + a]
+    """Write the jump at a point, less the Dirichlet `data` by slot, point and component."""
+    for a in range(sizes.width):
+        total = -data[facets.slots[c, f], q, a]
+        for j in range(sizes.facet_nodes):
+            total += facets.basis[q, j] * jumps[entry(sizes, j, a)]
         t[a] = total
 
 
-@numba.njit(forceinline=True)
-def _inner(w: int, law: JumpLaw, a: int, s: np.ndarray, t: np.ndarray) -> float:
+@inlined
+def _field_at(
+    sizes: Sizes, field: VertexField | None, default: float, c: int, f: int, q: int, a: int
+) -> float:
+    """Return a component of a field at a point, or the default if there is no field."""
+    if field is None:
+        return default
     total = 0.0
-    for b in range(w):
-        total += law.metric[a * w + b] * s[b] * t[b]
+    for i in range(sizes.dim):
+        corner = i if i < f else i + 1  # Facet f has all corners of the cell but corner f.
+        total += field.corners[q, i] * field.values[field.vertices[c, corner], a]
     return total
 
 
-@numba.njit(forceinline=True)
-def _norm(w: int, law: JumpLaw, a: int, t: np.ndarray) -> float:
-    return abs(t[0]) if w == 1 else np.sqrt(_inner(w, law, a, t, t))
+@inlined
+def _respond(
+    sizes: Sizes,
+    facets: Facets,
+    law: JumpLaw,
+    size: float,
+    reaction: float,
+    c: int,
+    f: int,
+    a: int,
+    t: np.ndarray,
+) -> _Response:
+    """Evaluate the law of component a at the jump t."""
+    per_length = 1 / facets.lengths[c, f]
+    norm = _norm(sizes, law, a, t)
+    slope = norm * per_length
+    floor = _floor(law, a, size)
+    viscous = size * _viscosity(law, a, slope, floor) * per_length * facets.areas[c, f]
+    return _Response(norm, slope, floor, viscous, viscous + reaction / 2)
 
 
-@numba.njit(forceinline=True)
-def _value(d: int, field: VertexField, c: int, f: int, q: int, a: int) -> float:
-    total = 0.0 if field.is_used else field.default
-    for v in range(d if field.is_used else 0):
-        total += field.corners[q, v] * field.values[field.vertices[c, v + (v >= f)], a]
+@inlined
+def _inner(sizes: Sizes, law: JumpLaw, a: int, t: np.ndarray, other: np.ndarray) -> float:
+    """Return the inner product of two jumps, as component a sees it."""
+    total = 0.0
+    for b in range(sizes.width):
+        total += law.metric[a * sizes.width + b] * t[b] * other[b]
     return total
 
 
-@numba.njit(forceinline=True)
+@inlined
+def _norm(sizes: Sizes, law: JumpLaw, a: int, t: np.ndarray) -> float:
+    return abs(t[0]) if sizes.width == 1 else np.sqrt(_inner(sizes, law, a, t, t))
+
+
+@inlined
 def _floor(law: JumpLaw, a: int, size: float) -> float:
-    if not law.give[a]:
+    """Return the floor, raised to where the viscosity meets the stage's limit if it has one."""
+    if law.give[a] == 0:
         return law.floor[a]
     lifted = law.reference[a] * (size * law.give[a]) ** law.lift - law.delta
     return max(law.floor[a], min(lifted, law.pivot[a]))
 
 
-@numba.njit(error_model="numpy", forceinline=True)
+@inlined
 def _viscosity(law: JumpLaw, a: int, slope: float, floor: float) -> float:
-    base = (law.offset[a] + (floor if slope < floor else slope)) * (1 / law.reference[a])
+    """Return that of `JumpLaw`. The power is most of the work, so p = 2 and p = 3 go without."""
+    if law.power == 0:
+        return law.gain[a]
+    floored = floor if slope < floor else slope  # This keeps a NaN.
+    base = (law.offset[a] + floored) * (1 / law.reference[a])
     if law.power == 1:
         return law.gain[a] * base
-    return law.gain[a] * (np.exp(law.power * np.log(base)) if law.power else 1.0)
+    return law.gain[a] * np.exp(law.power * np.log(base))
+
+
+@inlined
+def _tangent_share(law: JumpLaw, a: int, here: _Response) -> float:
+    """Return the derivative of the law's flux along t, over its secant."""
+    if here.slope > here.floor:
+        return 1 + law.power * here.slope / (law.offset[a] + here.slope)
+    return 1.0
+
+
+@inlined
+def _aim(
+    sizes: Sizes,
+    law: JumpLaw,
+    a: int,
+    here: _Response,
+    h: float,
+    t: np.ndarray,
+    last_t: np.ndarray,
+    last_share: float,
+) -> float:
+    """Return the flux along t that the last step's linear model gives at t, over the true one."""
+    last_slope = max(_norm(sizes, law, a, last_t) * (1 / h), here.floor)
+    viscosity_ratio = ((law.offset[a] + last_slope) / (law.offset[a] + here.slope)) ** law.power
+    start = _inner(sizes, law, a, t, last_t) / (here.norm * here.norm)  # last_t along t, over t.
+    return viscosity_ratio * (start + last_share * (1 - start))
+
+
+@inlined
+def _chord_share(share: float, aim: float) -> float:
+    """Turn the tangent's share into that of the chord to a flux `aim` times the present one.
+
+    For p < 2 the tangent overshoots a root near 0, and creeps away from 0. The flux that the last
+    step aimed at is a far better guide.
+    """
+    if not abs(aim - 1) > _SAME_FLUX:
+        return share
+    chord = (1 - aim) / (1 - np.sign(aim) * abs(aim) ** (1 / share))
+    return min(1.0, max(chord, _FLATTEST_CHORD * share))
+
+
+@inlined
+def _add_derivative(
+    sizes: Sizes,
+    facets: Facets,
+    law: JumpLaw,
+    q: int,
+    a: int,
+    here: _Response,
+    share: float,
+    t: np.ndarray,
+    block: np.ndarray,
+) -> None:
+    """Add a point's ∂flux_a / ∂t_b = secant δ_ab + viscous (share - 1) t_a metric_ab t_b / |t|²."""
+    for b in range(sizes.width):
+        derivative = here.secant if a == b else 0.0
+        if share != 1:  # Else t may be 0.
+            along = 1.0
+            if sizes.width > 1:
+                along = t[a] * law.metric[a * sizes.width + b] * t[b] / (here.norm * here.norm)
+            derivative += here.viscous * (share - 1) * along
+        for i in range(sizes.facet_nodes):
+            tested = facets.weights[q] * derivative * facets.basis[q, i]
+            for j in range(sizes.facet_nodes):
+                block[entry(sizes, i, a), entry(sizes, j, b)] += tested * facets.basis[q, j]

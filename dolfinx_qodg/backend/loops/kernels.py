@@ -1,4 +1,4 @@
-"""Assembly of a UFL form into dense blocks, by calling FFCx's kernels from a Numba loop.
+"""Calls of FFCx's kernels from a Numba loop, to fill a dense block for each cell.
 
 This spares DOLFINx's sparsity pattern and PETSc's search for each entry.
 """
@@ -14,71 +14,98 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from ..compilation.compiler import integral_range
-from ..compilation.loop import Loop, read_only
+from ..compilation.loop import Loop, inlined, read_only
 from ..private import integration_entities
 
 _FFI = cffi.FFI()
+_AXES = 3  # DOLFINx and FFCx give each point three coordinates, on any mesh.
+_ENTITY_COLUMNS = {fem.IntegralType.cell: 1, fem.IntegralType.exterior_facet: 2}
 
 
 class Kernel(NamedTuple):
     """One integral of a compiled form, with the current values of all that it reads.
 
-    A row of `entities` is (cell) or (cell, facet).
+    Attributes:
+        address: That of its C function `tabulate_tensor`.
+        entities: What it runs over. A row is (cell) or (cell, facet).
+        coefficients: The values of its Functions, with a row for each entity.
+        constants: Those of its Constants.
+        points: The coordinates of the mesh.
+        corners: The points of each cell.
+        coordinates: Room for the coordinates of one cell.
     """
 
     address: int
     entities: np.ndarray
     coefficients: np.ndarray
     constants: np.ndarray
-    x: np.ndarray
+    points: np.ndarray
     corners: np.ndarray
+    coordinates: np.ndarray
 
 
 def kernels(form: fem.Form) -> Iterator[Kernel]:
     """Yield the integrals of a form over cells and boundary facets."""
-    coefficients, constants = fem.pack_coefficients(form), fem.pack_constants(form)
-    ufcx, geometry = form.ufcx_form, form.mesh.geometry
-    for kind, width in (fem.IntegralType.cell, 1), (fem.IntegralType.exterior_facet, 2):
-        for i, place in enumerate(integral_range(ufcx, kind)):
-            entities = integration_entities(form, kind, i).reshape(-1, width)
+    coefficients = fem.pack_coefficients(form)
+    constants = np.require(fem.pack_constants(form), requirements=["C", "W"])
+    geometry = form.mesh.geometry
+    corners = read_only(geometry.dofmaps[0])
+    for kind, columns in _ENTITY_COLUMNS.items():
+        for i, place in enumerate(integral_range(form.ufcx_form, kind)):
+            function = form.ufcx_form.form_integrals[place].tabulate_tensor_float64
+            entities = integration_entities(form, kind, i).reshape(-1, columns)
             packed = coefficients[kind, i]
             yield Kernel(
-                int(_FFI.cast("uintptr_t", ufcx.form_integrals[place].tabulate_tensor_float64)),
-                read_only(entities),
-                packed.reshape(len(entities), packed.size // max(len(entities), 1)),
-                np.require(constants, requirements=["C", "W"]),
-                read_only(geometry.x),
-                read_only(geometry.dofmaps[0]),
+                address=int(_FFI.cast("uintptr_t", function)),
+                entities=read_only(entities),
+                coefficients=packed.reshape(len(entities), packed.size // max(len(entities), 1)),
+                constants=constants,
+                points=read_only(geometry.x),
+                corners=corners,
+                coordinates=np.empty((corners.shape[1], _AXES)),
             )
 
 
+@Loop
+def add_blocks(kernel: Kernel, blocks: np.ndarray) -> None:
+    """Add the local matrix of each entity to the block of its cell."""
+    for e in range(len(kernel.entities)):
+        c = np.uint32(kernel.entities[e, 0])
+        move_to_cell(kernel, c)
+        add_tensor(kernel, e, blocks[c])
+
+
+@inlined
+def move_to_cell(kernel: Kernel, c: int) -> None:
+    """Gather the coordinates of a cell."""
+    for i in range(len(kernel.coordinates)):
+        point = np.uint32(kernel.corners[c, i])
+        for x in range(_AXES):
+            kernel.coordinates[i, x] = kernel.points[point, x]
+
+
+@inlined
+def add_tensor(kernel: Kernel, e: int, tensor: np.ndarray) -> None:
+    """Add the local tensor of entity e, once the kernel has moved to its cell."""
+    entity = kernel.entities[e]
+    facet = entity[1:]  # The kernel of a cell does not read it.
+    arrays = tensor, kernel.coefficients[e], kernel.constants, kernel.coordinates, facet
+    _call(kernel.address, arrays)
+
+
 @intrinsic
-def call(context: Any, address: Any, A: Any, w: Any, c: Any, x: Any, facet: Any) -> Any:
-    """Call the C function `tabulate_tensor` at an address. All arguments are addresses."""
+def _call(typing: Any, address: Any, arrays: Any) -> Any:
+    """Call a `tabulate_tensor` on contiguous arrays, with no permutation and no custom data."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer = context.get_value_type(numba.types.voidptr)
-        function = ir.FunctionType(ir.VoidType(), [pointer] * 7)
-        values = [builder.inttoptr(argument, pointer) for argument in arguments[1:]]
-        callee = builder.inttoptr(arguments[0], function.as_pointer())
-        builder.call(callee, [*values, *[ir.Constant(pointer, None)] * 2])
+        pointers = []
+        for i, kind in enumerate(arrays):
+            value = builder.extract_value(arguments[1], i)
+            data = context.make_array(kind)(context, builder, value).data
+            pointers.append(builder.bitcast(data, pointer))
+        pointers += [ir.Constant(pointer, None)] * 2
+        function = ir.FunctionType(ir.VoidType(), [pointer] * len(pointers))
+        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), pointers)
 
-    return numba.types.void(address, A, w, c, x, facet), generate
-
-
-@Loop
-def _add(
-    address: int,
-    at: tuple[int, ...],
-    entities: np.ndarray,
-    points: np.ndarray,
-    corners: np.ndarray,
-    x: np.ndarray,
-) -> None:
-    A, block, w, row, c, coordinates, facets = at
-    for e in range(len(entities)):
-        cell = entities[e, 0]
-        for vertex in range(len(x)):
-            for axis in range(3):
-                x[vertex, axis] = points[corners[cell, vertex], axis]
-        call(address, A + cell * block, w + e * row, c, coordinates, facets + 8 * e + 4)
+    return numba.types.void(address, arrays), generate

@@ -1,96 +1,168 @@
-"""a ∇_h - b R and its transpose, applied without a matrix.
+"""The map a ∇_h - b R from V_h to Σ_h, its transpose, and ∇_hᵀ K ∇_h.
 
-Both are Σ_f (…)_f ∇λ_f over the barycentric coordinates of a cell, as |F| n / |K| = -d ∇λ_f.
+The normal of facet f is along the slope of the barycentric coordinate λ_f: |F| n / |K| = -d ∇λ_f.
+So at node i of Σ_h both parts of the map are sums over these slopes:
+
+    Σ_f (Σ_j derivatives[f, i, j] u_j + share · Σ_j liftings[f, i, j] [[u]]_j) ∇λ_f
+
+`slopes` holds ∇λ_f by cell. The two tables are those of the reference cell, with a and b in them,
+and `liftings` is None for b = 0. The λ_f with f ≥ 1 are the reference coordinates, so a derivative
+has no term in ∇λ_0.
 """
 
 import numpy as np
 
-from ..compilation.loop import Loop
+from ..compilation.loop import Loop, inlined
+from .indices import (
+    SideTables,
+    Sizes,
+    entry,
+    gradient_entry,
+    in_cell,
+    in_vector,
+    is_dirichlet,
+    outside,
+    read_jumps,
+)
+from .scratch import clear, scratch
 
 
 @Loop
-def _apply(
-    sizes: tuple, slopes: np.ndarray, derivatives: np.ndarray, liftings: np.ndarray, on: np.ndarray,
-    across: np.ndarray, slots: np.ndarray, lifts: bool, u: np.ndarray, data: np.ndarray,
+def apply(
+    sizes: Sizes,
+    sides: SideTables,
+    slopes: np.ndarray,
+    derivatives: np.ndarray,
+    liftings: np.ndarray | None,
+    data: np.ndarray,
+    u: np.ndarray,
     out: np.ndarray,
-) -> None:  # fmt: skip
-    d, w, n, nf, m = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3]), len(sizes[4])
-    for c in range(len(slots)):
-        for k in range(m * w * d):
-            out[np.uint64(c * m * w * d + k)] = 0.0
-        for f in range(d + 1):
-            slot = slots[c, f]
-            kept, share = (0.0, 1.0) if slot else (1.0, 0.5)
-            for a in range(w):
-                for i in range(m):
-                    total = 0.0
-                    for j in range(n if f else 0):
-                        total += derivatives[f, i, j] * u[np.uint64((c * n + j) * w + a)]
-                    for j in range(nf if lifts else 0):
-                        jump = (
-                            u[np.uint64((c * n + on[f, j]) * w + a)]
-                            - kept * u[np.uint64(across[c, f, j] * w + a)]
-                        )
-                        total += share * liftings[f, i, j] * (jump - data[slot, j, a])
-                    for x in range(d):
-                        out[np.uint64(((c * m + i) * w + a) * d + x)] += total * slopes[c, f, x]
-
-
-@Loop
-def _transpose(
-    sizes: tuple, slopes: np.ndarray, derivatives: np.ndarray, liftings: np.ndarray, on: np.ndarray,
-    across: np.ndarray, slots: np.ndarray, lifts: bool, sigma: np.ndarray, out: np.ndarray,
-) -> None:  # fmt: skip
-    d, w, n, nf, m = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[3]), len(sizes[4])
-    own, totals = np.empty(n), np.empty(m)
-    for c in range(len(slots)):
-        for a in range(w):
-            for j in range(n):
-                own[j] = 0.0
-            for f in range(d + 1):
-                for i in range(m):
-                    total = 0.0
-                    for x in range(d):
-                        total += sigma[np.uint64(((c * m + i) * w + a) * d + x)] * slopes[c, f, x]
-                    totals[i] = total
-                    for j in range(n if f else 0):
-                        own[j] += derivatives[f, i, j] * total
-                kept, share = (0.0, 1.0) if slots[c, f] else (1.0, 0.5)
-                for j in range(nf if lifts else 0):
-                    part = 0.0
-                    for i in range(m):
-                        part += share * liftings[f, i, j] * totals[i]
-                    own[on[f, j]] += part
-                    out[np.uint64(across[c, f, j] * w + a)] -= kept * part
-            for j in range(n):
-                out[np.uint64((c * n + j) * w + a)] += own[j]
-
-
-@Loop
-def _sandwich(
-    sizes: tuple, slopes: np.ndarray, derivatives: np.ndarray, K: np.ndarray, out: np.ndarray
 ) -> None:
-    d, w, n, m = len(sizes[0]), len(sizes[1]), len(sizes[2]), len(sizes[4])
-    B, row = np.empty((n, m * d)), np.empty(m * d)
+    """Write the image of u, whose jump on Γ_D is u less the `data` by slot, node and component."""
+    jumps = scratch(sizes.side_entries)
+    image = scratch(sizes.gradient_entries)
+    for c in range(len(slopes)):
+        clear(image)
+        for f in range(sizes.facets):
+            if liftings is not None:
+                read_jumps(sizes, sides, c, f, u, jumps)
+            for a in range(sizes.width):
+                for i in range(sizes.gradient_nodes):
+                    total = 0.0
+                    if f > 0:
+                        for j in range(sizes.nodes):
+                            value = u[in_vector(c, sizes.cell_entries, entry(sizes, j, a))]
+                            total += derivatives[f, i, j] * value
+                    if liftings is not None:
+                        for j in range(sizes.facet_nodes):
+                            jump = jumps[entry(sizes, j, a)] - data[sides.slots[c, f], j, a]
+                            total += _share(sides, c, f) * liftings[f, i, j] * jump
+                    for x in range(sizes.dim):
+                        image[gradient_entry(sizes, i, a, x)] += total * slopes[c, f, x]
+        for k in range(sizes.gradient_entries):
+            out[in_vector(c, sizes.gradient_entries, k)] = image[k]
+
+
+@Loop
+def add_transpose(
+    sizes: Sizes,
+    sides: SideTables,
+    slopes: np.ndarray,
+    derivatives: np.ndarray,
+    liftings: np.ndarray | None,
+    sigma: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add the transpose times σ to a vector with its ghosts."""
+    own = scratch(sizes.cell_entries)
+    along = scratch((sizes.gradient_nodes, sizes.width))
+    for c in range(len(slopes)):
+        clear(own)
+        for f in range(sizes.facets):
+            _along_slope(sizes, slopes, c, f, sigma, along)
+            if f > 0:
+                for a in range(sizes.width):
+                    for i in range(sizes.gradient_nodes):
+                        for j in range(sizes.nodes):
+                            own[entry(sizes, j, a)] += derivatives[f, i, j] * along[i, a]
+            if liftings is not None:
+                for j in range(sizes.facet_nodes):
+                    for a in range(sizes.width):
+                        total = 0.0
+                        for i in range(sizes.gradient_nodes):
+                            total += _share(sides, c, f) * liftings[f, i, j] * along[i, a]
+                        k = entry(sizes, j, a)
+                        own[in_cell(sizes, sides, f, k)] += total
+                        if not is_dirichlet(sides, c, f):
+                            out[outside(sizes, sides, c, f, k)] -= total
+        for k in range(sizes.cell_entries):
+            out[in_vector(c, sizes.cell_entries, k)] += own[k]
+
+
+@Loop
+def sandwich(
+    sizes: Sizes, slopes: np.ndarray, derivatives: np.ndarray, K: np.ndarray, out: np.ndarray
+) -> None:
+    """Write ∇_hᵀ K ∇_h, with a block for each cell as K has."""
+    gradients = scratch((sizes.nodes, sizes.gradient_nodes, sizes.dim))
+    row = scratch(sizes.gradient_entries)
     for c in range(len(K)):
-        for j in range(n):
-            for k in range(m * d):
+        _basis_gradients(sizes, slopes, derivatives, c, gradients)
+        for i in range(sizes.nodes):
+            for a in range(sizes.width):
+                _row_of_product(sizes, gradients, K, c, i, a, row)
+                for j in range(sizes.nodes):
+                    for b in range(sizes.width):
+                        total = 0.0
+                        for node in range(sizes.gradient_nodes):
+                            for x in range(sizes.dim):
+                                s = gradient_entry(sizes, node, b, x)
+                                total += row[s] * gradients[j, node, x]
+                        out[c, entry(sizes, i, a), entry(sizes, j, b)] = total
+
+
+@inlined
+def _share(sides: SideTables, c: int, f: int) -> float:
+    """Return the weight of a cell in the average {T} on its side."""
+    return 1.0 if is_dirichlet(sides, c, f) else 0.5
+
+
+@inlined
+def _along_slope(
+    sizes: Sizes, slopes: np.ndarray, c: int, f: int, sigma: np.ndarray, along: np.ndarray
+) -> None:
+    """Write σ · ∇λ_f by node and component."""
+    for i in range(sizes.gradient_nodes):
+        for a in range(sizes.width):
+            total = 0.0
+            for x in range(sizes.dim):
+                k = gradient_entry(sizes, i, a, x)
+                total += sigma[in_vector(c, sizes.gradient_entries, k)] * slopes[c, f, x]
+            along[i, a] = total
+
+
+@inlined
+def _basis_gradients(
+    sizes: Sizes, slopes: np.ndarray, derivatives: np.ndarray, c: int, gradients: np.ndarray
+) -> None:
+    """Write the gradient of each scalar basis function j of V_h, at each node i of Σ_h."""
+    for j in range(sizes.nodes):
+        for i in range(sizes.gradient_nodes):
+            for x in range(sizes.dim):
                 total = 0.0
-                for f in range(1, d + 1):
-                    total += derivatives[f, k // d, j] * slopes[c, f, k % d]
-                B[j, k] = total
-        for i in range(n * w):
-            for b in range(w):
-                for k in range(m * d):
-                    total = 0.0
-                    for s in range(m * d):
-                        total += (
-                            B[i // w, s]
-                            * K[c, (s // d * w + i % w) * d + s % d, (k // d * w + b) * d + k % d]
-                        )
-                    row[k] = total
-                for j in range(n):
-                    total = 0.0
-                    for k in range(m * d):
-                        total += row[k] * B[j, k]
-                    out[c, i, j * w + b] = total
+                for f in range(1, sizes.facets):
+                    total += derivatives[f, i, j] * slopes[c, f, x]
+                gradients[j, i, x] = total
+
+
+@inlined
+def _row_of_product(
+    sizes: Sizes, gradients: np.ndarray, K: np.ndarray, c: int, i: int, a: int, row: np.ndarray
+) -> None:
+    """Write the row of ∇_hᵀ K for component a at node i."""
+    clear(row)
+    for node in range(sizes.gradient_nodes):
+        for x in range(sizes.dim):
+            k = gradient_entry(sizes, node, a, x)
+            for s in range(sizes.gradient_entries):
+                row[s] += gradients[i, node, x] * K[c, k, s]

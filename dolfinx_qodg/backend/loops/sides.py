@@ -4,9 +4,11 @@ The trace of a broken polynomial on a facet is given by its nodes there. So a ju
 of two entries, and the operators on facets need no matrix. Each cell computes all of its sides.
 """
 
+import contextlib
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import basix
@@ -14,10 +16,14 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem, la
 
-from ..compilation.loop import fixed_sizes, read_only
+from ..compilation.fixed import Fixed
+from ..compilation.loop import read_only
 from ..mpi.ranks import lasting_comm, num_cells
 from ..mpi.sharing import new_vector
 from ..reference import SIMPLEX, barycentric, tabulate
+from .indices import SideTables, Sizes
+
+_ON_FACET = 1e-12  # A node's barycentric coordinate that is 0 but for rounding.
 
 
 class Tables(NamedTuple):
@@ -43,8 +49,9 @@ class Tables(NamedTuple):
 @functools.cache
 def tables(element: FiniteElement, degree: int) -> Tables:
     """Return the tables of a Lagrange element, for a rule of some degree."""
-    nodes, dim = barycentric(element.points), element.points.shape[1]
-    facets = [np.flatnonzero(np.abs(nodes[:, f]) < 1e-12) for f in range(dim + 1)]
+    nodes = barycentric(element.points)
+    dim = element.points.shape[1]
+    facets = [np.flatnonzero(np.abs(nodes[:, f]) < _ON_FACET) for f in range(dim + 1)]
     places = [np.delete(nodes[on], f, axis=1) for f, on in enumerate(facets)]
 
     def matched(others: np.ndarray) -> np.ndarray:
@@ -67,6 +74,35 @@ def _turn(vertices: np.ndarray) -> np.ndarray:
     return np.asarray(sum((a > b).astype(np.uint8) << i for i, (a, b) in pairs))
 
 
+def _opposite_sides(facets: np.ndarray, cells: int) -> np.ndarray:
+    """Return the other side on the facet of each side of the first `cells`, or else itself."""
+    owned = cells * facets.shape[1]
+    sides = np.arange(facets.size, dtype=np.int32)
+    facets = facets.ravel()
+    first, last = np.empty((2, facets.max(initial=-1) + 1), dtype=np.int32)
+    last[facets] = sides  # Of several values for one place, the last stays.
+    first[facets[::-1]] = sides[::-1]
+    return np.asarray((first + last).take(facets[:owned]) - sides[:owned])
+
+
+def _nodes_across(
+    V: fem.FunctionSpace, rule: Tables, vertices: np.ndarray, opposite: np.ndarray
+) -> np.ndarray:
+    """Return by cell and facet the nodes of V that face the side's own."""
+    count, facet_nodes = rule.on.shape
+    turned = rule.turned
+    # Two sides list their nodes alike once both are turned to rising vertices.
+    turns = np.column_stack([_turn(np.delete(vertices.T, f, axis=0)) for f in range(count)]).ravel()
+    facing = np.array([[theirs[np.argsort(ours)] for theirs in turned] for ours in turned])
+    # The nodes in the other cell, by our turn, its turn and its facet.
+    cases = rule.on[:, facing].transpose(1, 2, 0, 3).reshape(-1, facet_nodes)
+    cell, facet = np.divmod(opposite, count)
+    both_turns = turns[: len(opposite)].astype(np.int32) * len(turned) + turns.take(opposite)
+    across = cases.take(both_turns * count + facet, axis=0)
+    across += V.dofmap.list[:, 0].astype(np.uint32).take(cell)[:, None]
+    return np.asarray(across.reshape(-1, count, facet_nodes))
+
+
 class Sides:
     """The facets of each owned cell.
 
@@ -81,6 +117,8 @@ class Sides:
         opposite: The side across each, as (d + 1) · cell + facet. On the boundary it is itself.
         across: The node across each of a side's nodes. On the boundary it is itself.
         slots: The row of a side's Dirichlet data. Off Γ_D it is 0, a row of zeros.
+        sizes: The `Sizes` for a loop.
+        for_loops: The tables for a loop.
     """
 
     def __init__(
@@ -91,33 +129,29 @@ class Sides:
         facets: np.ndarray,
         is_fixed: np.ndarray,
     ) -> None:
-        self.comm, self.width, self.space = lasting_comm(V.mesh.comm), V.dofmap.index_map_bs, V
-        element, cells, (_, count) = V.ufl_element().basix_element, num_cells(V.mesh), facets.shape
-        self.tables = on, turned, *_ = tables(element, degree)
-        self.sizes = fixed_sizes(count - 1, self.width, element.dim, on.shape[1])
+        self.comm = lasting_comm(V.mesh.comm)
+        self.width = V.dofmap.index_map_bs
+        self.space = V
         self._ghosted = new_vector(V.dofmap.index_map, self.width)
 
-        sides, facets = np.arange(facets.size, dtype=np.int32), facets.ravel()
-        first, last = np.empty((2, facets.max(initial=-1) + 1), dtype=np.int32)
-        last[facets], first[facets[::-1]] = sides, sides[::-1]
-        self.opposite = opposite = (first + last).take(facets[: cells * count]) - sides[
-            : cells * count
-        ]
-        # Two sides list their nodes alike once both are turned to rising vertices.
-        turns = np.column_stack(
-            [_turn(np.delete(vertices.T, f, axis=0)) for f in range(count)]
-        ).ravel()
-        facing = np.array([[theirs[np.argsort(ours)] for theirs in turned] for ours in turned])
-        local = on[:, facing].transpose(1, 2, 0, 3).reshape(-1, on.shape[1])
-        cell, facet = np.divmod(opposite, count)
-        case = (
-            turns[: len(opposite)].astype(np.int32) * len(turned) + turns.take(opposite)
-        ) * count + facet
-        across = local.take(case, axis=0)
-        across += V.dofmap.list[:, 0].astype(np.uint32).take(cell)[:, None]
-        self.across = across.reshape(cells, count, on.shape[1])
-        self.slots = np.zeros((cells, count), dtype=np.uint32)
+        element = V.ufl_element().basix_element
+        dim = V.mesh.topology.dim
+        cells = num_cells(V.mesh)
+        self.tables = tables(element, degree)
+        self.opposite = _opposite_sides(facets, cells)
+        self.across = _nodes_across(V, self.tables, vertices, self.opposite)
+        self.slots = np.zeros((cells, dim + 1), dtype=np.uint32)
         self.slots[is_fixed] = np.arange(1, 1 + np.count_nonzero(is_fixed))
+
+        sizes = Sizes(
+            dim=dim,
+            width=self.width,
+            nodes=element.dim,
+            facet_nodes=self.tables.on.shape[1],
+            gradient_nodes=math.comb(element.degree - 1 + dim, dim),
+        )
+        self.sizes = Fixed(sizes)
+        self.for_loops = SideTables(self.tables.on, self.across, self.slots)
 
     def with_ghosts(self, x: np.ndarray) -> np.ndarray:
         """Return owned values followed by the ghosts', which the next call overwrites."""
@@ -127,13 +161,37 @@ class Sides:
         self._ghosted.scatter_forward()
         return read_only(self._ghosted.array)
 
-    def workspace(self) -> la.Vector:
-        """Return that same array's vector."""
-        return self._ghosted
+    @contextlib.contextmanager
+    def updating(self, x: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield owned values followed by the ghosts', and keep in x what the owned ones become."""
+        if self.comm.size == 1:
+            yield x
+            return
+        self.with_ghosts(x)
+        yield self._ghosted.array
+        x[:] = self._ghosted.array[: len(x)]
+
+    @contextlib.contextmanager
+    def from_zero(self, out: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield zeros for the owned values and the ghosts, and keep in `out` the owned ones."""
+        values = out if self.comm.size == 1 else self._ghosted.array
+        values[:] = 0
+        yield values
+        out[:] = values[: len(out)]
+
+    @contextlib.contextmanager
+    def summing(self, out: np.ndarray) -> Iterator[np.ndarray]:
+        """Do as `from_zero`, and add what each ghost has received to its owner."""
+        with self.from_zero(out) as values:
+            yield values
+            self._ghosted.scatter_reverse(la.InsertMode.add)
 
     def jumps(self, u: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Return [[u]] by cell, facet, point and component, for the data at the points by slot."""
-        nodes, cells = u.reshape(-1, self.width), len(self.slots)
+        nodes = u.reshape(-1, self.width)
+        cells = len(self.slots)
         own = nodes[self.space.dofmap.list[:cells][:, self.tables.on]]
-        jumps = own - nodes[self.across] * (self.slots == 0)[..., None, None]
+        others = nodes[self.across]
+        others[self.slots != 0] = 0
+        jumps = own - others
         return np.asarray(np.einsum("qj,cfja->cfqa", self.tables.basis, jumps) - data[self.slots])

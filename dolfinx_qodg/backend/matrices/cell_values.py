@@ -3,38 +3,56 @@
 import functools
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import la
 
-from ..mpi.ranks import num_cells
+from ..compilation.loop import read_only
+from ..loops import blocks as loops
+from ..mpi.numbering import Numbering
 from ..mpi.sharing import new_vector
 
 
 class CellValues:
-    """Takes a space's owned values to the nodes of each owned cell, and sums back."""
+    """Takes a numbering's unknowns to the nodes of the owned `cells`, and sums back.
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._nodes, self._width = V.dofmap.list[: num_cells(V.mesh)], V.dofmap.index_map_bs
-        self._is_broken, self._map = V.ufl_element().discontinuous, V.dofmap.index_map
+    A fixed node has the value 0.
+    """
 
-    @functools.cached_property
-    def _vector(self) -> la.Vector:
-        return new_vector(self._map, self._width)
+    def __init__(self, numbering: Numbering, cells: int) -> None:
+        self._comm = numbering.comm
+        self._map = numbering.index_map
+        self._width = numbering.width
+        self._is_broken = numbering.is_broken
+        self._nodes = read_only(numbering.cells[:cells].astype(np.int32, copy=False))
+        self._shape = *self._nodes.shape, self._width
+        has_fixed = numbering.num_owned < self._map.size_local
+        self._free = numbering.owned if has_fixed else slice(numbering.num_owned)
 
     def gather(self, x: np.ndarray) -> np.ndarray:
         """Return the values by cell, node and component."""
         if self._is_broken:
-            return x.reshape(*self._nodes.shape, self._width)
-        self._vector.array[: len(x)] = x
+            return x.reshape(self._shape)
+        by_node = self._cleared()
+        by_node[self._free] = x.reshape(-1, self._width)
         self._vector.scatter_forward()
-        return np.asarray(self._vector.array.reshape(-1, self._width).take(self._nodes, axis=0))
+        values = np.empty(self._shape)
+        loops.gather(self._comm, self._nodes, by_node, values)
+        return values
 
     def scatter(self, values: np.ndarray, out: np.ndarray) -> None:
         """Write the sums of values by cell, node and component."""
         if self._is_broken:
             out[:] = values.ravel()
             return
-        sums, nodes = self._vector.array.reshape(-1, self._width), self._nodes.ravel()
-        for a, column in enumerate(values.reshape(-1, self._width).T):
-            sums[:, a] = np.bincount(nodes, column, len(sums))
+        by_node = self._cleared()
+        loops.add_to_nodes(self._comm, self._nodes, read_only(values.reshape(self._shape)), by_node)
         self._vector.scatter_reverse(la.InsertMode.add)
-        out[:] = self._vector.array[: len(out)]
+        out[:] = by_node[self._free].ravel()
+
+    @functools.cached_property
+    def _vector(self) -> la.Vector:
+        return new_vector(self._map, self._width)
+
+    def _cleared(self) -> np.ndarray:
+        """Set the vector to zero, and return it by owned or ghost node and component."""
+        self._vector.array[:] = 0
+        return np.asarray(self._vector.array.reshape(-1, self._width))

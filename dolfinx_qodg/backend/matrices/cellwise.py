@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..compilation.loop import read_only
-from ..loops.blocks import _apply, _multiply
+from ..loops import blocks as loops
 from ..mpi.numbering import Numbering, owned_sizes
 from ..mpi.ranks import lasting_comm, num_cells
 from .cell_values import CellValues
@@ -26,9 +26,12 @@ class BlockDiagonal:
     """
 
     def __init__(self, rows: fem.FunctionSpace, columns: fem.FunctionSpace) -> None:
-        self.comm, self._spaces = lasting_comm(rows.mesh.comm), (rows, columns)
-        m, n = (space.element.space_dimension for space in self._spaces)
-        self.blocks, self._columns = np.zeros((num_cells(rows.mesh), m, n)), CellValues(columns)
+        self.comm = lasting_comm(rows.mesh.comm)
+        self._spaces = rows, columns
+        cells = num_cells(rows.mesh)
+        shape = cells, rows.element.space_dimension, columns.element.space_dimension
+        self.blocks = np.zeros(shape)
+        self._columns = CellValues(Numbering.of(columns), cells)
 
     def shell(self) -> PETSc.Mat:
         """Return a PETSc matrix that follows `blocks`."""
@@ -38,23 +41,21 @@ class BlockDiagonal:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the matrix times x."""
         values = self._columns.gather(x.array_r).ravel()
-        _multiply(self.comm, self.blocks, read_only(values), y.array, False)
+        loops.multiply(self.comm, self.blocks, read_only(values), y.array)
 
     def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the transpose times x."""
         values = np.empty(len(self.blocks) * self.blocks.shape[2])
-        _multiply(self.comm, self.blocks, read_only(x.array_r), values, True)
+        loops.multiply_transposed(self.comm, self.blocks, read_only(x.array_r), values)
         self._columns.scatter(values, y.array)
 
     def multiplied_out(self) -> PETSc.Mat:
         """Return a new AIJ matrix with the same entries."""
-        (cells, m, n), columns = self.blocks.shape, Numbering.of(self._spaces[1])
+        cells, m, n = self.blocks.shape
+        columns = Numbering.of(self._spaces[1])
         candidates = columns.unknowns(columns.cells[:cells]).reshape(cells, n).repeat(m, axis=0)
-        return (
-            Sparse(candidates, columns, self._spaces[0].dofmap.index_map_bs)
-            .fill(self.blocks)
-            .copy()
-        )
+        sparse = Sparse(candidates, columns, self._spaces[0].dofmap.index_map_bs)
+        return sparse.fill(self.blocks).copy()
 
     def traces(self) -> np.ndarray:
         """Return the trace of each square block."""
@@ -66,11 +67,12 @@ class BlockDiagonal:
 
     def quadratic_form(self, x: np.ndarray) -> np.ndarray:
         """Return xᵀ K x for each component alone, for x by owned node, component and direction."""
-        width, y = x.shape[1], np.empty(x.size)
+        width = x.shape[1]
+        y = np.empty(x.size)
         values = np.empty(width)
         for a in range(width):
             part = x.ravel() if width == 1 else (x * np.eye(width)[a, :, None]).ravel()
-            _multiply(self.comm, self.blocks, read_only(part), y, False)
+            loops.multiply(self.comm, self.blocks, read_only(part), y)
             values[a] = np.einsum("i,i", part, y)
         return np.asarray(self.comm.allreduce(values))
 
@@ -78,5 +80,5 @@ class BlockDiagonal:
 def apply_to_cells(comm: MPI.Comm, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Apply a reference matrix to values that are arranged by cell, node and component."""
     out = np.empty((len(values), len(matrix), values.shape[2]))
-    _apply(comm, read_only(matrix), read_only(values), out)
+    loops.apply_reference(comm, read_only(matrix), read_only(values), out)
     return out

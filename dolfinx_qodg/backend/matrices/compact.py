@@ -3,12 +3,14 @@
 Its product and its Gauss-Seidel sweep read the same blocks. An AIJ copy is made only on request.
 """
 
+import functools
+
 from petsc4py import PETSc
 
 import numpy as np
 
 from ..compilation.loop import read_only
-from ..loops.compact import _invert, _multiply, _sweep
+from ..loops import compact as loops
 from ..loops.sides import Sides
 from ..mpi.numbering import Numbering, owned_sizes
 from .cellwise import BlockDiagonal
@@ -26,18 +28,21 @@ class Compact:
     """
 
     def __init__(self, sides: Sides, cells: BlockDiagonal) -> None:
-        self._sides, self._cells, self._comm = sides, cells, sides.comm
-        self.blocks = np.zeros((*sides.slots.shape, *[sides.across.shape[2] * sides.width] * 2))
-        self._tables = sides.sizes, sides.tables.on, sides.across, sides.slots, self.blocks
+        self._sides = sides
+        self._cells = cells
+        self._comm = sides.comm
+        self._tables = sides.sizes, sides.for_loops
+        # By facet, the entries of a cell that lie on it.
+        on = sides.tables.on
+        self._rows = (on[..., None] * sides.width + np.arange(sides.width)).reshape(len(on), -1)
+        side_entries = self._rows.shape[1]
+        self.blocks = np.zeros((*sides.slots.shape, side_entries, side_entries))
         sizes = [owned_sizes(sides.space)] * 2
         self.matrix = shell(self._comm, sizes, mult=self._mult, getDiagonal=self._get_diagonal)
         self.jump_part = shell(
             self._comm, sizes, mult=self._mult_jumps, multiplied_out=self._expand
         )
-        on, width = sides.tables.on, sides.width
-        self._rows = (on[..., None] * width + np.arange(width)).reshape(len(on), -1)
         self._sparse: Sparse | None = None
-        self._inverses = np.zeros((0, 0, 0))
         self._is_inverted = False
 
     def changed(self) -> None:
@@ -45,87 +50,83 @@ class Compact:
         self._is_inverted = False
         self.matrix.assemble()
         if self._sparse is not None:
-            self._sparse.fill(self._candidates(self._own_blocks(), -self.blocks, 0.0))
+            self._fill(self._sparse)
 
     def sparse(self) -> PETSc.Mat:
         """Return the matrix as AIJ. It follows every change from now on."""
         if self._sparse is None:
-            sides, numbering = self._sides, Numbering.of(self._sides.space)
-            cells, size, _ = self._cells.blocks.shape
-            own = numbering.unknowns(numbering.cells[:cells]).reshape(cells, 1, size)
-            across = numbering.unknowns(sides.across).reshape(
-                *self.blocks.shape[:2], 1, self.blocks.shape[2]
-            )
-            across[
-                (sides.opposite == np.arange(len(sides.opposite))).reshape(sides.slots.shape)
-            ] = -1
-            candidates = self._candidates(own, across, -1)
-            self._sparse = Sparse(
-                candidates.reshape(-1, candidates.shape[2]), numbering, sides.width
-            )
-            self._sparse.fill(self._candidates(self._own_blocks(), -self.blocks, 0.0))
+            self._sparse = self._new_sparse()
+            self._fill(self._sparse)
         return self._sparse.matrix
 
-    def sweep(self, b: PETSc.Vec, x: PETSc.Vec, is_backward: bool) -> None:
-        """Solve in each cell in turn: forward from x = 0, or backward from x."""
+    def sweep_forward(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve in each cell in turn, from the first to the last, starting from x = 0."""
+        with self._sides.from_zero(x.array) as iterate:
+            self._sweep(b, iterate, first=0, step=1)
+
+    def sweep_backward(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve in each cell in turn, from the last to the first, starting from x."""
+        with self._sides.updating(x.array) as iterate:
+            self._sweep(b, iterate, first=len(self.blocks) - 1, step=-1)
+
+    @functools.cached_property
+    def _inverses(self) -> np.ndarray:
+        return np.empty_like(self._cells.blocks)
+
+    def _sweep(self, b: PETSc.Vec, x: np.ndarray, first: int, step: int) -> None:
+        inverses = self._inverses
         if not self._is_inverted:
-            self._invert(np.empty(b.local_size))
-        iterate, values = self._sides.workspace(), x.array
-        if is_backward:
-            iterate.array[: len(values)] = values
-            iterate.scatter_forward()
-        else:
-            iterate.array[:] = 0
-        arrays = self._inverses, read_only(b.array_r), iterate.array
-        _sweep(self._comm, *self._tables, *arrays, is_backward)
-        values[:] = iterate.array[: len(values)]
-
-    def _own_blocks(self) -> np.ndarray:
-        own = self._cells.blocks.copy()
-        for f in range(self.blocks.shape[1]):
-            own[:, self._rows[f][:, None], self._rows[f]] += self.blocks[:, f]
-        return own
-
-    def _candidates(self, own: np.ndarray, across: np.ndarray, none: float) -> np.ndarray:
-        """Lay out each row: the cell's own columns, and then those across each facet."""
-        (cells, count, width, _), size = self.blocks.shape, own.shape[2]
-        result = np.full((cells, size, size + count * width), none, dtype=own.dtype)
-        result[:, :, :size] = own
-        for f in range(count):
-            result[:, self._rows[f], size + f * width : size + (f + 1) * width] = across[:, f]
-        return result
-
-    def _invert(self, diagonal: np.ndarray) -> None:
-        if self._inverses.shape != self._cells.blocks.shape:
-            self._inverses = np.empty_like(self._cells.blocks)
-        _invert(self._comm, *self._tables, self._cells.blocks, self._inverses, diagonal)
-        self._is_inverted = True
+            C = self._cells.blocks
+            loops.write_inverses(self._comm, *self._tables, C, self.blocks, inverses)
+            self._is_inverted = True
+        right = read_only(b.array_r)
+        loops.sweep(self._comm, *self._tables, self.blocks, inverses, first, step, right, x)
 
     def _get_diagonal(self, matrix: PETSc.Mat, out: PETSc.Vec) -> None:
         if self._sparse is not None:
             self._sparse.matrix.getDiagonal(out)
-        else:  # It comes with the inverses, which the next sweep needs anyway.
-            self._invert(out.array)
+        else:
+            C = self._cells.blocks
+            loops.write_diagonal(self._comm, *self._tables, C, self.blocks, out.array)
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        _multiply(
-            self._comm,
-            *self._tables,
-            self._cells.blocks,
-            self._sides.with_ghosts(x.array_r),
-            y.array,
-        )
+        values = self._sides.with_ghosts(x.array_r)
+        loops.multiply(self._comm, *self._tables, self._cells.blocks, self.blocks, values, y.array)
 
     def _mult_jumps(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        _multiply(
-            self._comm,
-            *self._tables,
-            self._cells.blocks[:0],
-            self._sides.with_ghosts(x.array_r),
-            y.array,
-        )
+        values = self._sides.with_ghosts(x.array_r)
+        loops.multiply(self._comm, *self._tables, None, self.blocks, values, y.array)
 
     def _expand(self) -> PETSc.Mat:
         result = multiplied_out(self.sparse())
         result.axpy(-1.0, self._cells.multiplied_out(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        return result
+
+    def _new_sparse(self) -> Sparse:
+        sides = self._sides
+        numbering = Numbering.of(sides.space)
+        cells, facets, side_entries, _ = self.blocks.shape
+        size = self._cells.blocks.shape[1]
+        own = numbering.unknowns(numbering.cells[:cells]).reshape(cells, 1, size)
+        across = numbering.unknowns(sides.across).reshape(cells, facets, 1, side_entries)
+        is_on_boundary = sides.opposite == np.arange(len(sides.opposite))
+        across[is_on_boundary.reshape(cells, facets)] = -1
+        candidates = self._by_row(own, across, -1)
+        return Sparse(candidates.reshape(-1, candidates.shape[2]), numbering, sides.width)
+
+    def _fill(self, sparse: Sparse) -> None:
+        own = self._cells.blocks.copy()
+        for f, rows in enumerate(self._rows):
+            own[:, rows[:, None], rows] += self.blocks[:, f]
+        sparse.fill(self._by_row(own, -self.blocks, 0.0))
+
+    def _by_row(self, own: np.ndarray, across: np.ndarray, none: float) -> np.ndarray:
+        """Lay out each row: the cell's own columns, and then those across each facet."""
+        cells, facets, side_entries, _ = self.blocks.shape
+        size = own.shape[2]
+        result = np.full((cells, size, size + facets * side_entries), none, dtype=own.dtype)
+        result[:, :, :size] = own
+        for f, rows in enumerate(self._rows):
+            start = size + f * side_entries
+            result[:, rows, start : start + side_entries] = across[:, f]
         return result

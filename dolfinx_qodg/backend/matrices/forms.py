@@ -1,9 +1,8 @@
 """Assembly of UFL forms into arrays that exist already."""
 
-import numpy as np
 from dolfinx import fem
 
-from ..loops.kernels import _add, kernels
+from ..loops.kernels import add_blocks, kernels
 from .cellwise import BlockDiagonal
 
 
@@ -17,8 +16,5 @@ def set_form(matrix: BlockDiagonal, *forms: fem.Form) -> None:
     """Overwrite a matrix with the sum of some bilinear forms."""
     matrix.blocks[:] = 0
     for form in forms:
-        for address, entities, w, c, points, corners in kernels(form):
-            A, x = matrix.blocks, np.empty((corners.shape[1], 3))
-            at = A.ctypes.data, 8 * A.shape[1] * A.shape[2], w.ctypes.data, 8 * w.shape[1]
-            others = c.ctypes.data, x.ctypes.data, entities.ctypes.data
-            _add(matrix.comm, address, at + others, entities, points, corners, x)
+        for kernel in kernels(form):
+            add_blocks(matrix.comm, kernel, matrix.blocks)

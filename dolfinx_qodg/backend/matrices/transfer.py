@@ -1,21 +1,24 @@
 """Matrices between two spaces that one reference matrix describes on every cell."""
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from scipy.sparse import csr_array
 
 from ..compilation.loop import read_only
-from ..loops.blocks import _sum_rows
+from ..loops.blocks import Pattern, add_to_pattern, apply_reference
 from ..mpi.numbering import Numbering, owned_sizes
 from ..mpi.ranks import lasting_comm, num_cells, summed
-from ..mpi.sharing import new_vector
 from .cell_values import CellValues
 from .cellwise import BlockDiagonal, apply_to_cells
 from .sparse import Sparse, shell
 
-_CHUNKS, _ROWS = 8, 2**16  # Large temporaries would set the peak of the memory.
+# Large temporaries would set the peak of the memory. So the cells are taken in this many chunks,
+# and PETSc gets this many rows at a time.
+_CHUNKS = 8
+_ROWS = 2**16
 
 
 def transfer(
@@ -66,45 +69,43 @@ class Transfer:
         weights: np.ndarray,
         mask: np.ndarray | None,
     ) -> None:
-        self._spaces, self._reference, self._weights, self._mask = (
-            (rows, columns),
-            reference,
-            weights,
-            mask,
+        self._comm = lasting_comm(rows.mesh.comm)
+        self._spaces = rows, columns
+        self._reference = reference
+        self._weights = weights
+        self._mask = mask
+        self._width = columns.dofmap.bs
+        self._owned_weights = weights[: columns.dofmap.index_map.size_local, None]
+        self._columns = CellValues(Numbering.of(columns), num_cells(rows.mesh))
+        self.matrix = shell(
+            self._comm,
+            [owned_sizes(rows), owned_sizes(columns)],
+            mult=self._mult,
+            multTranspose=self._transposed,
+            multiplied_out=self._expand,
         )
-        self._width, self._scales = (
-            columns.dofmap.bs,
-            weights[: columns.dofmap.index_map.size_local, None],
-        )
-        self._comm, self._rows, self._columns = (
-            lasting_comm(rows.mesh.comm),
-            CellValues(rows),
-            CellValues(columns),
-        )
-        methods = {
-            "mult": self._mult,
-            "multTranspose": self._transposed,
-            "multiplied_out": self._expand,
-        }
-        self.matrix = shell(self._comm, [owned_sizes(V) for V in self._spaces], **methods)
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        values = self._columns.gather((x.array_r.reshape(-1, self._width) * self._scales).ravel())
-        if self._mask is not None:
-            values *= self._mask[..., None]
-        y.array[:] = apply_to_cells(self._comm, self._reference, values).ravel()
+        weighted = x.array_r.reshape(-1, self._width) * self._owned_weights
+        values = self._columns.gather(weighted.ravel())
+        self._apply_mask(values)
+        _write_image(self._comm, self._reference, values, y)
 
     def _transposed(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        values = apply_to_cells(self._comm, self._reference.T, self._rows.gather(x.array_r))
-        self._columns.scatter(
-            values if self._mask is None else values * self._mask[..., None], y.array
-        )
-        y.array.reshape(-1, self._width)[:] *= self._scales
+        values = _preimage(self._comm, self._reference, x, self._width)
+        self._apply_mask(values)
+        self._columns.scatter(values, y.array)
+        y.array.reshape(-1, self._width)[:] *= self._owned_weights
+
+    def _apply_mask(self, values: np.ndarray) -> None:
+        """Set to zero, in values by cell and node, those that the mask leaves out."""
+        if self._mask is not None:
+            values[~self._mask] = 0
 
     def _expand(self) -> PETSc.Mat:
         rows, columns = map(Numbering.of, self._spaces)
         weights = self._weights.take(columns.cells[: num_cells(self._spaces[0].mesh)])
-        weights *= 1 if self._mask is None else self._mask
+        self._apply_mask(weights)
         return transfer(rows, columns, self._reference, weights).copy()
 
 
@@ -112,10 +113,10 @@ class Embedding:
     """The `matrix` of `transfer` from a numbering into a discontinuous space, cell by cell."""
 
     def __init__(self, rows: fem.FunctionSpace, columns: Numbering, reference: np.ndarray) -> None:
-        self._rows, self._columns, self._reference = rows, columns, reference
-        self._cells = columns.cells[: num_cells(rows.mesh)]
-        self._vector = new_vector(columns.index_map, columns.width)
-        self._nodes = self._vector.array.reshape(-1, columns.width)
+        self._rows = rows
+        self._columns = columns
+        self._reference = reference
+        self._values = CellValues(columns, num_cells(rows.mesh))
         self.matrix = shell(
             columns.comm,
             [owned_sizes(rows), columns.sizes],
@@ -125,30 +126,25 @@ class Embedding:
         )
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        columns, out = self._columns, y.array.reshape(-1, len(self._reference), self._columns.width)
-        self._nodes[:] = 0
-        self._nodes[columns.owned] = x.array_r.reshape(-1, columns.width)
-        self._vector.scatter_forward()
-        for cells, part in zip(*_in_chunks(self._cells, out), strict=True):
-            part[:] = apply_to_cells(columns.comm, self._reference, self._nodes.take(cells, axis=0))
+        _write_image(self._columns.comm, self._reference, self._values.gather(x.array_r), y)
 
     def _transposed(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        columns = self._columns
-        values = x.array_r.reshape(-1, len(self._reference), columns.width)
-        self._nodes[:] = 0
-        for cells, part in zip(*_in_chunks(self._cells, values), strict=True):
-            sums = apply_to_cells(columns.comm, self._reference.T, part)
-            for a in range(columns.width):
-                np.add.at(self._nodes[:, a], cells.ravel(), sums[..., a].ravel())
-        self._vector.scatter_reverse(la.InsertMode.add)
-        y.array[:] = self._nodes.take(columns.owned, axis=0).ravel()
+        values = _preimage(self._columns.comm, self._reference, x, self._columns.width)
+        self._values.scatter(values, y.array)
 
     def _expand(self) -> PETSc.Mat:
         return transfer(Numbering.of(self._rows), self._columns, self._reference).copy()
 
 
-def _in_chunks(*arrays: np.ndarray) -> list[list[np.ndarray]]:
-    return [np.array_split(array, _CHUNKS) for array in arrays]
+def _write_image(comm: MPI.Comm, reference: np.ndarray, values: np.ndarray, y: PETSc.Vec) -> None:
+    """Set a discontinuous y to a reference matrix times values by cell, node and component."""
+    out = y.array.reshape(len(values), len(reference), values.shape[2])
+    apply_reference(comm, read_only(reference), read_only(values), out)
+
+
+def _preimage(comm: MPI.Comm, reference: np.ndarray, x: PETSc.Vec, width: int) -> np.ndarray:
+    """Return the transpose of a reference matrix times a discontinuous x, in each cell."""
+    return apply_to_cells(comm, reference.T, x.array_r.reshape(-1, len(reference), width))
 
 
 class Restricted:
@@ -163,59 +159,67 @@ class Restricted:
     """
 
     def __init__(self, cells: BlockDiagonal, space: Numbering, reference: np.ndarray) -> None:
-        self._cells, self._space = cells, space
+        self._cells = cells
+        self._space = space
         self._reference = np.kron(reference, np.eye(space.width))
-        nodes, size = space.cells[: len(cells.blocks)], len(space.numbers)
-        self._nodes = read_only(nodes.astype(np.int32, copy=False))
-        # Rows and columns by local node. The loop finds each entry by a short search in its row.
-        ends = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
-        incidence = csr_array((np.ones(nodes.size, bool), nodes.ravel(), ends), (len(nodes), size))
-        pattern = (incidence.T.tocsr() @ incidence).T.tocsr()  # Transposing sorts the rows.
-        self._starts, self._columns = (
-            a.astype(np.int32, copy=False) for a in (pattern.indptr, pattern.indices)
-        )
-
-        # What a ghost row has is remote for its owner at worst.
-        is_ghost, counts = np.arange(size) >= space.index_map.size_local, np.diff(self._starts)
-        ghosts = np.diff(
-            np.flatnonzero(self._columns >= space.index_map.size_local).searchsorted(self._starts)
-        )
-        bounds = summed(
-            space.index_map, np.column_stack([counts, np.where(is_ghost, counts, ghosts)])
-        )
-        local, total = space.sizes
-        bounds = np.minimum(bounds[space.owned] * space.width, [local, total - local]).repeat(
-            space.width, axis=0
-        )
-        nonzeros = tuple(bound.astype(PETSc.IntType) for bound in bounds.T)
+        self._is_identity = np.array_equal(reference, np.eye(reference.shape[1]))
+        self._nodes = read_only(space.cells[: len(cells.blocks)].astype(np.int32, copy=False))
+        self._pattern = _pattern(self._nodes, len(space.numbers))
         self.matrix = PETSc.Mat().createAIJ(
-            (space.sizes,) * 2, space.width, nonzeros, comm=space.comm
+            (space.sizes,) * 2, space.width, _row_lengths(space, self._pattern), comm=space.comm
         )
 
     def assemble(self) -> None:
         """Bring `matrix` up to date with C."""
-        space, blocks, Q, width = (
-            self._space,
-            self._cells.blocks,
-            self._reference,
-            self._space.width,
-        )
-        values, is_same = (
-            np.zeros(len(self._columns) * width**2),
-            np.array_equal(Q, np.eye(Q.shape[1])),
-        )
-        for nodes, part in zip(*_in_chunks(self._nodes, blocks), strict=True):
-            for _ in range(0 if is_same else 2):
-                part = apply_to_cells(space.comm, Q.T, part).transpose(0, 2, 1)
-            _sum_rows(
-                space.comm, nodes, read_only(part), self._starts, self._columns, width, values
-            )
-        self.matrix.zeroEntries()
-        insert = self.matrix.setValuesIJV if width == 1 else self.matrix.setValuesBlockedIJV
-        numbers = space.numbers  # PETSc skips the -1.
+        space = self._space
+        values = np.zeros((len(self._pattern.columns), space.width, space.width))
+        chunks = [np.array_split(array, _CHUNKS) for array in (self._nodes, self._cells.blocks)]
+        for nodes, blocks in zip(*chunks, strict=True):
+            add_to_pattern(space.comm, nodes, self._restrict(blocks), self._pattern, values)
+        self._insert(values)
+
+    def _restrict(self, blocks: np.ndarray) -> np.ndarray:
+        """Return Qᵀ C Q for some blocks C."""
+        if self._is_identity:
+            return read_only(blocks)
+        comm = self._space.comm
+        half = apply_to_cells(comm, self._reference.T, blocks).transpose(0, 2, 1)
+        return read_only(apply_to_cells(comm, self._reference.T, half).transpose(0, 2, 1))
+
+    def _insert(self, values: np.ndarray) -> None:
+        """Set `matrix` to the sum of all ranks' values. PETSc skips the -1 of a fixed node."""
+        matrix = self.matrix
+        numbers = self._space.numbers
+        insert = matrix.setValuesIJV if self._space.width == 1 else matrix.setValuesBlockedIJV
+        matrix.zeroEntries()
         for low in range(0, len(numbers), _ROWS):
-            starts = self._starts[low : low + _ROWS + 1]
-            columns = numbers.take(self._columns[starts[0] : starts[-1]])
-            part = values[starts[0] * width**2 : starts[-1] * width**2]
-            insert(starts - starts[0], columns, part, addv=True, rowmap=numbers[low : low + _ROWS])
-        self.matrix.assemble()
+            rows = numbers[low : low + _ROWS]
+            starts = self._pattern.starts[low : low + _ROWS + 1]
+            places = slice(starts[0], starts[-1])
+            columns = numbers.take(self._pattern.columns[places])
+            insert(starts - starts[0], columns, values[places].ravel(), addv=True, rowmap=rows)
+        matrix.assemble()
+
+
+def _pattern(nodes: np.ndarray, size: int) -> Pattern:
+    """Return the pairs among `size` local nodes that share a cell, for the nodes of each cell."""
+    ends = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
+    incidence = csr_array((np.ones(nodes.size, bool), nodes.ravel(), ends), (len(nodes), size))
+    pairs = (incidence.T.tocsr() @ incidence).T.tocsr()  # Transposing sorts the rows.
+    return Pattern(
+        starts=pairs.indptr.astype(np.int32, copy=False),
+        columns=pairs.indices.astype(np.int32, copy=False),
+    )
+
+
+def _row_lengths(space: Numbering, pattern: Pattern) -> tuple[np.ndarray, ...]:
+    """Return for each owned row a bound on its own columns, and one on those of other ranks."""
+    owned_nodes = space.index_map.size_local
+    lengths = np.diff(pattern.starts)
+    remote = np.diff(np.flatnonzero(pattern.columns >= owned_nodes).searchsorted(pattern.starts))
+    # What a ghost row has is remote for its owner at worst.
+    remote[owned_nodes:] = lengths[owned_nodes:]
+    by_node = summed(space.index_map, np.column_stack([lengths, remote]))[space.owned]
+    local, total = space.sizes
+    bounds = np.minimum(by_node * space.width, [local, total - local]).repeat(space.width, axis=0)
+    return tuple(bound.astype(PETSc.IntType) for bound in bounds.T)

@@ -1,0 +1,120 @@
+"""Where the values of V_h and Σ_h lie in their vectors, and the jumps that they give.
+
+A vector of V_h runs over cells, nodes and components, and one of Σ_h also over directions.
+
+The indices are unsigned. With a signed one Numba would test at each access whether it is negative,
+and so counts from the end, which takes as long as the arithmetic in these loops.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compilation.loop import inlined
+
+
+class Sizes(NamedTuple):
+    """The counts on one cell.
+
+    Attributes:
+        dim: That of space.
+        width: The components of u.
+        nodes: Those of V_h.
+        facet_nodes: Those of them that lie on one facet.
+        gradient_nodes: Those of Σ_h.
+    """
+
+    dim: int
+    width: int
+    nodes: int
+    facet_nodes: int
+    gradient_nodes: int
+
+    @property
+    def facets(self) -> int:
+        """The facets of a cell."""
+        return self.dim + 1
+
+    @property
+    def cell_entries(self) -> int:
+        """The values of u on a cell."""
+        return self.nodes * self.width
+
+    @property
+    def side_entries(self) -> int:
+        """The values of u on a side."""
+        return self.facet_nodes * self.width
+
+    @property
+    def gradient_entries(self) -> int:
+        """The values of a gradient on a cell."""
+        return self.gradient_nodes * self.width * self.dim
+
+
+class SideTables(NamedTuple):
+    """Which node faces which.
+
+    Attributes:
+        on: By facet, the nodes of the reference cell that lie on it.
+        across: By owned cell and facet, the node of V_h across each of these. On the boundary it
+            is that node itself.
+        slots: By owned cell and facet, the row of the Dirichlet data. Off Γ_D it is 0.
+    """
+
+    on: np.ndarray
+    across: np.ndarray
+    slots: np.ndarray
+
+
+@inlined
+def entry(sizes: Sizes, node: int, a: int) -> int:
+    """Return the place of a node's component a, among those of a cell or of a side."""
+    return node * sizes.width + a
+
+
+@inlined
+def gradient_entry(sizes: Sizes, node: int, a: int, x: int) -> int:
+    """Return the place of a node's ∂u_a/∂x, among those of a cell."""
+    return (node * sizes.width + a) * sizes.dim + x
+
+
+@inlined
+def in_vector(c: int, count: int, k: int) -> np.uint64:
+    """Return the index of entry k of cell c, in a vector with `count` entries for each cell."""
+    return np.uint64(c * count + k)
+
+
+@inlined
+def in_cell(sizes: Sizes, sides: SideTables, f: int, k: int) -> np.uint64:
+    """Return the entry of a cell that is entry k of its side f."""
+    return np.uint64(sides.on[f, k // sizes.width] * sizes.width + k % sizes.width)
+
+
+@inlined
+def inside(sizes: Sizes, sides: SideTables, c: int, f: int, k: int) -> np.uint64:
+    """Return the index in V_h of entry k of a side."""
+    return np.uint64(c * sizes.cell_entries) + in_cell(sizes, sides, f, k)
+
+
+@inlined
+def outside(sizes: Sizes, sides: SideTables, c: int, f: int, k: int) -> np.uint64:
+    """Return the index in V_h of what lies across from entry k of a side."""
+    return np.uint64(sides.across[c, f, k // sizes.width] * sizes.width + k % sizes.width)
+
+
+@inlined
+def is_dirichlet(sides: SideTables, c: int, f: int) -> bool:
+    """Tell whether a side lies on Γ_D."""
+    return sides.slots[c, f] != 0
+
+
+@inlined
+def read_jumps(
+    sizes: Sizes, sides: SideTables, c: int, f: int, u: np.ndarray, jumps: np.ndarray
+) -> None:
+    """Write [[u]] at the entries of a side. It is u on Γ_D, and 0 on a natural side."""
+    for k in range(sizes.side_entries):
+        jumps[k] = u[inside(sizes, sides, c, f, k)]
+    if not is_dirichlet(sides, c, f):
+        for k in range(sizes.side_entries):
+            jumps[k] -= u[outside(sizes, sides, c, f, k)]
