@@ -6,25 +6,37 @@ types of its arguments, so here the numbers are made a part of the type.
 
 import dataclasses
 import functools
+import hashlib
 from typing import Any
 
+import numba
+import numpy as np
 from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
 
 
 @dataclasses.dataclass(frozen=True)
 class Fixed:
-    """A NamedTuple of integers, whose fields and properties a loop reads as constants."""
+    """A NamedTuple whose fields and properties a loop reads as constants.
 
-    numbers: tuple[int, ...]
+    Each is an integer, or a table of integers as nested tuples, which the loop sees as an array.
+    """
+
+    numbers: tuple[Any, ...]
 
 
 class _FixedType(types.Dummy):
     """The type of one `Fixed`. At run time its value holds nothing."""
 
-    def __init__(self, numbers: tuple[int, ...]) -> None:
+    def __init__(self, numbers: tuple[Any, ...]) -> None:
         self.numbers = numbers
-        super().__init__(name=repr(numbers))
+        digest = hashlib.sha256(repr(numbers).encode()).hexdigest()
+        super().__init__(name=f"{type(numbers).__name__}_{digest[:16]}")
+
+    def value_of(self, name: str) -> int | np.ndarray:
+        """Return a field or a property, as the loop sees it."""
+        value = getattr(self.numbers, name)
+        return np.array(value, dtype=np.uint32) if isinstance(value, tuple) else int(value)
 
 
 extending.register_model(_FixedType)(extending.models.OpaqueModel)
@@ -36,7 +48,7 @@ def _typeof(value: Fixed, context: Any) -> _FixedType:
 
 
 @functools.cache
-def _type_of(kind: type, numbers: tuple[int, ...]) -> _FixedType:
+def _type_of(kind: type, numbers: tuple[Any, ...]) -> _FixedType:
     """The `kind` keeps apart tuples with equal numbers under other names."""
     return _FixedType(numbers)
 
@@ -51,9 +63,10 @@ class _Attributes(AttributeTemplate):
     key = _FixedType
 
     def generic_resolve(self, fixed: _FixedType, name: str) -> Any:
-        return types.intp if hasattr(fixed.numbers, name) else None
+        return numba.typeof(fixed.value_of(name))
 
 
 @extending.lower_getattr_generic(_FixedType)
 def _constant(context: Any, builder: Any, fixed: _FixedType, value: Any, name: str) -> Any:
-    return context.get_constant(types.intp, getattr(fixed.numbers, name))
+    constant = fixed.value_of(name)
+    return context.get_constant_generic(builder, numba.typeof(constant), constant)

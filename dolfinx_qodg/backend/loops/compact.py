@@ -1,12 +1,12 @@
 """The product and the Gauss-Seidel sweep of A = C + Σ_sides traceᵀ B jump.
 
-`C` has a block for each cell, and `B` one for each cell and facet.
+`C` has a block for each cell, and `B` one for each cell and facet. A sweep solves with
+D = C + Σ_f traceᵀ B trace, the block of a cell with itself.
 """
 
 import numpy as np
 
 from ..compilation.loop import Loop, inlined
-from .dense import invert
 from .indices import (
     SideTables,
     Sizes,
@@ -17,7 +17,7 @@ from .indices import (
     outside,
     read_jumps,
 )
-from .scratch import scratch
+from .scratch import clear, scratch
 
 
 @Loop
@@ -32,30 +32,36 @@ def multiply(
     """Write y = A x, for an x with its ghosts."""
     n = sizes.cell_entries
     jumps = scratch(sizes.side_entries)
+    image = scratch(n)
     for c in range(len(B)):
-        for k in range(n):
-            total = 0.0
-            if C is not None:
+        clear(image)
+        if C is not None:
+            for k in range(n):
+                total = 0.0
                 for s in range(n):
                     total += C[c, k, s] * x[in_vector(c, n, s)]
-            y[in_vector(c, n, k)] = total
+                image[k] = total
         for f in range(sizes.facets):
             read_jumps(sizes, sides, c, f, x, jumps)
             for k in range(sizes.side_entries):
-                y[inside(sizes, sides, c, f, k)] += _row_times(B, c, f, k, jumps)
+                image[in_cell(sizes, f, k)] += _row_times(sizes, B, c, f, k, jumps)
+        for k in range(n):
+            y[in_vector(c, n, k)] = image[k]
 
 
 @Loop
 def write_diagonal(
     sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray, diagonal: np.ndarray
 ) -> None:
-    """Write the diagonal of the blocks D of `_own_block`."""
+    """Write the diagonal of D."""
     n = sizes.cell_entries
-    D = scratch((n, n))
     for c in range(len(B)):
-        _own_block(sizes, sides, C, B, c, D)
         for k in range(n):
-            diagonal[in_vector(c, n, k)] = D[k, k]
+            diagonal[in_vector(c, n, k)] = C[c, k, k]
+        for f in range(sizes.facets):
+            times = _times_in_block(sizes, sides, c, f)
+            for k in range(sizes.side_entries):
+                diagonal[inside(sizes, c, f, k)] += times * B[c, f, k, k]
 
 
 @Loop
@@ -67,7 +73,7 @@ def write_inverses(
     D = scratch((n, n))
     for c in range(len(B)):
         _own_block(sizes, sides, C, B, c, D)
-        invert(D)
+        _invert(sizes, D)
         for k in range(n):
             for s in range(n):
                 inverses[c, k, s] = D[k, s]
@@ -99,9 +105,9 @@ def sweep(
                 neighbour[k] = x[outside(sizes, sides, c, f, k)]
             if _faces_ghost(sizes, sides, c, f):  # This balances the second B in D.
                 for k in range(sizes.side_entries):
-                    neighbour[k] += x[inside(sizes, sides, c, f, k)]
+                    neighbour[k] += x[inside(sizes, c, f, k)]
             for k in range(sizes.side_entries):
-                right[in_cell(sizes, sides, f, k)] += _row_times(B, c, f, k, neighbour)
+                right[in_cell(sizes, f, k)] += _row_times(sizes, B, c, f, k, neighbour)
         for k in range(n):
             total = 0.0
             for s in range(n):
@@ -113,20 +119,43 @@ def sweep(
 def _own_block(
     sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray, c: int, D: np.ndarray
 ) -> None:
-    """Write D = C + Σ_f traceᵀ B trace, the block of a cell with itself.
-
-    Across ranks a sweep is Jacobi's, which would only flip the sign of a jump. So a side that
-    faces a ghost counts twice.
-    """
+    """Write the D of a cell."""
     for k in range(sizes.cell_entries):
         for s in range(sizes.cell_entries):
             D[k, s] = C[c, k, s]
     for f in range(sizes.facets):
-        times = 2.0 if _faces_ghost(sizes, sides, c, f) else 1.0
+        times = _times_in_block(sizes, sides, c, f)
         for k in range(sizes.side_entries):
-            row = in_cell(sizes, sides, f, k)
+            row = in_cell(sizes, f, k)
             for s in range(sizes.side_entries):
-                D[row, in_cell(sizes, sides, f, s)] += times * B[c, f, k, s]
+                D[row, in_cell(sizes, f, s)] += times * B[c, f, k, s]
+
+
+@inlined
+def _invert(sizes: Sizes, D: np.ndarray) -> None:
+    """Overwrite a definite block with its inverse, by Gauss-Jordan without pivoting."""
+    n = sizes.cell_entries
+    for k in range(n):
+        per_pivot = 1 / D[k, k]
+        D[k, k] = 1.0
+        for j in range(n):
+            D[k, j] *= per_pivot
+        for i in range(n):
+            if i != k:
+                factor = D[i, k]
+                D[i, k] = 0.0
+                for j in range(n):
+                    D[i, j] -= factor * D[k, j]
+
+
+@inlined
+def _times_in_block(sizes: Sizes, sides: SideTables, c: int, f: int) -> float:
+    """Return how often a side counts in D.
+
+    Across ranks a sweep is Jacobi's, which would only flip the sign of a jump. So a side that
+    faces a ghost counts twice.
+    """
+    return 2.0 if _faces_ghost(sizes, sides, c, f) else 1.0
 
 
 @inlined
@@ -136,9 +165,9 @@ def _faces_ghost(sizes: Sizes, sides: SideTables, c: int, f: int) -> bool:
 
 
 @inlined
-def _row_times(B: np.ndarray, c: int, f: int, k: int, values: np.ndarray) -> float:
+def _row_times(sizes: Sizes, B: np.ndarray, c: int, f: int, k: int, values: np.ndarray) -> float:
     """Return entry k of a side's block times some values on that side."""
     total = 0.0
-    for s in range(len(values)):
+    for s in range(sizes.side_entries):
         total += B[c, f, k, s] * values[s]
     return total

@@ -16,23 +16,6 @@ def inner(mass: np.ndarray, u: np.ndarray, v: np.ndarray) -> float:
 
 
 @inlined
-def invert(A: np.ndarray) -> None:
-    """Overwrite a definite matrix with its inverse, by Gauss-Jordan without pivoting."""
-    n = len(A)
-    for k in range(n):
-        per_pivot = 1 / A[k, k]
-        A[k, k] = 1.0
-        for j in range(n):
-            A[k, j] *= per_pivot
-        for i in range(n):
-            if i != k:
-                factor = A[i, k]
-                A[i, k] = 0.0
-                for j in range(n):
-                    A[i, j] -= factor * A[k, j]
-
-
-@inlined
 def solve(A: np.ndarray, X: np.ndarray) -> None:
     """Overwrite the columns X with A⁻¹ X and A with rubbish, by Gauss-Jordan with pivoting."""
     n, columns = X.shape

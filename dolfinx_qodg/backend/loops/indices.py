@@ -6,7 +6,7 @@ The indices are unsigned. With a signed one Numba would test at each access whet
 and so counts from the end, which takes as long as the arithmetic in these loops.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..compilation.loop import inlined
 
 
 class Sizes(NamedTuple):
-    """The counts on one cell.
+    """The counts on one cell, and where its facets are.
 
     Attributes:
         dim: That of space.
@@ -22,6 +22,7 @@ class Sizes(NamedTuple):
         nodes: Those of V_h.
         facet_nodes: Those of them that lie on one facet.
         gradient_nodes: Those of Σ_h.
+        on: By facet, the nodes that lie on it. A loop sees an array.
     """
 
     dim: int
@@ -29,6 +30,7 @@ class Sizes(NamedTuple):
     nodes: int
     facet_nodes: int
     gradient_nodes: int
+    on: Any
 
     @property
     def facets(self) -> int:
@@ -55,13 +57,11 @@ class SideTables(NamedTuple):
     """Which node faces which.
 
     Attributes:
-        on: By facet, the nodes of the reference cell that lie on it.
-        across: By owned cell and facet, the node of V_h across each of these. On the boundary it
-            is that node itself.
+        across: By owned cell and facet, the node of V_h across each node of the side. On the
+            boundary it is that node itself.
         slots: By owned cell and facet, the row of the Dirichlet data. Off Γ_D it is 0.
     """
 
-    on: np.ndarray
     across: np.ndarray
     slots: np.ndarray
 
@@ -85,15 +85,15 @@ def in_vector(c: int, count: int, k: int) -> np.uint64:
 
 
 @inlined
-def in_cell(sizes: Sizes, sides: SideTables, f: int, k: int) -> np.uint64:
+def in_cell(sizes: Sizes, f: int, k: int) -> np.uint64:
     """Return the entry of a cell that is entry k of its side f."""
-    return np.uint64(sides.on[f, k // sizes.width] * sizes.width + k % sizes.width)
+    return np.uint64(sizes.on[f, k // sizes.width] * sizes.width + k % sizes.width)
 
 
 @inlined
-def inside(sizes: Sizes, sides: SideTables, c: int, f: int, k: int) -> np.uint64:
+def inside(sizes: Sizes, c: int, f: int, k: int) -> np.uint64:
     """Return the index in V_h of entry k of a side."""
-    return np.uint64(c * sizes.cell_entries) + in_cell(sizes, sides, f, k)
+    return np.uint64(c * sizes.cell_entries) + in_cell(sizes, f, k)
 
 
 @inlined
@@ -114,7 +114,7 @@ def read_jumps(
 ) -> None:
     """Write [[u]] at the entries of a side. It is u on Γ_D, and 0 on a natural side."""
     for k in range(sizes.side_entries):
-        jumps[k] = u[inside(sizes, sides, c, f, k)]
+        jumps[k] = u[inside(sizes, c, f, k)]
     if not is_dirichlet(sides, c, f):
         for k in range(sizes.side_entries):
             jumps[k] -= u[outside(sizes, sides, c, f, k)]

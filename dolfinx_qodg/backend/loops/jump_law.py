@@ -25,8 +25,8 @@ class Facets(NamedTuple):
     """The sides, with a rule on them.
 
     Attributes:
-        on: As in `SideTables`.
-        across: Likewise.
+        on: As in `Sizes`.
+        across: As in `SideTables`.
         slots: Likewise.
         weights: Those of the points, which add up to 1.
         basis: By point, the value of each node's function.
@@ -118,7 +118,7 @@ def add_penalty(
     vector: np.ndarray,
 ) -> None:
     """Add J(u; z) = Σ_sides Σ_q weight · secant · t · z to a vector, for each basis function z."""
-    sides = SideTables(facets.on, facets.across, facets.slots)
+    sides = SideTables(facets.across, facets.slots)
     jumps = scratch(sizes.side_entries)
     moments = scratch(sizes.side_entries)
     t = scratch(sizes.width)
@@ -138,7 +138,7 @@ def add_penalty(
                     for j in range(sizes.facet_nodes):
                         moments[entry(sizes, j, a)] += flux * facets.basis[q, j]
             for k in range(sizes.side_entries):
-                vector[inside(sizes, sides, c, f, k)] += moments[k]
+                vector[inside(sizes, c, f, k)] += moments[k]
 
 
 @Loop
@@ -158,7 +158,7 @@ def linearize_penalty(
     With a `last` step a chord stands in for the derivative along t, and its shares replace those
     of that step.
     """
-    sides = SideTables(facets.on, facets.across, facets.slots)
+    sides = SideTables(facets.across, facets.slots)
     n = sizes.side_entries
     jumps = scratch(n)
     last_jumps = scratch(n)

@@ -92,7 +92,7 @@ def add_transpose(
                         for i in range(sizes.gradient_nodes):
                             total += _share(sides, c, f) * liftings[f, i, j] * along[i, a]
                         k = entry(sizes, j, a)
-                        own[in_cell(sizes, sides, f, k)] += total
+                        own[in_cell(sizes, f, k)] += total
                         if not is_dirichlet(sides, c, f):
                             out[outside(sizes, sides, c, f, k)] -= total
         for k in range(sizes.cell_entries):

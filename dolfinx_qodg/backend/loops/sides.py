@@ -149,9 +149,10 @@ class Sides:
             nodes=element.dim,
             facet_nodes=self.tables.on.shape[1],
             gradient_nodes=math.comb(element.degree - 1 + dim, dim),
+            on=tuple(map(tuple, self.tables.on.tolist())),
         )
         self.sizes = Fixed(sizes)
-        self.for_loops = SideTables(self.tables.on, self.across, self.slots)
+        self.for_loops = SideTables(self.across, self.slots)
 
     def with_ghosts(self, x: np.ndarray) -> np.ndarray:
         """Return owned values followed by the ghosts', which the next call overwrites."""
