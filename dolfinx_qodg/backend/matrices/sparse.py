@@ -1,7 +1,7 @@
 """PETSc matrices with a few candidates for the entries of each row, written in place."""
 
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -11,6 +11,20 @@ import numpy as np
 from ..mpi.failures import require
 from ..mpi.numbering import Numbering
 from ..mpi.ranks import inserted, weakly
+
+_CHUNKS = 8  # Sorting all rows at once would set the peak of the memory.
+
+
+class _Part(NamedTuple):
+    """Some columns of the owned rows, in the CSR arrays that PETSc shares.
+
+    `sources` has the place of each entry among the candidates.
+    """
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    sources: np.ndarray
 
 
 class Sparse:
@@ -23,28 +37,20 @@ class Sparse:
     """
 
     def __init__(self, candidates: np.ndarray, columns: Numbering, row_width: int) -> None:
-        comm, (rows, count), index = columns.comm, candidates.shape, PETSc.IntType
+        comm = columns.comm
         message = "A rank's share of a matrix overflows PETSc's integers: use more ranks."
-        require(comm, candidates.size < np.iinfo(index).max, message)
-        source = np.arange(candidates.size, dtype=index).reshape(rows, count)
-        if count > 1:  # PETSc wants rising columns.
-            for chunk, part in zip(
-                np.array_split(source, 8), np.array_split(candidates, 8), strict=True
-            ):
-                chunk[:] = chunk[:, :1] + np.argsort(part, axis=1)
-        found, low = (
-            candidates.ravel()[source.ravel()].astype(index, copy=False),
-            columns.start * columns.width,
-        )
-        is_own = (found >= low) & (found < low + columns.sizes[0])
-        self._parts, arrays = [], []
-        for mask, offset in (is_own, low), ((found >= 0) & ~is_own, 0):
-            starts = np.zeros(rows + 1, dtype=index)
-            starts[1:] = mask.cumsum(dtype=index)[count - 1 :: count]
-            self._parts.append((source.ravel()[mask], np.zeros(starts[-1])))
-            arrays.append((starts, found[mask] - index(offset), self._parts[-1][1]))
-        sizes = (rows, comm.allreduce(rows, op=MPI.SUM)), columns.sizes
-        csr = arrays[0] if comm.size == 1 else tuple(arrays)
+        require(comm, candidates.size < np.iinfo(PETSc.IntType).max, message)
+        rising, sources = _sorted_rows(candidates.astype(PETSc.IntType, copy=False))
+        # PETSc keeps the columns that a rank owns, counted from its first, apart from the others.
+        low = PETSc.IntType(columns.start * columns.width)
+        is_own = (rising >= low) & (rising < low + columns.sizes[0])
+        self._parts = [_part(rising, sources, is_own)]
+        self._parts[0].columns[:] -= low
+        if comm.size > 1:
+            self._parts.append(_part(rising, sources, (rising >= 0) & ~is_own))
+        arrays = tuple((part.starts, part.columns, part.values) for part in self._parts)
+        csr = arrays[0] if comm.size == 1 else arrays
+        sizes = (len(candidates), comm.allreduce(len(candidates), op=MPI.SUM)), columns.sizes
         with inserted("", {"mat_no_inode": True}):  # On blocks this small they only cost time.
             self.matrix = PETSc.Mat().createAIJWithArrays(
                 sizes, csr, (row_width, columns.width), comm
@@ -52,10 +58,31 @@ class Sparse:
 
     def fill(self, values: np.ndarray) -> PETSc.Mat:
         """Take the values of the candidates, and return the matrix."""
-        for source, data in self._parts:
-            data[:] = values.ravel()[source]
+        flat = values.ravel()
+        for part in self._parts:
+            part.values[:] = flat[part.sources]
         self.matrix.assemble()
         return self.matrix
+
+
+def _sorted_rows(candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row in the rising order that PETSc wants, and where each entry was."""
+    sources = np.arange(candidates.size, dtype=PETSc.IntType).reshape(candidates.shape)
+    if candidates.shape[1] == 1:
+        return candidates, sources
+    chunks = [np.array_split(array, _CHUNKS) for array in (sources, candidates)]
+    for places, rows in zip(*chunks, strict=True):
+        places[:] = places[:, :1] + np.argsort(rows, axis=1)
+    return candidates.ravel()[sources], sources
+
+
+def _part(columns: np.ndarray, sources: np.ndarray, is_in: np.ndarray) -> _Part:
+    """Return the marked entries of arrays by row and candidate."""
+    rows, count = is_in.shape
+    marks = is_in.ravel()
+    starts = np.zeros(rows + 1, dtype=PETSc.IntType)
+    starts[1:] = marks.cumsum(dtype=PETSc.IntType)[count - 1 :: count]
+    return _Part(starts, columns.ravel()[marks], np.zeros(starts[-1]), sources.ravel()[marks])
 
 
 def shell(comm: MPI.Comm, sizes: Any, **methods: Any) -> PETSc.Mat:

@@ -35,24 +35,34 @@ def transfer(
             `columns`, the matrices of the children, stacked.
         weights: A factor for each column of the reference matrix on each owned cell.
     """
+    # Each row of the reference matrix gives `count` candidates, with its nonzeros first.
     count = np.count_nonzero(reference, axis=1).max()
     nonzero = np.argsort(reference == 0, axis=1, kind="stable")[:, :count].astype(np.int32)
-    nodes = rows.cells.ravel()
-    first = np.empty(len(rows.numbers), dtype=np.int32)
-    # Walking backwards leaves each node with its first cell, which is an owned one.
-    first[nodes[::-1]] = np.arange(len(nodes) - 1, -1, -1, dtype=np.int32)
-    cell, i = np.divmod(first.take(rows.owned), len(reference))
-    places = nonzero[i]
+    entries = np.take_along_axis(reference, nonzero, axis=1)
+
+    cell, i = np.divmod(_first_places(rows), len(reference))
+    places = nonzero.take(i, axis=0)
     places += cell[:, None] * reference.shape[1]
-    values = np.take_along_axis(reference, nonzero, axis=1)[i]
+    values = entries.take(i, axis=0)
     if weights is not None:
         values *= weights.take(places)
-    candidates = columns.unknowns(columns.cells.ravel()[places])
+    candidates = columns.unknowns(columns.cells.take(places))
     candidates[values == 0] = -1
     by_row = candidates.transpose(0, 2, 1).reshape(-1, count)
     return Sparse(by_row, columns, rows.width).fill(
         values if rows.width == 1 else values.repeat(rows.width, axis=0)
     )
+
+
+def _first_places(numbering: Numbering) -> np.ndarray:
+    """Return where each owned node that is not fixed first stands in the flat list of `cells`."""
+    if numbering.is_broken:
+        return np.arange(numbering.num_owned, dtype=np.int32)
+    nodes = numbering.cells.ravel()
+    first = np.empty(len(numbering.numbers), dtype=np.int32)
+    # Walking backwards leaves each node with its first cell, which is an owned one.
+    first[nodes[::-1]] = np.arange(len(nodes) - 1, -1, -1, dtype=np.int32)
+    return first.take(numbering.owned)
 
 
 class Transfer:

@@ -87,9 +87,10 @@ class Numbering:
 
     def unknowns(self, nodes: np.ndarray) -> np.ndarray:
         """Return the global unknowns of some local nodes, along a new last axis."""
-        return np.asarray(
-            self.numbers[nodes][..., None] * self.width + np.arange(self.width, dtype=PETSc.IntType)
-        )
+        numbers = self.numbers.take(nodes)[..., None]
+        if self.width == 1:
+            return numbers
+        return np.asarray(numbers * self.width + np.arange(self.width, dtype=PETSc.IntType))
 
     @property
     def sizes(self) -> tuple[int, int]:
