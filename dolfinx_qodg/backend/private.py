@@ -41,11 +41,17 @@ def set_cache(dispatcher: Any, cache: object) -> None:
     dispatcher._cache = cache
 
 
+def structure_value(structure: Any) -> Any:
+    """Return the LLVM value of a structure that a Numba intrinsic has filled."""
+    return structure._getvalue()
+
+
 def mesh_as_given(like: Mesh, cells: np.ndarray, cell_map: IndexMap, geometry: Geometry) -> object:
     """Return the C++ part of a mesh. `create_mesh` would renumber, and search for the ghosts."""
     numbers = np.concatenate([np.arange(*cell_map.local_range), cell_map.ghosts])
     links = graph.adjacencylist(cells)._cpp_object
-    kind, vertex_map = like.topology.cell_type, geometry.index_map()
+    kind = like.topology.cell_type
+    vertex_map = geometry.index_map()
     topology = cpp.mesh.Topology(kind, vertex_map, cell_map, links, numbers)
     return cpp.mesh.Mesh_float64(like.comm, topology, geometry._cpp_object)
 

@@ -5,11 +5,14 @@ import fcntl
 import functools
 import logging
 import os
+import stat
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
+
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 
 
 def writable(folder: Path) -> Path:
@@ -45,8 +48,8 @@ def _private_folder() -> Path:
     """Code is loaded from here, so a folder that others can write to will not do."""
     folder = Path(tempfile.gettempdir(), f"dolfinx_qodg-{os.getuid()}")
     with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700, exist_ok=True)
+        folder.mkdir(mode=stat.S_IRWXU, exist_ok=True)
         status = folder.lstat()
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+        if status.st_uid == os.getuid() and not status.st_mode & _OTHERS_WRITE:
             return folder
     return Path(tempfile.mkdtemp(prefix="dolfinx_qodg-"))

@@ -6,7 +6,7 @@ import functools
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -25,10 +25,18 @@ _C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-freciprocal
 # FFCx's defaults would round the innermost points of a graded rule onto the singularity.
 _TABLE_TOLERANCES = {"table_rtol": 1e-14, "table_atol": 1e-13}
 
-# FFCx's output by key and options, and where among a form's inputs each thing that it reads is.
-_loaded: dict[Hashable, tuple[fem.forms.CompiledForm, list[int], list[int]]] = {}
-
 type Entities = Mapping[str, list[tuple[int, np.ndarray]]]  # By kind of integral, then by tag.
+
+
+class _Loaded(NamedTuple):
+    """FFCx's output, and where among a form's inputs each thing that it reads is."""
+
+    compiled: fem.forms.CompiledForm
+    coefficients: list[int]
+    constants: list[int]
+
+
+_loaded: dict[Hashable, _Loaded] = {}  # By key and options.
 
 
 class Form(fem.Form):
@@ -88,10 +96,15 @@ class Compiler:
                 form.coefficients()[ufcx.original_coefficient_positions[i]]
                 for i in range(ufcx.num_coefficients)
             ]
-            places = ([place[id(held)] for held in group] for group in (read, form.constants()))
-            _loaded[key] = dataclasses.replace(compiled, ufl_form=None), next(places), next(places)
-        compiled, *groups = _loaded[key]
-        coefficients, constants = ([inputs[i] for i in group] for group in groups)
+            _loaded[key] = _Loaded(
+                compiled=dataclasses.replace(compiled, ufl_form=None),
+                coefficients=[place[id(held)] for held in read],
+                constants=[place[id(held)] for held in form.constants()],
+            )
+        loaded = _loaded[key]
+        compiled = loaded.compiled
+        coefficients = [inputs[i] for i in loaded.coefficients]
+        constants = [inputs[i] for i in loaded.constants]
         joined = joined_form(compiled, domain, spaces, coefficients, constants, entities or {})
         result = Form(joined, compiled.ufcx_form, compiled.code, compiled.module)
         result.packed = coefficients
@@ -141,7 +154,8 @@ def _from_cache[T](source: object, make: Callable[..., T], options: dict[str, An
     with contextlib.suppress(OSError):
         if (cache / receipt).exists():
             return make(**options)
-    cache = options["jit_options"]["cache_dir"] = writable(cache)
+    cache = writable(cache)
+    options["jit_options"]["cache_dir"] = cache
     if not (cache / receipt).exists():
         announce()
     with locked(cache / "qodg.lock"):

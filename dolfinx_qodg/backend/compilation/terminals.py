@@ -107,7 +107,8 @@ def without_views(unknowns: Iterable[fem.Function], expression: Expr, name: str)
 
 
 def _part_of(u: fem.Function, view: fem.Function, name: str) -> Expr:
-    V, space = u.function_space, view.function_space
+    V = u.function_space
+    space = view.function_space
     path = tuple(space.component())
     is_part = False
     if not path and space.ufl_element() == V.ufl_element():

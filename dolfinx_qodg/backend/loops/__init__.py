@@ -7,6 +7,7 @@ How to read them:
 - A function marked `@inlined` is a helper that is compiled into its callers, and costs nothing to
   call. It must lie in this folder, whose text is the version of the cache.
 - `sizes` holds constants: a loop is compiled for each element, and its short ranges are unrolled.
+  A helper that takes its ranges from `sizes` is faster than one that takes them from an array.
 - An optional argument is None if it is absent, and `if … is not None` is settled at compilation.
 - A loop allocates nothing, and so has no array expressions. `scratch` gives it small work arrays.
 - Vectors are flat. `indices.py` says where each value lies in them.

@@ -8,6 +8,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..compilation.loop import inlined
+from ..private import structure_value
 
 
 @intrinsic
@@ -34,7 +35,7 @@ def scratch(typing: Any, shape: Any) -> Any:
         context.populate_array(
             array, data=data, shape=lengths, strides=strides, itemsize=itemsize, meminfo=None
         )
-        return array._getvalue()  # noqa: SLF001 (Numba's documented way to return a structure)
+        return structure_value(array)
 
     return kind(shape), generate
 

@@ -21,7 +21,8 @@ class Assembled:
     ) -> None:
         self._parts = [(fem.create_matrix(form), form) for form in forms]
         places: tuple[list[np.ndarray], ...] = [], []
-        self._width = width = rows.dofmap.index_map_bs
+        width = rows.dofmap.index_map_bs
+        self._width = width
         for part, _ in self._parts:
             local = np.arange(len(part.indptr) - 1).repeat(np.diff(part.indptr)), part.indices
             for axis, within in enumerate(np.indices((width, width)).reshape(2, -1)):
@@ -44,7 +45,8 @@ class Assembled:
     def row_squares(self) -> np.ndarray:
         """Return the sum of the squares by owned row, and by the component of the column."""
         offsets, columns, values = self.matrix.getValuesCSR()
-        count, width = len(offsets) - 1, self._width
+        count = len(offsets) - 1
+        width = self._width
         places = width * np.arange(count).repeat(np.diff(offsets)) + columns % width
         sums = np.bincount(places, values**2, count * width).astype(np.float64)
         return sums.reshape(count, width)
@@ -54,6 +56,7 @@ def assemble_once(form: fem.Form) -> PETSc.Mat:
     """Return the matrix of a form on any two spaces."""
     theirs = assemble_matrix(form)
     theirs.assemble()
-    sizes, entries = theirs.getSizes(), theirs.getValuesCSR()
+    sizes = theirs.getSizes()
+    entries = theirs.getValuesCSR()
     theirs.destroy()
     return PETSc.Mat().createAIJ(sizes, csr=entries, comm=lasting_comm(form.mesh.comm))

@@ -32,7 +32,8 @@ class SumOfProducts:
     """
 
     def __init__(self, products: Sequence[Product]) -> None:
-        self._products, first = products, products[0][1]
+        self._products = products
+        _, first = products[0]
         self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
         self.workspace = first[0].createVecLeft()
         sizes = first[0].getSizes()[0], first[-1].getSizes()[1]

@@ -21,6 +21,8 @@ from .ranks import lasting_comm
 
 _PATIENCE = 30.0  # Seconds: long for ranks to be apart, and short for a job that only waits.
 _PATIENCE_VARIABLE = "DOLFINX_QODG_PATIENCE"
+_SPIN = 0.01  # Seconds: ranks that are in step meet sooner, and should not sleep.
+_NAP = 0.002  # Seconds: frees the core, and adds little to a wait that is long already.
 _channels: dict[int, "_Channel"] = {}
 _interrupts: list[BaseException] = []  # The Ctrl-C that is being held back, if any.
 
@@ -36,12 +38,13 @@ def wait_for_all(comm: MPI.Comm, patience: float = math.inf) -> bool:
 
     A long wait sleeps. MPI's own would spin, and take the cores from a rank that compiles.
     """
-    request, started = comm.Ibarrier(), time.monotonic()
+    request = comm.Ibarrier()
+    started = time.monotonic()
     while not request.Test():
         waited = time.monotonic() - started
         if waited > patience:
             return False
-        time.sleep(0.002 if waited > 0.01 else 0)
+        time.sleep(_NAP if waited > _SPIN else 0)
     return True
 
 
@@ -212,7 +215,8 @@ class Postponed:
 
     def check(self) -> None:
         """Raise on all ranks what any has held back."""
-        errors, self._errors = self._errors, []
+        errors = self._errors
+        self._errors = []
         if self._comm.allreduce(len(errors) + len(_interrupts)):
             together(self._comm, lambda: _raise_first(errors))
 

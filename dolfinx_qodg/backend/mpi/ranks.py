@@ -64,7 +64,8 @@ def inserted(prefix: str, options: Mapping[str, object]) -> Iterator[None]:
 
     Inner solvers read their options as late as their first use, so this encloses whole solves.
     """
-    database, owner = PETSc.Options(prefix), object()
+    database = PETSc.Options(prefix)
+    owner = object()
     # All are looked up first, as PETSc finds mg_levels_2_x once mg_levels_x is set.
     new = [name for name in options if not database.hasName(name)]
     try:

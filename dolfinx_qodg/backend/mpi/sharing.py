@@ -32,7 +32,8 @@ def shared_space(mesh: Mesh, element: basix.ufl._ElementBase) -> fem.FunctionSpa
     space = _spaces.get(key)
     # Python may have collected it on some ranks only.
     if not lasting_comm(mesh.comm).allreduce(space is not None, op=MPI.LAND):
-        space = _spaces[key] = fem.functionspace(mesh, element)
+        space = fem.functionspace(mesh, element)
+        _spaces[key] = space
     return space
 
 
