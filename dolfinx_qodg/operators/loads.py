@@ -214,14 +214,13 @@ class _Integral:
         if self._key not in self._analysed:
             self._analysed[self._key] = self._analyse()
         analysis = self._analysed[self._key]
-        is_graded, self.varies = analysis or (False, False)
-        self._is_graded = is_graded
+        self._is_graded, self.varies = analysis or (False, False)
         self._groups: list[Any] = []
         self.entities: np.ndarray | None = None
         if analysis is not None:
             entities = self.entities = _entities(discrete, integral)
             self._groups = (
-                discrete.quadrature.groups(entities) if is_graded else [[(None, entities)]]
+                discrete.quadrature.groups(entities) if self._is_graded else [[(None, entities)]]
             )
         self.compiled = [self._compile(group) for group in self._groups]
 

@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -19,9 +20,25 @@ from ..meshes.tagged import TaggedMesh, bare, refine
 from .problem import Problem
 
 _ALGEBRAIC = 0.02  # The solver's error on a mesh that is not the last, against the estimate.
+_FIRST_ACCURACY = 1e-4  # The solver's tolerance on the first mesh, which has no estimate to go by.
+_LEAST_ACCURACY = 1e-2  # Its loosest one, however large the estimate is.
 _NOISE = 1e-9  # An estimate this small against the solution is the solver's and rounding's.
 _NARROWEST = 1e-13  # A cell's width against its coordinates.
 _SMALLEST = 1e-40  # And against the domain, near the origin.
+
+
+class _Obstacle(NamedTuple):
+    """What keeps a mesh from being refined. Rounding earns a warning even without a tolerance."""
+
+    reason: str
+    is_rounding: bool
+
+
+_ONLY_NOISE = _Obstacle("what is left is rounding, and the solver's own error", is_rounding=True)
+_TOO_NARROW = _Obstacle(
+    "most of it lies in cells that rounding in double precision keeps from splitting",
+    is_rounding=True,
+)
 
 
 def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
@@ -48,7 +65,10 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
         progress: Whether rank 0 prints a line for each mesh.
     """
     _check(mesh, tolerance, max_dofs, share)
-    comm, start, accuracy, number = bare(mesh).comm, None, 1e-4, 0
+    comm = bare(mesh).comm
+    start = None
+    accuracy = _FIRST_ACCURACY
+    number = 0
     while True:
         problem = guarded(comm, functools.partial(pose, mesh))
         V = problem.u.function_space
@@ -58,25 +78,27 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
         if max_dofs is not None and dofs > max_dofs:
             raise ValueError(f"The first mesh has {dofs} unknowns, over max_dofs = {max_dofs}.")
         problem.solve(start=start, tolerance=accuracy)
-        found, work = Assessment(problem), (problem.newton_steps, problem.linear_iterations)
+        found = Assessment(problem)
+        work = f"{problem.newton_steps} Newton steps, {problem.linear_iterations} Krylov iterations"
         finer, obstacle = _next_mesh(problem, mesh, found, tolerance, max_dofs, share)
         if finer is None:  # The last mesh gets the solver's full accuracy.
             problem.solve()
             found = Assessment(problem)
-            if not obstacle:
+            if obstacle is None:
                 finer, obstacle = _next_mesh(problem, mesh, found, tolerance, max_dofs, share)
         eta = found.estimate
         if progress and comm.rank == 0:
-            counts = f"{work[0]} Newton steps, {work[1]} Krylov iterations"
-            print(f"mesh {number}: {dofs} unknowns, estimate {eta.total:.3e}, {counts}", flush=True)
+            print(f"mesh {number}: {dofs} unknowns, estimate {eta.total:.3e}, {work}", flush=True)
         if callback is not None:
             guarded(comm, functools.partial(callback, problem, eta))
         if finer is None:
-            if obstacle and (tolerance is not None or "rounding" in obstacle):
-                warnings.warn(f"{_ending(found, tolerance)}: {obstacle}.", stacklevel=2)
+            if obstacle is not None and (tolerance is not None or obstacle.is_rounding):
+                warnings.warn(f"{_ending(found, tolerance)}: {obstacle.reason}.", stacklevel=2)
             return problem
-        mesh, start, number = finer, problem.u, number + 1
-        accuracy = min(1e-2, _ALGEBRAIC * found.relative)
+        mesh = finer
+        start = problem.u
+        number += 1
+        accuracy = min(_LEAST_ACCURACY, _ALGEBRAIC * found.relative)
         del problem  # Its matrices go before the next mesh's come.
 
 
@@ -87,29 +109,28 @@ def _next_mesh[M: (Mesh, TaggedMesh)](
     tolerance: float | None,
     max_dofs: int | None,
     share: float,
-) -> tuple[M | None, str]:
+) -> tuple[M | None, _Obstacle | None]:
     """Return the refined mesh, or None and what stands in its way, if anything does."""
     if found.worst <= (tolerance or 0.0):
-        return None, ""
+        return None, None
     if found.relative <= _NOISE:
-        return None, "what is left is rounding, and the solver's own error"
-    cells, comm = bare(mesh), bare(mesh).comm
+        return None, _ONLY_NOISE
+    cells = bare(mesh)
+    comm = cells.comm
     x = cell_corners(cells, slice(num_cells(cells)))
     least = np.maximum(
         _NARROWEST * np.abs(x).max(axis=(1, 2)), _SMALLEST * math.dist(*bounding_box(cells))
     )
     squares = found.priorities * (np.ptp(x, axis=1).max(axis=1) > least)
     if comm.allreduce(squares.sum()) < comm.allreduce(found.priorities.sum()) / 2:
-        return (
-            None,
-            "most of it lies in cells that rounding in double precision keeps from splitting",
-        )
+        return None, _TOO_NARROW
     finer = refine(mesh, cells=dorfler(comm, squares, share))
     if max_dofs is not None:
         dofs = owned_sizes(fem.functionspace(bare(finer), problem.u.ufl_element()))[1]
         if dofs > max_dofs:
-            return None, f"the next mesh has {dofs} unknowns, over max_dofs = {max_dofs}"
-    return finer, ""
+            reason = f"the next mesh has {dofs} unknowns, over max_dofs = {max_dofs}"
+            return None, _Obstacle(reason, is_rounding=False)
+    return finer, None
 
 
 def _ending(found: Assessment, tolerance: float | None) -> str:
