@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compilation.loop import Loop
-from .indices import in_vector
+from .indices import in_vector, unsigned
 
 
 class Pattern(NamedTuple):
@@ -59,7 +59,7 @@ def gather(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
     for a in range(width):
         for c in range(cells):
             for i in range(count):
-                by_cell[c, i, a] = by_node[np.uint32(nodes[c, i]), a]
+                by_cell[c, i, a] = by_node[unsigned(nodes[c, i]), a]
 
 
 @Loop
@@ -69,7 +69,7 @@ def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) ->
     for a in range(width):
         for c in range(cells):
             for i in range(count):
-                by_node[np.uint32(nodes[c, i]), a] += by_cell[c, i, a]
+                by_node[unsigned(nodes[c, i]), a] += by_cell[c, i, a]
 
 
 @Loop
@@ -81,11 +81,11 @@ def add_to_pattern(
     width = values.shape[1]
     for c in range(cells):
         for i in range(count):
-            start = pattern.starts[np.uint32(nodes[c, i])]
+            start = pattern.starts[unsigned(nodes[c, i])]
             for j in range(count):
                 place = start
-                while pattern.columns[np.uint32(place)] != nodes[c, j]:  # A row is short.
+                while pattern.columns[unsigned(place)] != nodes[c, j]:  # A row is short.
                     place += 1
                 for a in range(width):
                     for b in range(width):
-                        values[np.uint32(place), a, b] += blocks[c, i * width + a, j * width + b]
+                        values[unsigned(place), a, b] += blocks[c, i * width + a, j * width + b]

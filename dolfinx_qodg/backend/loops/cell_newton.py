@@ -11,6 +11,7 @@ import numpy as np
 from ..compilation.loop import Loop, inlined
 from . import dense
 from .dense import inner
+from .indices import unsigned
 from .kernels import Kernel, add_tensor, move_to_cell
 from .scratch import clear
 
@@ -178,7 +179,7 @@ def _newton(value: CellForm, slope: CellForm, masses: Masses, c: int, now: Itera
 def _pack(form: CellForm, c: int, now: Iterate) -> None:
     """Give a kernel σ = unit · s."""
     for k in range(len(now.s)):
-        form.kernel.coefficients[c, np.uint64(form.offset + k)] = now.unit[k] * now.s[k]
+        form.kernel.coefficients[c, unsigned(form.offset + k)] = now.unit[k] * now.s[k]
 
 
 @inlined

@@ -16,6 +16,7 @@ from .indices import (
     is_dirichlet,
     outside,
     read_jumps,
+    unsigned,
 )
 from .scratch import clear, scratch
 
@@ -95,7 +96,7 @@ def sweep(
     right = scratch(n)
     neighbour = scratch(sizes.side_entries)
     for count in range(len(B)):
-        c = np.uint32(first + count * step)
+        c = unsigned(first + count * step)
         for k in range(n):
             right[k] = b[in_vector(c, n, k)]
         for f in range(sizes.facets):

@@ -3,7 +3,7 @@
 A vector of V_h runs over cells, nodes and components, and one of Σ_h also over directions.
 
 The indices are unsigned. With a signed one Numba would test at each access whether it is negative,
-and so counts from the end, which takes as long as the arithmetic in these loops.
+and so counts from the end, which is costly in loops with so little arithmetic.
 """
 
 from typing import Any, NamedTuple
@@ -64,6 +64,12 @@ class SideTables(NamedTuple):
 
     across: np.ndarray
     slots: np.ndarray
+
+
+@inlined
+def unsigned(index: int) -> Any:
+    """Return a cell, a node or a place in a table as an index that cannot be negative."""
+    return np.uint32(index)
 
 
 @inlined

@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 from ..compilation.compiler import integral_range
 from ..compilation.loop import Loop, inlined, read_only
 from ..private import integration_entities
+from .indices import unsigned
 
 _FFI = cffi.FFI()
 _AXES = 3  # DOLFINx and FFCx give each point three coordinates, on any mesh.
@@ -70,7 +71,7 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
 def add_blocks(kernel: Kernel, blocks: np.ndarray) -> None:
     """Add the local matrix of each entity to the block of its cell."""
     for e in range(len(kernel.entities)):
-        c = np.uint32(kernel.entities[e, 0])
+        c = unsigned(kernel.entities[e, 0])
         move_to_cell(kernel, c)
         add_tensor(kernel, e, blocks[c])
 
@@ -79,7 +80,7 @@ def add_blocks(kernel: Kernel, blocks: np.ndarray) -> None:
 def move_to_cell(kernel: Kernel, c: int) -> None:
     """Gather the coordinates of a cell."""
     for i in range(len(kernel.coordinates)):
-        point = np.uint32(kernel.corners[c, i])
+        point = unsigned(kernel.corners[c, i])
         for x in range(_AXES):
             kernel.coordinates[i, x] = kernel.points[point, x]
 
