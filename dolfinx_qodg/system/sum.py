@@ -1,6 +1,6 @@
 """The sum of a list of terms on V_h, with its Jacobian and the matrix that preconditions it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -12,6 +12,7 @@ from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.compact import Compact
 from ..backend.matrices.products import Product, SumOfProducts
 from ..backend.mpi.numbering import owned_sizes
+from ..solvers.protocols import Sweeps
 from ..spaces.discretization import Discretization
 from ..terms.term import Blocks, Term
 
@@ -29,7 +30,7 @@ class Equations(Protocol):
     jacobian: PETSc.Mat
     compact: PETSc.Mat
     cells: BlockDiagonal
-    sweep: Callable[[PETSc.Vec, PETSc.Vec, bool], None] | None
+    sweep: Sweeps | None
 
     def residual(self, out: PETSc.Vec) -> None:
         """Evaluate F at the current u."""
@@ -59,7 +60,7 @@ class Sum(Equations):
         self.cells = BlockDiagonal(V, V)
         self._compact = Compact(discrete.sides, self.cells)
         self.compact = self._compact.matrix
-        self.sweep = self._compact.sweep
+        self.sweep = self._compact
         # The inverses of the factors that `compact` has, and F' has not.
         self._per_row = Factors(discrete.comm, owned_sizes(V), discrete.width)
         self._per_column = Factors(discrete.comm, owned_sizes(V), discrete.width)

@@ -35,9 +35,10 @@ class SumOfProducts:
     """
 
     def __init__(self, products: Sequence[Product], workspace: PETSc.Vec | None = None) -> None:
-        self._products, first = products, products[0][1]
+        self._products = products
+        _, first = products[0]
         self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
-        self.workspace = first[0].createVecLeft() if workspace is None else workspace
+        self._workspace = first[0].createVecLeft() if workspace is None else workspace
         sizes = first[0].getSizes()[0], first[-1].getSizes()[1]
         self.matrix = shell(first[0].comm, sizes, mult=self._mult, multiplied_out=self._expand)
 
@@ -45,11 +46,11 @@ class SumOfProducts:
         for i, ((scale, factors), inner) in enumerate(
             zip(self._products, self._inner, strict=True)
         ):
-            vectors = [self.workspace if i else y, *inner, x]
+            vectors = [self._workspace if i else y, *inner, x]
             for j in reversed(range(len(factors))):
                 factors[j].mult(vectors[j + 1], vectors[j])
             if i:
-                y.axpy(scale, self.workspace)
+                y.axpy(scale, self._workspace)
             elif scale != 1:
                 y.scale(scale)
 
