@@ -57,7 +57,8 @@ def errors(problem: Solved, gradient: Expr, flux: Expr | None = None) -> Errors:
         Their record, an `Errors`.
     """
     system = problem.system
-    discrete, law = system.discrete, system.law
+    discrete = system.discrete
+    law = system.law
     g = system.terms.stress.gradient.value
     for name, exact in ("gradient", gradient), ("flux", gradient if flux is None else flux):
         if getattr(exact, "ufl_shape", None) != g.ufl_shape:

@@ -11,7 +11,8 @@ from .errors import Solved
 from .indicators import indicators
 
 # Between these shares of the solution's gradient, a cell's error comes to count as a layer's.
-_RESOLVED, _UNRESOLVED = 0.35, 0.7
+_RESOLVED = 0.35
+_UNRESOLVED = 0.7
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Assessment:
         if not problem.is_solved:
             raise ValueError("estimate needs a solution: call problem.solve() first.")
         system = problem.system
-        discrete, comm = system.discrete, system.discrete.comm
+        discrete = system.discrete
+        comm = system.discrete.comm
         errors, layers, solution = indicators(system)
         sizes = comm.allreduce(solution.sum(axis=0))
         typical = np.maximum(solution, discrete.volumes[:, None] / discrete.volume * sizes)
@@ -62,6 +64,7 @@ class Assessment:
         self.estimate = Estimate(math.sqrt(totals.sum()), cells)
         self.worst = math.sqrt(comm.allreduce((errors + layers).sum()))
         if system.law.is_built_in:  # Its components share their units.
-            sizes[:], totals = sizes.max(), totals.sum()
+            sizes[:] = sizes.max()
+            totals = totals.sum()
         self.priorities = ((errors + layers) / sizes).sum(axis=1)
         self.relative = math.sqrt((totals / sizes).max())

@@ -28,7 +28,8 @@ from ..system.fluxes import defect_of
 from ..system.system import System
 
 # Weights of the η_i² that bring η near the error of smooth solutions. A mixed one has a flux part.
-_WEIGHT, _MIXED = {2: 1.2, 3: 3.0}, 1.7
+_WEIGHT = {2: 1.2, 3: 3.0}
+_MIXED = 1.7
 _LEAST_SLOPE = 1e-3  # Against max |u| / diam Ω. It keeps a size above rounding.
 _TINY = 1e-150  # And this, or its square, keeps it above 0.
 
@@ -51,7 +52,8 @@ def indicators(system: System) -> Indicators:
     """Return those of a system's current solution. Collective."""
     discrete = system.discrete
     slopes = system.terms.stress.gradient.cell_norms(system.relaxation.traits)
-    sizes, solution = system.measured.local_sizes(), _solution(system, slopes)
+    sizes = system.measured.local_sizes()
+    solution = _solution(system, slopes)
     weight = _WEIGHT[discrete.dim] * (_MIXED if isinstance(system.law, InverseLaw) else 1.0)
     residuals, layers = weight * _residuals(system, slopes, sizes)
     # An error in a stiff material spreads to the soft ones beside it, so it counts by its energy.
@@ -64,7 +66,9 @@ def indicators(system: System) -> Indicators:
 
 def _solution(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return about ∫ |F(g)|² over each cell."""
-    discrete, law, traits = system.discrete, system.law, system.relaxation.traits
+    discrete = system.discrete
+    law = system.law
+    traits = system.relaxation.traits
     values = traits.tied(peaks(system.unknowns.broken_vector, system.width))
     t = np.maximum(slopes, np.maximum(_LEAST_SLOPE * values / discrete.diameter, _TINY))
     squares = (t / (law.delta + t)) ** 2 * (law.delta + t) ** law.p
@@ -73,9 +77,12 @@ def _solution(system: System, slopes: np.ndarray) -> np.ndarray:
 
 def _residuals(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of the η_i², and of what a layer would add to them."""
-    discrete, defect = system.discrete, defect_of(system, system.terms.stress.scheme.stresses[:1])
-    dofmap, element = defect.function_space.dofmap, defect.ufl_element().basix_element
-    nodes, size = dofmap.list[: discrete.num_cells], local_size(dofmap.index_map)
+    discrete = system.discrete
+    defect = defect_of(system, system.terms.stress.scheme.stresses[:1])
+    dofmap = defect.function_space.dofmap
+    element = defect.ufl_element().basix_element
+    nodes = dofmap.list[: discrete.num_cells]
+    size = local_size(dofmap.index_map)
 
     def on_supports(values: np.ndarray) -> np.ndarray:
         """Add up values by cell, basis function and component over each ω_i."""
@@ -83,8 +90,10 @@ def _residuals(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndar
         sums = [np.bincount(nodes.ravel(), column.ravel(), size) for column in columns]
         return summed(dofmap.index_map, np.column_stack(sums))
 
-    volumes, energies = discrete.volumes[:, None, None], _energies(discrete, element)[..., None]
-    support, energy = on_supports(volumes), on_supports(energies)
+    volumes = discrete.volumes[:, None, None]
+    energies = _energies(discrete, element)[..., None]
+    support = on_supports(volumes)
+    energy = on_supports(energies)
     shift = on_supports(volumes * slopes[:, None]) / support
     weighted = on_supports(energies * sizes[:, None])
     reaction = on_supports(system.terms.load.sizes()[:, None] * np.diag(mass(element))[:, None])
@@ -106,7 +115,9 @@ def _fluidity(relaxation: Relaxation, t: np.ndarray, shift: np.ndarray) -> np.nd
 
     Times t² it is like the conjugate of φ_shift.
     """
-    p, delta, reference = relaxation.law.p, relaxation.law.delta, relaxation.numbers.reference
+    p = relaxation.law.p
+    delta = relaxation.law.delta
+    reference = relaxation.numbers.reference
     norm = np.sqrt(relaxation.traits.combined(t * t))
     flux = np.where(norm > 0, ((delta + shift) / reference) ** (p - 1) + norm / reference, 1.0)
     return np.asarray(flux ** (p / (p - 1) - 2))
@@ -128,8 +139,12 @@ def _reference_energies(element: FiniteElement) -> np.ndarray:
 
 def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of α m(u), with (a + t)^(p-2) t² / 2 for φ_a(t)."""
-    discrete, law, u = system.discrete, system.law, system.unknowns.broken
-    sides, sizes, data = discrete.sides, discrete.facet_sizes, discrete.data
+    discrete = system.discrete
+    law = system.law
+    u = system.unknowns.broken
+    sides = discrete.sides
+    sizes = discrete.facet_sizes
+    data = discrete.data
     squares = (sides.jumps(u.x.array, data.at_points) / sizes.lengths[..., None, None]) ** 2
     t = np.sqrt(system.relaxation.traits.combined(squares))
     shifted = np.where(t > 0, law.delta + slopes[:, None, None] + t, 1.0)

@@ -77,7 +77,8 @@ class Structure:
     """What the penalty, the continuation and the errors know of a law: its p and δ."""
 
     def __init__(self, p: Parameter, delta: Parameter) -> None:
-        self._p, self._delta = p, delta
+        self._p = p
+        self._delta = delta
         _ = self.p, self.delta
 
     @property

@@ -29,7 +29,8 @@ class Formula:
     """
 
     def __init__(self, law: Law | InverseLaw, mesh: Mesh, shape: tuple[int, ...]) -> None:
-        self.law, self._argument = law, Placeholder(mesh, np.zeros(shape))
+        self.law = law
+        self._argument = Placeholder(mesh, np.zeros(shape))
         self._argument.value = beside_zero(self._argument)
         self._given = self._argument.lent_to(law)
         check_law(self._given, self._argument)

@@ -157,10 +157,12 @@ class Relaxation:
 
         For the share 1, the power law has at t the flux that its linear member has at `slopes`.
         """
-        growth, delta = np.asarray(share) * (self.law.p - 2), self.law.delta
+        growth = np.asarray(share) * (self.law.p - 2)
+        delta = self.law.delta
         with np.errstate(divide="ignore", invalid="ignore"):
             flux = np.log(slopes) + growth * np.log(self.numbers.reference)
-            above, below = flux / (1 + growth), flux - growth * np.log(delta)
+            above = flux / (1 + growth)
+            below = flux - growth * np.log(delta)
             logarithm = np.where(above < np.log(delta), below, above)
         logarithm = np.clip(logarithm, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)
         return np.where(slopes > 0, np.exp(logarithm), 0.0)
@@ -175,7 +177,9 @@ class Relaxation:
 
     def select(self, stage: Stage) -> None:
         """Make `stage` the current member, with the current p and δ of the law."""
-        numbers, p, delta = self.numbers, self.law.p, self.law.delta
+        numbers = self.numbers
+        p = self.law.p
+        delta = self.law.delta
         self.stage = stage
         if self._size is not None:
             sizes = self._sizes * self.viscosity(stage.pivot)
@@ -222,9 +226,11 @@ class Relaxation:
 
     def gradient(self, sigma: Expr) -> Expr:
         """Return the current D(σ) - D(0), for an inverse law."""
-        pivots, floors = [], []
+        pivots = []
+        floors = []
         for a, s in enumerate(self._symbols()):
-            size, floor = self._size_of(a), s.flux_floor
+            size = self._size_of(a)
+            floor = s.flux_floor
             if not self.law.is_built_in:
                 lifted = self._lifted(s, size)
                 viscosity = power((s.delta + abs(lifted)) / s.reference, s.exponent - 2)
@@ -267,7 +273,8 @@ class Relaxation:
         """Take the law at a stretched A, and shrink its value by as much."""
         has_one_norm = self.law.is_built_in or self._width == 1
         if has_one_norm:
-            pivots, floors = pivots[:1], floors[:1]
+            pivots = pivots[:1]
+            floors = floors[:1]
         scaled = _times([1 / pivot for pivot in pivots], A)
         rotation = ufl.zero(*A.ufl_shape)
         if not has_one_norm and self._width >= A.ufl_shape[1]:

@@ -65,7 +65,8 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
     used = np.unique(cells)
     number = np.full(len(contents.points), -1, dtype=np.int64)
     number[used] = np.arange(len(used))
-    cells, points = number[cells], _coordinates(contents.points[used], dim)
+    cells = number[cells]
+    points = _coordinates(contents.points[used], dim)
 
     flat = np.flatnonzero(simplex_volumes(points[cells]) == 0)
     if len(flat):

@@ -27,7 +27,8 @@ def flatten(mesh: Mesh) -> Mesh:
 def redistributed(mesh: Mesh) -> Mesh:
     """Partition a mesh anew, with as many coordinates as its cells have dimensions."""
     dim = mesh.topology.dim
-    nodes, owned = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][: num_cells(mesh)]
+    nodes = mesh.geometry.index_map()
+    owned = mesh.geometry.dofmaps[0][: num_cells(mesh)]
     cells = nodes.local_to_global(owned.ravel()).reshape(-1, dim + 1)
     return distributed(mesh.comm, cells, np.array(mesh.geometry.x[: nodes.size_local, :dim]))
 

@@ -35,7 +35,9 @@ class Descendant(Mesh):
 
     def __init__(self, mesh: Mesh, parent: Mesh, parents: np.ndarray, is_local: bool) -> None:
         super().__init__(mesh.ufl_domain().ufl_cargo(), mesh.ufl_domain())
-        self.is_local, self._parent, comm = is_local, weakref.ref(parent), self.comm
+        self.is_local = is_local
+        self._parent = weakref.ref(parent)
+        comm = self.comm
         starts = np.cumsum([0, *comm.allgather(len(parents))])
         wanted = np.asarray(self.topology.original_cell_index[: num_cells(self)], dtype=np.int64)
         self._order = np.argsort(wanted)
@@ -68,7 +70,9 @@ class Descendant(Mesh):
 
     def inherit(self, tags: MeshTags) -> MeshTags:
         """Give the children of tagged cells or facets the tags of their parents."""
-        dim, parent, owned = self.topology.dim, self._parent(), num_cells(self)
+        dim = self.topology.dim
+        parent = self._parent()
+        owned = num_cells(self)
         old = dense_tags(parent, tags)
         self.topology.create_entities(tags.dim)
         values = np.full(local_size(self.topology.index_map(tags.dim)), -np.inf)
@@ -107,10 +111,12 @@ def split_some(mesh: Mesh, cells: ArrayLike) -> Descendant:
     In 2D these are all three. In 3D it is the longest, as all six would waste unknowns.
     """
     check_mesh(mesh)
-    edges, edge_map = cell_entities(mesh, 1), mesh.topology.index_map(1)
+    edges = cell_entities(mesh, 1)
+    edge_map = mesh.topology.index_map(1)
 
     def mark() -> np.ndarray:
-        indices, marks = np.asarray(cells), np.zeros(local_size(edge_map))
+        indices = np.asarray(cells)
+        marks = np.zeros(local_size(edge_map))
         is_valid = indices.dtype.kind in "iu" and np.all((indices >= 0) & (indices < len(edges)))
         if indices.size and not is_valid:
             raise ValueError(

@@ -55,18 +55,14 @@ def simplex_slopes(corners: np.ndarray) -> np.ndarray:
     slopes = np.empty_like(corners)
     a, b, *c = (corners[:, i] - corners[:, 0] for i in range(1, corners.shape[1]))
     if c:
-        slopes[:, 1], slopes[:, 2], slopes[:, 3] = (
-            np.cross(b, c[0]),
-            np.cross(c[0], a),
-            np.cross(a, b),
-        )
+        slopes[:, 1] = np.cross(b, c[0])
+        slopes[:, 2] = np.cross(c[0], a)
+        slopes[:, 3] = np.cross(a, b)
     else:
-        slopes[:, 1, 0], slopes[:, 1, 1], slopes[:, 2, 0], slopes[:, 2, 1] = (
-            b[:, 1],
-            -b[:, 0],
-            -a[:, 1],
-            a[:, 0],
-        )
+        slopes[:, 1, 0] = b[:, 1]
+        slopes[:, 1, 1] = -b[:, 0]
+        slopes[:, 2, 0] = -a[:, 1]
+        slopes[:, 2, 1] = a[:, 0]
     slopes[:, 0] = -sum(slopes[:, i] for i in range(1, corners.shape[1]))
     slopes /= np.einsum("cx,cx->c", slopes[:, 1], a)[:, None, None]
     return slopes
@@ -112,7 +108,8 @@ def check_domain(mesh: Mesh, source: Expr | ufl.Integral, name: str) -> None:
     """Raise if a measure, Function or coordinate is another mesh's. A Constant is anyone's."""
     parts = []
     if isinstance(source, ufl.Integral):
-        parts, source = [("a measure", source.ufl_domain())], source.integrand()
+        parts = [("a measure", source.ufl_domain())]
+        source = source.integrand()
     check_values(source, name)
     for node in traverse_unique_terminals(source):
         if isinstance(node, ufl.Coefficient | ufl.Argument):

@@ -46,7 +46,9 @@ def read(path: Path) -> Contents:
     header = _HEADER.search(data)
     if header is None:
         raise ValueError("it has no $MeshFormat header, so it is empty, truncated or no Gmsh mesh")
-    version, is_text, size = header[1].decode(), header[2] == b"0", int(header[3])
+    version = header[1].decode()
+    is_text = header[2] == b"0"
+    size = int(header[3])
     if version != "4.1" and not version.startswith("2"):
         raise ValueError(f"it has Gmsh's format {version}. Save it as 4.1 or 2.2")
     if b"\n$PartitionedEntities" in data:
@@ -90,9 +92,11 @@ def read(path: Path) -> Contents:
 def _sections(data: bytes) -> dict[str, list[bytes]]:
     """Return the bodies of the sections by name. A name may come several times."""
     bodies: dict[str, list[bytes]] = {}
-    end, name = 0, ""
+    end = 0
+    name = ""
     while end >= 0 and (start := _SECTION.search(data, end)):
-        name, end = start[1].decode(), data.find(b"$End" + start[1], start.end())
+        name = start[1].decode()
+        end = data.find(b"$End" + start[1], start.end())
         bodies.setdefault(name, []).append(data[start.end() : end])
     if end >= 0 and "Elements" in bodies and bodies.keys() & {"Nodes", "ParametricNodes"}:
         return bodies
@@ -105,17 +109,21 @@ def _read_41(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], lis
     for file in files("Entities"):
         for known, new in zip(groups, _read_entities(file, is_text, size)[0], strict=True):
             known.update(new)
-    nodes, blocks = [], []
+    nodes = []
+    blocks = []
     for file in files("Nodes"):
         take = _taker(file, is_text)
         for _ in range(take(f"i{size}", 4)[0]):
-            (dim, _, is_parametric), (count,) = take("i4", 3), take(f"i{size}", 1)
-            numbers, width = take(f"i{size}", count), 3 + (dim if is_parametric else 0)
+            (dim, _, is_parametric) = take("i4", 3)
+            (count,) = take(f"i{size}", 1)
+            numbers = take(f"i{size}", count)
+            width = 3 + (dim if is_parametric else 0)
             nodes.append((numbers, take("f8", count * width).reshape(count, width)[:, :3]))
     for file in files("Elements"):
         take = _taker(file, is_text)
         for _ in range(take(f"i{size}", 4)[0]):
-            (dim, entity, code), (count,) = take("i4", 3), take(f"i{size}", 1)
+            (dim, entity, code) = take("i4", 3)
+            (count,) = take(f"i{size}", 1)
             kind = gmsh_to_meshio_type[code]
             width = 1 + num_nodes_per_cell[kind]
             rows = take(f"i{size}", count * width).reshape(count, width)[:, 1:]
@@ -130,7 +138,8 @@ def _taker(file: IO[bytes], is_text: bool) -> Callable[..., Any]:
 
 
 def _read_22(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], list[Block]]:
-    nodes, blocks = [], []
+    nodes = []
+    blocks = []
     table: np.ndarray
     for file in files("Nodes"):
         count = int(file.readline())

@@ -56,7 +56,8 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     if len(near) == 0:
         return near, near, np.zeros((0, dim + 1))
     boxes = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - dim))))
-    found, cells = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
+    found = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
+    cells = boxes.array
 
     x = cell_corners(mesh, cells)
     edges = (x[:, 1:] - x[:, :1]).transpose(0, 2, 1)

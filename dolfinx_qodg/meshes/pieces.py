@@ -15,16 +15,16 @@ _connected: weakref.WeakSet[Mesh] = weakref.WeakSet()
 
 def pieces(mesh: Mesh) -> tuple[int, np.ndarray]:
     """Return the number of pieces, and the piece of each owned cell. Collective."""
-    owned, parent = num_cells(mesh), getattr(mesh, "parent", None)
+    owned = num_cells(mesh)
+    parent = getattr(mesh, "parent", None)
     is_known = mesh in _connected or (parent is not None and parent in _connected)
     if not mesh.comm.allreduce(not is_known):
         _connected.add(mesh)
         return 1, np.zeros(owned, dtype=int)
-    cells, vertices = cell_entities(mesh, 0), mesh.topology.index_map(0)
-    size, links = (
-        local_size(vertices),
-        (cells[:, 0].repeat(mesh.topology.dim), cells[:, 1:].ravel()),
-    )
+    cells = cell_entities(mesh, 0)
+    vertices = mesh.topology.index_map(0)
+    size = local_size(vertices)
+    links = (cells[:, 0].repeat(mesh.topology.dim), cells[:, 1:].ravel())
     graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(size, size))
     count, parts = connected_components(graph, directed=False) if size else (0, np.zeros(0, int))
     # Each rank's parts have labels of their own, and take the largest that they touch.

@@ -53,7 +53,8 @@ def read_mesh(
     points, cells, groups = parsed[0] if parsed else empty
     mesh = distributed(comm, cells, points)
 
-    tags, overlapping = [], {}
+    tags = []
+    overlapping = {}
     for d in dim, dim - 1:
         entities, values = _smallest_group(groups, d)
         tags.append(_distribute(mesh, entities, values))

@@ -56,7 +56,8 @@ class RefinedMesh(Mesh):
 
     def __init__(self, parent: Mesh) -> None:
         check_mesh(parent)
-        dim, comm = parent.topology.dim, parent.comm
+        dim = parent.topology.dim
+        comm = parent.comm
         children, _ = _child_nodes(dim)
         self.parent = parent
         self._origins = _local_children(parent)
@@ -74,7 +75,8 @@ class RefinedMesh(Mesh):
         cells = nodes[:, children].reshape(-1, dim + 1)[self._origins]
         used = np.zeros(len(x), dtype=bool)
         used[cells] = True
-        owned, ghosts = owners == comm.rank, used & (owners != comm.rank)
+        owned = owners == comm.rank
+        ghosts = used & (owners != comm.rank)
         order = np.concatenate([np.flatnonzero(owned), np.flatnonzero(ghosts)])
         position = np.empty(len(x), dtype=np.int32)
         position[order] = np.arange(len(order))
@@ -106,7 +108,8 @@ class RefinedMesh(Mesh):
 
 def _local_children(parent: Mesh) -> np.ndarray:
     """Return 2^d · parent + child for the owned children, then for their neighbours by a facet."""
-    dim, owned = parent.topology.dim, num_cells(parent)
+    dim = parent.topology.dim
+    owned = num_cells(parent)
     facets = cell_entities(parent, dim - 1)
     of_owned = np.zeros(local_size(parent.topology.index_map(dim - 1)), dtype=bool)
     of_owned[facets[:owned]] = True
@@ -123,13 +126,15 @@ def _nodes(parent: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
         The nodes of each cell, and the coordinates, global number and owner of each node.
     """
     comm = parent.comm
-    vertices, edges = cell_entities(parent, 0), cell_entities(parent, 1)
+    vertices = cell_entities(parent, 0)
+    edges = cell_entities(parent, 1)
     maps = [parent.topology.index_map(d) for d in (0, 1)]
     x = vertex_points(parent)
     ends = parent.topology.connectivity(1, 0).array.reshape(-1, 2)
     # A rank numbers its vertices first and its edges next.
     ranges = np.array(comm.allgather([maps[1].local_range[0], maps[0].local_range[1]]))
-    numbers, owners = [], []
+    numbers = []
+    owners = []
     for d, index_map in enumerate(maps):
         owners.append(np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners]))
         old = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

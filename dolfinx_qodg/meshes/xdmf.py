@@ -41,7 +41,8 @@ class _Grid(NamedTuple):
 
 def read(paths: list[Path], chosen: list[str]) -> Contents:
     """Read XDMF files of one mesh, or raise a ValueError that says what is wrong with them."""
-    grids, text = [], ""
+    grids = []
+    text = ""
     for path in paths:
         try:
             root = ElementTree.fromstring(path.read_bytes().lstrip())
@@ -106,10 +107,12 @@ def _grid(element: Element, folder: Path) -> _Grid:
 
 def _mixed_runs(data: list[int]) -> list[tuple[str, np.ndarray]]:
     """Split a list of types and nodes. Points and lines also state their number of nodes."""
-    elements, at = [], 0
+    elements = []
+    at = 0
     while at < len(data):
         kind = xdmf_idx_to_meshio_type[data[at]]
-        count, at = num_nodes_per_cell[kind], at + 1
+        count = num_nodes_per_cell[kind]
+        at = at + 1
         if kind in ("vertex", "line"):
             if data[at] != count:
                 raise ValueError(f"a {kind} has {data[at]} nodes")

@@ -31,7 +31,9 @@ class Gradient:
     """The affine map a ∇_h - b R from V_h to Σ_h, and its `value` at the last `update`."""
 
     def __init__(self, discrete: Discretization, a: float, b: float) -> None:
-        self._discrete, self._a, self._b = discrete, a, b
+        self._discrete = discrete
+        self._a = a
+        self._b = b
         self._loops = Lifting(discrete.sides, discrete.gradients, discrete.slopes, a, b)
 
     def form(self, u: Expr) -> ufl.Form:
@@ -45,7 +47,8 @@ class Gradient:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The linear part."""
-        discrete, loops = self._discrete, self._loops
+        discrete = self._discrete
+        loops = self._loops
         sizes = owned_sizes(discrete.gradients), owned_sizes(discrete.broken)
         methods = {"mult": loops.mult, "multTranspose": loops.multTranspose}
         return shell(discrete.comm, sizes, multiplied_out=self._assembled, **methods)
@@ -87,7 +90,8 @@ class Gradient:
 
     def max_norm(self, traits: Traits) -> np.ndarray:
         """Return the largest norm that each component sees: exact for k ≤ 2, else on a lattice."""
-        discrete, values = self._discrete, self._strain(traits, self.by_cell())
+        discrete = self._discrete
+        values = self._strain(traits, self.by_cell())
         samples = iter([values])
         if discrete.degree > 2:
             lattice = _lattice(discrete.gradients.ufl_element().basix_element)
@@ -106,7 +110,8 @@ class Gradient:
 
         It is that of the value, `less` another in the layout of `by_cell`.
         """
-        discrete, values = self._discrete, self._strain(traits, self.by_cell() - less)
+        discrete = self._discrete
+        values = self._strain(traits, self.by_cell() - less)
         shape = *values.shape[:2], discrete.width, discrete.dim
         weighted = discrete.mass_times(values)
         squares = np.einsum("ciax,ciax->ca", values.reshape(shape), weighted.reshape(shape))
@@ -125,7 +130,8 @@ class GradientMaps:
     """The three maps: the `broken` ∇_h, the `dg` gradient G and the `lifting` R."""
 
     def __init__(self, discrete: Discretization) -> None:
-        self.broken, self.lifting = Gradient(discrete, 1, 0), Gradient(discrete, 0, -1)
+        self.broken = Gradient(discrete, 1, 0)
+        self.lifting = Gradient(discrete, 0, -1)
         # In the Crouzeix-Raviart space jumps have no moments, and so G = ∇_h.
         self.dg = self.broken if discrete.is_cr else Gradient(discrete, 1, 1)
 

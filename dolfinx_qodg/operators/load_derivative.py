@@ -34,14 +34,18 @@ class LoadDerivative:
     def __init__(
         self, discrete: Discretization, forms: list[ufl.Form], u: fem.Function, W: fem.FunctionSpace
     ) -> None:
-        V, compiler = discrete.broken, discrete.compiler
-        du, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TestFunction(W)
+        V = discrete.broken
+        compiler = discrete.compiler
+        du = ufl.TrialFunction(V)
+        v = ufl.TestFunction(V)
+        w = ufl.TestFunction(W)
         slopes = [expand_derivatives(ufl.derivative(form, u, du)) for form in forms]
         slopes = [slope for slope in slopes if not slope.empty()]
         if not slopes:  # u stands in conditions only.
             slopes = [fem.Constant(discrete.mesh, 0.0) * ufl.inner(du, w) * ufl.dx(degree=0)]
         self._transpose = Assembled(V, W, [compiler.form(ufl.adjoint(slope)) for slope in slopes])
-        self.matrix, self.blocks = transposed(self._transpose.matrix), BlockDiagonal(V, V)
+        self.matrix = transposed(self._transpose.matrix)
+        self.blocks = BlockDiagonal(V, V)
 
         no_gradients = {ufl.grad(a): ufl.zero(*ufl.grad(a).ufl_shape) for a in (du, w)}
         local = [
@@ -67,7 +71,8 @@ class LoadDerivative:
         if self._is_current:
             return
         self._transpose.assemble()
-        (cells, width, _), size = self.couplings.shape, self.blocks.blocks.shape[1]
+        (cells, width, _) = self.couplings.shape
+        size = self.blocks.blocks.shape[1]
         squares = self._transpose.row_squares().reshape(cells, size // width, width, width)
         self.couplings = np.sqrt(squares.sum(axis=1)).swapaxes(1, 2) / self._unit
         set_form(self.blocks, *self._local)

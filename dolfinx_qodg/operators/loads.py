@@ -62,7 +62,8 @@ class PointLoad:
     """
 
     def __init__(self, points: ArrayLike, weights: ArrayLike | fem.Constant = 1.0) -> None:
-        self.points, self.weights = points, weights
+        self.points = points
+        self.weights = weights
 
 
 type Load = ufl.Form | PointLoad | Sequence[ufl.Form | PointLoad]
@@ -277,12 +278,14 @@ class _Integral:
         )
 
     def _write(self, group: Any) -> ufl.Form:
-        metadata, quadrature = self._given.metadata(), self._discrete.quadrature
+        metadata = self._given.metadata()
+        quadrature = self._discrete.quadrature
         if (degree := metadata.get("quadrature_degree", -1)) < 0:
             degree = _degree(self._discrete, self.integrand)
         if self._is_graded:
             return quadrature.integral(self.integrand, degree, group)
-        entities, rule = group[0][1], {**metadata, "quadrature_degree": degree}
+        entities = group[0][1]
+        rule = {**metadata, "quadrature_degree": degree}
         tag, data = ("everywhere", None) if entities is None else (0, [(0, entities)])
         domain = self._given.ufl_domain()
         return ufl.Form([ufl.Integral(self.integrand, self.kind, domain, tag, rule, data)])
@@ -349,12 +352,14 @@ def _is_natural_number(exponent: object) -> bool:
 
 def _entities(discrete: Discretization, integral: ufl.Integral) -> np.ndarray | None:
     """Return the owned entities that an integral's tags select, or None for all of them."""
-    tags, data = integral.subdomain_id(), integral.subdomain_data()
+    tags = integral.subdomain_id()
+    data = integral.subdomain_data()
     if tags == "everywhere":
         return None
     if data is None:
         raise ValueError(f"The load uses the tag {tags}, but its measure has no subdomain_data.")
-    kind, tags = integral.integral_type(), list(tags) if isinstance(tags, tuple) else [tags]
+    kind = integral.integral_type()
+    tags = list(tags) if isinstance(tags, tuple) else [tags]
     if isinstance(data, MeshTags):
         check_tags(discrete.mesh, data, "The tags of the load's measure")
         dim = {"cell": discrete.dim, "vertex": 0, "ridge": discrete.dim - 2}.get(

@@ -55,7 +55,8 @@ class SmoothingMap:
 
     def apply_with_data(self, u: fem.Function) -> fem.Function:
         """Return E u with the Dirichlet data on Γ_D, in place of zero."""
-        smoothed, discrete = _applied(self.transpose, u, self.space), self._discrete
+        smoothed = _applied(self.transpose, u, self.space)
+        discrete = self._discrete
         functionals = self._element.points, self._element.interpolation_matrix
         discrete.boundary.setter(Layout.of(self.space), *functionals, discrete.compiler)(
             smoothed.x.array
@@ -64,8 +65,11 @@ class SmoothingMap:
 
     def _weights(self, averaging: str) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the weight of each functional, and the cells that it takes unless it takes all."""
-        discrete, dofmap = self._discrete, self.space.dofmap
-        nodes, size, mask = dofmap.list[: discrete.num_cells], local_size(dofmap.index_map), None
+        discrete = self._discrete
+        dofmap = self.space.dofmap
+        nodes = dofmap.list[: discrete.num_cells]
+        size = local_size(dofmap.index_map)
+        mask = None
         if averaging == "single":
             count = sum(len(n) for d in self._element.entity_dofs[: discrete.dim - 1] for n in d)
             corners = cell_corners(discrete.mesh, slice(discrete.num_cells))
@@ -108,7 +112,8 @@ class Smoother:
     ) -> None:
         check_space(V)
         options = singular_points, quadrature_degree, form_compiler_options, jit_options
-        self._V, self._choices = V, Choices(as_conditions(dirichlet), *options)
+        self._V = V
+        self._choices = Choices(as_conditions(dirichlet), *options)
         self._averaging = averaging
         self._snapshot: Snapshot | None = None
         self._refresh()

@@ -64,8 +64,10 @@ class Picture:
             raise ValueError("plot draws 2D functions only: use write_vtk and ParaView in 3D.")
         low, high = bounding_box(mesh)
         counts = np.maximum(50, _PIXELS * (high - low) / (high - low).max()).astype(int)
-        self.comm, self.aspect = mesh.comm, counts[1] / counts[0]
-        self._extent, steps = (low[0], high[0], low[1], high[1]), (high - low) / counts
+        self.comm = mesh.comm
+        self.aspect = counts[1] / counts[0]
+        self._extent = (low[0], high[0], low[1], high[1])
+        steps = (high - low) / counts
         axes = [a + h * (np.arange(n) + 0.5) for a, h, n in zip(low, steps, counts, strict=True)]
         pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         found, cells, coordinates = locate(mesh, pixels)

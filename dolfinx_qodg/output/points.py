@@ -22,7 +22,8 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
     if not isinstance(function, fem.Function):
         raise TypeError("evaluate takes a Function, such as problem.u or problem.flux.")
     check_point_values(function, "evaluate")
-    mesh, width = function.function_space.mesh, int(np.prod(function.ufl_shape))
+    mesh = function.function_space.mesh
+    width = int(np.prod(function.ufl_shape))
     is_simplicial = mesh.topology.cell_type in (CellType.triangle, CellType.tetrahedron)
     if (
         not is_simplicial

@@ -15,7 +15,8 @@ class TimeSeries:
     """A .pvd file that lists a .vtu file for each time. These go to a folder of the same name."""
 
     def __init__(self, path: PathLike) -> None:
-        self._path, self._entries = Path(path), ""
+        self._path = Path(path)
+        self._entries = ""
         self._count = 0
         if self._path.suffix != ".pvd":
             raise ValueError(f"A TimeSeries is a PVD file: end the name {path} with .pvd.")
@@ -30,4 +31,5 @@ class TimeSeries:
         text = _FILE.format(entries)
         comm = problem.u.function_space.mesh.comm
         write_on_root(comm, self._path, lambda draft: draft.write_text(text, encoding="utf-8"))
-        self._entries, self._count = entries, self._count + 1
+        self._entries = entries
+        self._count = self._count + 1

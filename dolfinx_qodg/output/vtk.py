@@ -42,8 +42,11 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
     """
     if Path(path).suffix != ".vtu":
         raise ValueError(f"write_vtk writes VTU files: end the name {path} with .vtu.")
-    mesh, smoothed = problem.u.function_space.mesh, problem.smoothed()
-    comm, dim, cells = lasting_comm(mesh.comm), mesh.topology.dim, num_cells(mesh)
+    mesh = problem.u.function_space.mesh
+    smoothed = problem.smoothed()
+    comm = lasting_comm(mesh.comm)
+    dim = mesh.topology.dim
+    cells = num_cells(mesh)
     degree = smoothed.ufl_element().embedded_superdegree
     nodes = lagrange(dim, degree).points[
         np.argsort(cell_perm_vtk(mesh.topology.cell_type, lagrange(dim, degree).dim))

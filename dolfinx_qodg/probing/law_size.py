@@ -21,13 +21,17 @@ from .probe import Probe
 
 _NEAR_ZERO = 1e-3  # Against max |g|.
 _AT_REST = 1e-30  # Likewise, for a law that is regular there.
-_BELOW, _ABOVE = 0.5, 100.0  # The bounds, against the size at the cell's own gradient.
+# The bounds, against the size at the cell's own gradient.
+_BELOW = 0.5
+_ABOVE = 100.0
 _EVEN = 4.0  # Up to this ratio of the large to the small stiffness, c is the large one.
 _SHEAR = 2.0  # Where a jump meets μ, a strain that keeps the volume meets 2μ.
 _LEAST = 1e-12  # Against the largest size, where a law vanishes with u.
 _FREE_MOVES = 30  # After that c only rises in a stage, or a kink in the law could make it cycle.
 # Between these multiples of a slope, the size of a law like its p grows by less than this.
-_SHALLOW, _STEEP, _DRIFT = 0.5, 4.0, 3.0
+_SHALLOW = 0.5
+_STEEP = 4.0
+_DRIFT = 3.0
 
 
 class Measure(NamedTuple):
@@ -82,7 +86,8 @@ class LawSize:
 
     def follow(self, tops: np.ndarray) -> None:
         """Set c for the current u and g, whose largest norms are `tops`."""
-        traits, p = self._relaxation.traits, self._law.p
+        traits = self._relaxation.traits
+        p = self._law.p
         tops = np.where(tops > 0, tops, _AT_REST * self._relaxation.numbers.pivot)
 
         def unshifted(slopes: np.ndarray) -> np.ndarray:
@@ -143,7 +148,8 @@ class LawSize:
 
     def _own(self, tops: np.ndarray) -> tuple[Measure, np.ndarray]:
         """Measure the law at each cell's mean gradient, kept off 0. Return its norms as well."""
-        means, least = self._gradient.means(), self._probe.oblique(_AT_REST * tops)
+        means = self._gradient.means()
+        least = self._probe.oblique(_AT_REST * tops)
         is_small = self._norms(means) < _AT_REST * tops
         if self._law.p != 2 or not self._relaxation.traits.is_regular:
             least = self._probe.oblique(_NEAR_ZERO * tops)
@@ -156,13 +162,19 @@ class LawSize:
         return np.asarray(np.sqrt(traits.combined((traits.strain(gradients) ** 2).sum(axis=2))))
 
     def _measure(self, gradients: np.ndarray) -> Measure:
-        traits, law, dim = self._relaxation.traits, self._law, self._discrete.dim
-        tangent, t = self._probe.tangent(gradients), self._norms(gradients)
+        traits = self._relaxation.traits
+        law = self._law
+        dim = self._discrete.dim
+        tangent = self._probe.tangent(gradients)
+        t = self._norms(gradients)
         along = 1 + (law.p - 2) * t / (law.delta + t)  # The power law's other eigenvalues are 1.
-        sizes, large = np.empty_like(t), np.empty_like(t)
+        sizes = np.empty_like(t)
+        large = np.empty_like(t)
         for members in traits.members:
-            units, flux_units = traits.units[members], traits.flux_units[members]
-            first, count = members[0], len(members) * dim
+            units = traits.units[members]
+            flux_units = traits.flux_units[members]
+            first = members[0]
+            count = len(members) * dim
             block = tangent[:, members][:, :, :, members]
             block *= (units / flux_units[:, None])[:, None, :, None]
             power = np.sqrt((count - 1 + along[:, first] ** 4) / (count - 1 + along[:, first] ** 2))

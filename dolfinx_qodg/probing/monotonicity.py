@@ -25,7 +25,9 @@ def lost_cells(
         blocks: Those of the tangent on Σ_h.
         extremes: The tangent in each cell, at values that u takes in only a corner of it.
     """
-    width, dim, cells = discrete.width, discrete.dim, discrete.num_cells
+    width = discrete.width
+    dim = discrete.dim
+    cells = discrete.num_cells
     nodes = blocks.shape[1] // (width * dim)
     by_node = blocks.reshape(cells, *(nodes, width, dim) * 2)
     is_lost = _fails(np.einsum("ckaikbj->ckaibj", by_node))

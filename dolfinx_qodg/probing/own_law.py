@@ -27,7 +27,8 @@ _LEAST_MISFIT = 1e-4  # Below it a misfit may be luck, as the last slope tried m
 _AT_REST = 1e-30  # Against a slope in use. It lies below any scale of a law.
 _MORE_EVEN = 0.9  # A slope must beat the best so far by this, or rounding would choose.
 # A given α is too weak below a share of what the law needs, unless the law is near the power law.
-_WEAK_ALPHA, _NEAR_POWER_LAW = 0.25, 2.0
+_WEAK_ALPHA = 0.25
+_NEAR_POWER_LAW = 2.0
 _STRONG_ALPHA = 1e8  # Above this multiple, the penalty's rounding swamps the law.
 
 
@@ -111,7 +112,8 @@ class OwnLaw(BuiltInLaw):
 
     def survey(self, slopes: np.ndarray) -> np.ndarray | None:
         """Learn the traits, and measure the law at rest. Return slopes that it can take."""
-        relaxation, finite = self._relaxation, None
+        relaxation = self._relaxation
+        finite = None
         for factor in _LADDER:
             self._learn(factor * slopes)
             tried = relaxation.traits.tied(factor * slopes)
@@ -174,12 +176,14 @@ class OwnLaw(BuiltInLaw):
 
     def most_even(self, slopes: np.ndarray) -> np.ndarray:
         """Return a multiple of some slopes at which the law's size varies least in space."""
-        best, least = slopes, math.inf
+        best = slopes
+        least = math.inf
         for factor in _LADDER:
             logarithms = np.log(self._size.at(factor * slopes).sizes)
             spread = self._discrete.mean(np.abs(logarithms - self._discrete.mean(logarithms))).sum()
             if spread < _MORE_EVEN * least:
-                best, least = factor * slopes, spread
+                best = factor * slopes
+                least = spread
         return best
 
     def lost_share(self) -> float:
@@ -195,7 +199,8 @@ class OwnLaw(BuiltInLaw):
         """Warn if a given α is out of scale with the law."""
         if not alpha:
             return
-        discrete, relaxation = self._discrete, self._relaxation
+        discrete = self._discrete
+        relaxation = self._relaxation
         sizes = relaxation.sizes() / relaxation.numbers.viscosity
         for size in maxima(discrete.comm, sizes):
             needed = size * default_alpha(discrete.degree)
@@ -219,8 +224,10 @@ class OwnLaw(BuiltInLaw):
 
     def _at_rest(self, slopes: np.ndarray) -> np.ndarray:
         """Return the gradients that S(0) amounts to, or terms in the law that cancel at 0."""
-        discrete, relaxation = self._discrete, self._relaxation
-        is_regular, sizes = relaxation.traits.is_regular, relaxation.sizes()
+        discrete = self._discrete
+        relaxation = self._relaxation
+        is_regular = relaxation.traits.is_regular
+        sizes = relaxation.sizes()
         relaxation.select(Stage(1.0, slopes, _AT_REST * slopes, spares_law=is_regular))
         offset = self._probe.flux(self._probe.oblique(0 * slopes))
         linear = np.sqrt(discrete.mean((offset**2).sum(axis=2) / sizes**2))
@@ -232,7 +239,8 @@ class OwnLaw(BuiltInLaw):
 
     def _unresolved(self, offset: np.ndarray) -> np.ndarray:
         """Return the gradients whose flux is lost to rounding, as it is in F - F⁻ᵀ."""
-        discrete, units = self._discrete, self._relaxation.traits.units
+        discrete = self._discrete
+        units = self._relaxation.traits.units
         unit = self._probe.oblique(units)
         slope = np.einsum("caibj,cbj->cai", self._probe.tangent(_TINY_SLOPES[0] * unit), unit)
         sizes = np.sqrt(discrete.mean((slope**2).sum(axis=2)))

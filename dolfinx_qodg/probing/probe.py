@@ -71,7 +71,8 @@ class Probe:
         by_component[:] = gradients[..., None, :, :]
 
     def _means(self, blocks: np.ndarray) -> np.ndarray:
-        discrete, (cells, nodes, size) = self._discrete, self._gradient.by_cell().shape
+        discrete = self._discrete
+        (cells, nodes, size) = self._gradient.by_cell().shape
         sums = blocks.reshape(cells, nodes, size, nodes, size).sum(axis=(1, 3))
         means = sums / discrete.volumes[:, None, None]
         return np.asarray(means.reshape(cells, *(discrete.width, discrete.dim) * 2))

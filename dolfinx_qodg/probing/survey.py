@@ -84,11 +84,14 @@ class Survey:
 
     def _turning(self, T: np.ndarray) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
         """Find d components in a row whose rotation T does not see. Return them, with ρ and f."""
-        width, dim = self._discrete.width, self._discrete.dim
+        width = self._discrete.width
+        dim = self._discrete.dim
         for first in range(0 if self._is_inverse else max(0, width - dim + 1)):
-            units, flux_units = np.ones(width), np.ones(width)
+            units = np.ones(width)
+            flux_units = np.ones(width)
             for j in range(1, dim):
-                a, b = first, first + j
+                a = first
+                b = first + j
                 units[b] = self._sum(T[:, a, j, a, j]) / self._sum(T[:, a, j, b, 0])
                 flux_units[b] = self._sum(T[:, b, 0, a, j]) / self._sum(T[:, a, j, a, j])
             is_found = (units * flux_units > 0) & (units * flux_units < np.inf)
@@ -145,7 +148,8 @@ class Survey:
     ) -> np.ndarray:
         """Return ρ_b / ρ_a and f_b / f_a for each pair that is coupled both ways."""
         own = self._sum(np.einsum("i,caiaj,j->ca", self._across, T, self._across))
-        mutual, diagonal = norms.T / norms, own / own[:, None]
+        mutual = norms.T / norms
+        diagonal = own / own[:, None]
         ratios = np.sqrt([mutual / diagonal, mutual * diagonal])
         for ratio, known in zip(ratios, (units, flux_units), strict=True):
             ratio[np.ix_(turning, turning)] = (known / known[:, None])[np.ix_(turning, turning)]
@@ -160,7 +164,8 @@ def _firsts(is_joined: np.ndarray) -> np.ndarray:
 
 def _spanned(is_joined: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return those, and the products of both ratios along a path from there."""
-    firsts, values = _firsts(is_joined), np.ones((2, len(is_joined)))
+    firsts = _firsts(is_joined)
+    values = np.ones((2, len(is_joined)))
     for first in np.unique(firsts):
         order, parents = breadth_first_order(is_joined, first, directed=False)
         for b in order[1:]:

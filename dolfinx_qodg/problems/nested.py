@@ -13,7 +13,8 @@ from .problem import Problem
 
 # A coarse mesh only gives a start. Yet a cheap one is solved well: for p > 2 the tolerance hardly
 # sees an error where ∇u vanishes, and on a fine mesh Newton's method is slow to remove it.
-_ROUGH, _WELL = 5e-3, 1e-5
+_ROUGH = 5e-3
+_WELL = 1e-5
 
 
 def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
@@ -25,7 +26,8 @@ def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
     """
     if levels < 0:
         raise ValueError(f"levels must be 0, 1, 2, ..., not {levels}.")
-    start, comm = None, bare(mesh).comm
+    start = None
+    comm = bare(mesh).comm
     for level in range(levels + 1):
         mesh = refine(mesh) if level else mesh
         problem = guarded(comm, functools.partial(pose, mesh))

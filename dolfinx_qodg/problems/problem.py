@@ -100,7 +100,10 @@ class Problem:
         """
         if not isinstance(law, self._law_type):
             raise TypeError(f"{type(self).__name__} takes {self._law_advice}.")
-        self._law, self._scheme, self._alpha, self._averaging = law, scheme, alpha, averaging
+        self._law = law
+        self._scheme = scheme
+        self._alpha = alpha
+        self._averaging = averaging
         self._loads = list(L) if isinstance(L, list | tuple) else [L]
         options = singular_points, quadrature_degree, form_compiler_options, jit_options
         self._choices = Choices(as_conditions(dirichlet), *options)
@@ -108,8 +111,10 @@ class Problem:
         self._snapshot: Snapshot | None = None
         if u is not None and not (isinstance(u, fem.Function) and u.function_space == V):
             raise ValueError("u must be a Function in V: create it with fem.Function(V).")
-        self._u, self._is_given = new_function(V, "u") if u is None else u, u is not None
-        self.is_solved, self._comm = False, lasting_comm(V.mesh.comm)
+        self._u = new_function(V, "u") if u is None else u
+        self._is_given = u is not None
+        self.is_solved = False
+        self._comm = lasting_comm(V.mesh.comm)
         self._results: dict[str, fem.Function] = {}
         self._newton = Newton(self._comm, petsc_options_prefix, petsc_options or {})
         with uninterrupted(self._comm):
@@ -124,13 +129,16 @@ class Problem:
 
     def _refresh(self) -> None:
         """Build the system, unless it stands and all that it was built from is unchanged."""
-        V, law, scheme = self._u.function_space, self._law, self._scheme
+        V = self._u.function_space
+        law = self._law
+        scheme = self._scheme
         alpha = None if self._alpha is None else number("alpha", self._alpha)
         places = together(self._comm, lambda: places_of(self._loads))
         if not (now := Snapshot(V, self._choices, alpha, *places)).differs(self._snapshot):
             self._formula.warn_if_outdated(self._comm)
             return
-        self._snapshot, shape = None, (*V.value_shape, V.mesh.topology.dim)
+        self._snapshot = None
+        shape = (*V.value_shape, V.mesh.topology.dim)
         check_mesh(V.mesh)
         check_independent(self._choices.dirichlet, self._u)
         formula = self._formula = together(self._comm, lambda: Formula(law, V.mesh, shape))
@@ -154,7 +162,9 @@ class Problem:
         )
         system = pose(discrete, recipe)
         self._newton.attach(system, TOLERANCE if discrete.degree == 1 else _HIGH_ORDER_TOLERANCE)
-        self.system, self._solver, self._snapshot = system, Solver(system, self._newton), now
+        self.system = system
+        self._solver = Solver(system, self._newton)
+        self._snapshot = now
 
     def _other_terms(self, discrete: Discretization, u: fem.Function) -> Sequence[Term]:
         """Return the terms that a subclass adds to the system, for the unknown u in V_h."""
@@ -174,7 +184,8 @@ class Problem:
         Raises:
             ConvergenceError: On all ranks. The problem keeps its last solution.
         """
-        last, state = (self.system, self._solver), self.system.state()
+        last = (self.system, self._solver)
+        state = self.system.state()
         saved = [array.copy() if array.any() else 0.0 for array in state]
         try:
             guarded(self._comm, lambda: self._attempt(start, tolerance))
@@ -182,7 +193,8 @@ class Problem:
             for array, values in zip(state, saved, strict=True):
                 array[:] = values
             # PETSc may have been left anywhere, so the next solve builds everything anew.
-            self._snapshot, (self.system, self._solver) = None, last
+            self._snapshot = None
+            (self.system, self._solver) = last
             if (origin := origin_of(error)) is error:
                 raise
             raise origin from None
@@ -290,12 +302,16 @@ class Problem:
 class PrimalProblem(Problem):
     """The problem -div S(∇u) = f, as (S(g), ∇E z) + J(u; z) = ⟨f, E z⟩ for all z in V."""
 
-    _law_type, _schemes, _build = Law, ("ldg", "iidg", "sip", "cr"), staticmethod(primal_scheme)
+    _law_type = Law
+    _schemes = ("ldg", "iidg", "sip", "cr")
+    _build = staticmethod(primal_scheme)
     _law_advice = "a law S, such as qodg.PowerLaw(p, delta) or qodg.Law(formula, p, delta)"
 
 
 class MixedProblem(Problem):
     """D(σ) = ∇u and -div σ = f, as (D(σ) - g, T) = 0 and (σ, G z) + J(u; z) = ⟨f, E z⟩."""
 
-    _law_type, _schemes, _build = InverseLaw, ("ldg", "iidg", "cr"), staticmethod(mixed_scheme)
+    _law_type = InverseLaw
+    _schemes = ("ldg", "iidg", "cr")
+    _build = staticmethod(mixed_scheme)
     _law_advice = "an inverse law D, such as qodg.InversePowerLaw or qodg.InverseLaw"

@@ -51,7 +51,9 @@ class EliminatedFlux:
     def __init__(
         self, discrete: Discretization, relaxation: Relaxation, gradient: Gradient
     ) -> None:
-        self._discrete, self._relaxation, self.gradient = discrete, relaxation, gradient
+        self._discrete = discrete
+        self._relaxation = relaxation
+        self.gradient = gradient
         space = discrete.gradients
         self.sigma = sigma = new_function(space, name="flux")
         self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
@@ -71,7 +73,8 @@ class EliminatedFlux:
 
     def _projected(self, name: str, field: Callable[..., Expr], *trial: fem.FunctionSpace) -> Form:
         """Compile the nodal values of a field's projection. It may take a trial function."""
-        discrete, relaxation = self._discrete, self._relaxation
+        discrete = self._discrete
+        relaxation = self._relaxation
 
         def write() -> ufl.Form:
             value = field(*map(ufl.TrialFunction, trial))
@@ -84,7 +87,8 @@ class EliminatedFlux:
 
     def against(self, W: fem.FunctionSpace) -> fem.Form:
         """Return the form of σ against the gradients of W_k."""
-        discrete, sigma = self._discrete, self.sigma
+        discrete = self._discrete
+        sigma = self.sigma
         return discrete.form(
             "mixed, smoothed",
             lambda: ufl.inner(sigma, ufl.grad(ufl.TestFunction(W))) * discrete.operator_dx,
@@ -94,7 +98,8 @@ class EliminatedFlux:
 
     def by_u(self) -> list[Product]:
         """Return the derivative by u, if the law holds it: a change of D acts as one of -g."""
-        discrete, relaxation = self._discrete, self._relaxation
+        discrete = self._discrete
+        relaxation = self._relaxation
 
         def slope(du: Expr) -> Expr:
             return ufl.derivative(
@@ -134,7 +139,8 @@ class EliminatedFlux:
 
     def formula_tangent(self) -> np.ndarray:
         """Return the mass matrix times D′, at the flux that `gradient` holds."""
-        blocks, sigma = self.blocks.blocks, self.sigma.x.array
+        blocks = self.blocks.blocks
+        sigma = self.sigma.x.array
         sigma[:] = self.gradient.value.x.array
         set_form(self.blocks, self._slope)
         sigma[:] = 0
@@ -142,7 +148,8 @@ class EliminatedFlux:
 
     def _units(self) -> Units:
         relaxation = self._relaxation
-        pivot, links = relaxation.numbers.pivot, relaxation.traits.links
+        pivot = relaxation.numbers.pivot
+        links = relaxation.traits.links
         return Units(
             g=self._by_entry(pivot),
             sigma=self._by_entry(pivot * relaxation.sizes()),

@@ -68,8 +68,12 @@ class Flux:
         gradient: Gradient,
         has_offset: bool = True,
     ) -> None:
-        self._discrete, self._relaxation, self._has_offset = discrete, relaxation, has_offset
-        self.gradient, self.u, self._space = gradient, relaxation.u, discrete.gradients
+        self._discrete = discrete
+        self._relaxation = relaxation
+        self._has_offset = has_offset
+        self.gradient = gradient
+        self.u = relaxation.u
+        self._space = discrete.gradients
         self.blocks = BlockDiagonal(self._space, self._space)
         self.tangent = self.blocks.shell()
         self._by_u: list[tuple[BlockDiagonal, fem.Form]] = []
@@ -93,7 +97,8 @@ class Flux:
         is_smoothed: bool = False,
     ) -> fem.Form:
         """Compile an integral of this flux, given as a function of a test and a trial function."""
-        discrete, relaxation = self._discrete, self._relaxation
+        discrete = self._discrete
+        relaxation = self._relaxation
 
         def write() -> ufl.Form:
             dx = discrete.law_dx(relaxation.is_constant and not is_smoothed)
@@ -143,10 +148,8 @@ class Flux:
 
     @cached_property
     def _tested(self) -> tuple[fem.Form, fem.Function, PETSc.Vec]:
-        form, result = (
-            self.form("value", [self._space], lambda T: ufl.inner(self.value, T)),
-            new_function(self._space),
-        )
+        form = self.form("value", [self._space], lambda T: ufl.inner(self.value, T))
+        result = new_function(self._space)
         return form, result, owned_vector(result)
 
     @cached_property
@@ -166,7 +169,8 @@ class SmoothedFlux:
     """The same S(g), tested with the gradients of the functions of W_k."""
 
     def __init__(self, discrete: Discretization, flux: Flux, W: fem.FunctionSpace) -> None:
-        self.gradient, self._form = flux.gradient, flux.against(W)
+        self.gradient = flux.gradient
+        self._form = flux.against(W)
 
         def transpose(
             name: str, rows: fem.FunctionSpace, slope: Callable[[Expr], Expr]

@@ -18,7 +18,9 @@ def follow[T](
 
     `visit` solves at a point from x. Like this function, it returns None or what went wrong.
     """
-    (reached, *ahead), good, retreats = path, x.copy(), 0
+    (reached, *ahead) = path
+    good = x.copy()
+    retreats = 0
     while ahead:
         if (failure := visit(ahead[0])) is None:
             reached = ahead.pop(0)

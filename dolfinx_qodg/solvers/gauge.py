@@ -17,7 +17,8 @@ from .protocols import System
 ROUNDING = 1e-15  # What a sum of a few terms keeps of their size when they cancel.
 _DRIVEN = 1e-3  # A component is at least this share of what the others could drive it to.
 # Rounding may leave at most these shares of a component's size, or of the parts that cancel in it.
-_MOST_NOISE, _MOST_AMBIENT = 1e-5, 1e-9
+_MOST_NOISE = 1e-5
+_MOST_AMBIENT = 1e-9
 _STRONG = 1e-2  # Kindred components that are coupled by more than this share one scale.
 _LEAST_ROOT = 1e-150  # Of a diagonal entry. The entry of a smaller one is about to underflow.
 
@@ -66,7 +67,8 @@ class Gauge:
 
     def calibrate(self) -> None:
         """Read new matrices."""
-        width, roots = self._width, self._roots
+        width = self._width
+        roots = self._roots
         self._system.compact.getDiagonal(roots)
         if width > 1:
             scale(roots, 1 / (self.rows * self.columns))

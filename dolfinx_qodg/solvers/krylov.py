@@ -23,10 +23,13 @@ _OFF_SCALE = 3.0  # Components get new factors once these would change by more t
 _RESTART = 50  # Enough for a solve that is not slow to do without one.
 # A solve is slow if it takes more iterations than this for three digits. Patches are cheap, and
 # come sooner. So does the full restart length.
-_SLOW, _SLOW_WITHOUT_PATCHES, _SLOW_IF_FRUGAL = 30, 10, 15
+_SLOW = 30
+_SLOW_WITHOUT_PATCHES = 10
+_SLOW_IF_FRUGAL = 15
 _DIGITS = 3
 # While steps are this small, and leave less than this share of themselves, old matrices serve.
-_SMALL_STEP, _GOOD_RATE = 5e-4, 0.1
+_SMALL_STEP = 5e-4
+_GOOD_RATE = 0.1
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
 # Touching the Krylov vectors takes a large system much of its time and memory. So it starts with
 # few, and the largest without the second set that FGMRES keeps.
@@ -48,7 +51,8 @@ class Krylov:
     """
 
     def __init__(self, system: System, gauge: Gauge, ksp: PETSc.KSP, is_direct: bool) -> None:
-        chosen, size = PETSc.Options(ksp.getOptionsPrefix()), system.compact.getSize()[0]
+        chosen = PETSc.Options(ksp.getOptionsPrefix())
+        size = system.compact.getSize()[0]
         self._system = system
         self._gauge = gauge
         self._inserted = contextlib.ExitStack()
@@ -83,7 +87,8 @@ class Krylov:
         else:
             preconditioner = system.sparse()
 
-        operator, self._scaling = system.jacobian, None
+        operator = system.jacobian
+        self._scaling = None
         if self._is_explicit and not is_direct:
             # Whoever asks for a direct solver expects it to get the Jacobian itself.
             operator = preconditioner
@@ -104,7 +109,8 @@ class Krylov:
 
     def recover(self) -> bool:
         """Get over a failed solve, and tell whether the Krylov method was too weak for it."""
-        reason, reasons = self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
+        reason = self.ksp.getConvergedReason()
+        reasons = PETSc.KSP.ConvergedReason
         if reason < 0:
             self.renew(stronger=reason == reasons.DIVERGED_PCSETUP_FAILED)
         return reason in (reasons.DIVERGED_MAX_IT, reasons.DIVERGED_BREAKDOWN)
@@ -148,7 +154,9 @@ class Krylov:
 
     def prepare(self, progress: Progress, x: PETSc.Vec, F: PETSc.Vec) -> None:
         """Get ready for a Newton step from x, where the system stands with the residual F."""
-        step, error, iterations = progress.step, progress.error, self.ksp.getIterationNumber()
+        step = progress.step
+        error = progress.error
+        iterations = self.ksp.getIterationNumber()
         patience = (
             _SLOW_WITHOUT_PATCHES if self._multigrid and self._multigrid.wants_patches() else _SLOW
         )
@@ -194,7 +202,8 @@ class Krylov:
         return True
 
     def _multiply_out(self) -> None:
-        matrix, entries = self.matrices[1], multiplied_out(self._system.jacobian)
+        matrix = self.matrices[1]
+        entries = multiplied_out(self._system.jacobian)
         if self._scaling:
             columns, rows = entries.createVecs()
             rows.array[:] = np.resize(self._gauge.rows, rows.local_size)

@@ -7,7 +7,9 @@ _TOLERANCE = 0.25  # Against the first slope. A better length would not save a N
 _MAX_TRIALS = 40  # These can shorten a step by 28 digits.
 _LONGEST = 64.0  # Beyond it a new direction is worth more.
 _GROWTH = 4.0  # The most that one trial lengthens a step.
-_NEAR_END, _FAR_END = 0.2, 0.8  # A trial stays off the ends of a bracket, where the secant creeps.
+# A trial stays off the ends of a bracket, where the secant creeps.
+_NEAR_END = 0.2
+_FAR_END = 0.8
 
 
 def is_flat(slope: float, initial: float) -> bool:
@@ -27,16 +29,21 @@ def find_length(slope: Callable[[float], float], initial: float) -> float | None
     """
     if not initial < 0:
         return None
-    low, high, at_low, at_high = 0.0, math.inf, initial, math.inf
+    low = 0.0
+    high = math.inf
+    at_low = initial
+    at_high = math.inf
     length = 1.0
     for _ in range(_MAX_TRIALS):
         value = slope(length)
         if is_flat(value, initial) or (value < 0 and length >= _LONGEST):
             return length
         if value < 0:
-            low, at_low = length, value
+            low = length
+            at_low = value
         else:
-            high, at_high = length, value if value > 0 else math.inf
+            high = length
+            at_high = value if value > 0 else math.inf
         if high == math.inf:
             reach = initial / (initial - value) if value > initial else math.inf
             length *= min(_GROWTH, reach)

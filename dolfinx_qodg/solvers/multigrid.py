@@ -59,7 +59,8 @@ class Multigrid:
     def __init__(self, system: System, is_tuned: bool) -> None:
         """Take the system's own sweep on the finest level, unless a user has tuned PETSc's."""
         enough = max(DIRECT_SIZE, _LEVEL_RATIO * _LEAST_SHARE * system.compact.comm.size)
-        self._system, self._hierarchy = system, system.hierarchy(enough)
+        self._system = system
+        self._hierarchy = system.hierarchy(enough)
         self._prolongations = self._hierarchy.prolongations
         self._sweep = None if is_tuned or not self._prolongations else self._hierarchy.sweep
         self.finest = system.compact if self._sweep else system.sparse()
@@ -68,7 +69,9 @@ class Multigrid:
 
     def install(self, pc: PETSc.PC) -> None:
         """Make a new PC this multigrid method."""
-        self._pc, self._is_new, top = pc, True, len(self._prolongations)
+        self._pc = pc
+        self._is_new = True
+        top = len(self._prolongations)
         pc.setType(PETSc.PC.Type.MG)
         pc.setMGLevels(top + 1)
         pc.setUseAmat(False)
@@ -94,16 +97,19 @@ class Multigrid:
             "mg_levels_up_sub_pc_factor_zeropivot": 0.0,
             "mg_coarse_ksp_type": "preonly",
         }
-        dim, up = self._hierarchy.dim, f"mg_levels_{len(self._prolongations)}_up_"
+        dim = self._hierarchy.dim
+        up = f"mg_levels_{len(self._prolongations)}_up_"
         if self._sweep:
             down = up.removesuffix("up_")
             for level in [down] if self._has_patches else [down, up]:
-                options[f"{level}ksp_type"], options[f"{level}pc_type"] = "python", "none"
+                options[f"{level}ksp_type"] = "python"
+                options[f"{level}pc_type"] = "none"
                 # PETSc wants a norm, and takes none.
                 options[f"{level}ksp_norm_type"] = "preconditioned"
         if self._has_patches:
             options[f"{up}ksp_type"] = "richardson"
-            options[f"{up}pc_type"], options[f"{up}pc_asm_overlap"] = "asm", _PATCH_OVERLAP[dim]
+            options[f"{up}pc_type"] = "asm"
+            options[f"{up}pc_asm_overlap"] = _PATCH_OVERLAP[dim]
             options[f"{up}pc_asm_local_blocks"] = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE
         if bottom.getSize()[1] <= DIRECT_SIZE:
             return options | _factorization("mg_coarse_", self.finest.comm.size)
@@ -141,7 +147,9 @@ class Multigrid:
         if self.wants_patches():
             self._has_patches = True
         elif self._prolongations and not self._is_cut:
-            self._is_cut, self._prolongations, self._matrices = True, self._prolongations[:1], {}
+            self._is_cut = True
+            self._prolongations = self._prolongations[:1]
+            self._matrices = {}
         else:  # GAMG keeps its aggregates, which may no longer suit the matrix.
             return bool(self._prolongations) and self.options()["mg_coarse_pc_type"] == "gamg"
         return True
@@ -150,14 +158,16 @@ class Multigrid:
         """Renew the coarse matrices if they have changed much, for components in these units."""
         top = len(self._prolongations)
         if self._is_new and self._sweep:
-            down, up = self._pc.getMGSmootherDown(top), self._pc.getMGSmootherUp(top)
+            down = self._pc.getMGSmootherDown(top)
+            up = self._pc.getMGSmootherUp(top)
             for smoother in [down] if self._has_patches else [down, up]:
                 smoother.setType(PETSc.KSP.Type.PYTHON)
                 sweep = self._sweep.sweep_backward if smoother is up else self._sweep.sweep_forward
                 smoother.setPythonContext(_Sweep(weakly(sweep)))
             if self._has_patches:
                 up.setOperators(self.finest, self._system.sparse())
-        matrix, self._is_new = self._hierarchy.coarse_matrix(self._is_new or anyway), False
+        matrix = self._hierarchy.coarse_matrix(self._is_new or anyway)
+        self._is_new = False
         if matrix is None:
             return
         for depth, prolongation in enumerate(self._prolongations):

@@ -88,7 +88,9 @@ class Newton:
 
     def attach(self, system: System, rtol: float = TOLERANCE, is_direct: bool = False) -> None:
         """Take up a new system, with its default tolerance if large. The SNES keeps its own."""
-        snes, prefix, is_first = self.snes, self._user.prefix, not self._options
+        snes = self.snes
+        prefix = self._user.prefix
+        is_first = not self._options
         if is_first or system is not self._system:
             self.gauge = Gauge(system)
         self._system = system
@@ -256,7 +258,9 @@ class Newton:
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> float | None:
         """Return a length for the step. What lags is frozen unless it suits as it is."""
-        system, trial, weights = self._system, self._trial, self._krylov.pairing
+        system = self._system
+        trial = self._trial
+        weights = self._krylov.pairing
 
         def slope(length: float, move_lagged: bool = False) -> float:
             trial.waxpy(-length, y, x)
@@ -298,7 +302,8 @@ class Newton:
                 return _Reason.CONVERGED_FNORM_RELATIVE
             if is_solved and norms[2] <= atol and progress.error <= _NEAR:
                 return _Reason.CONVERGED_FNORM_ABS
-            verdict, self._verdict = self._verdict, None
+            verdict = self._verdict
+            self._verdict = None
             if verdict is not None and (verdict < 0 or progress.error <= _NEAR):
                 return verdict if is_solved else _Reason.DIVERGED_LINEAR_SOLVE
         if step < _FIRST_STEPS:

@@ -41,7 +41,8 @@ class Progress:
         """Note where the step has led, and tell whether that is near enough."""
         if self._steps is None:
             return False
-        gauge, steps = self._gauge, self._steps
+        gauge = self._gauge
+        steps = self._steps
         sizes, noise, resolution = gauge.sizes(x)
         residuals = gauge.residual(F)
         drops = np.minimum(1.0, ratio(residuals, self.residuals + gauge.couplings @ steps))

@@ -41,7 +41,8 @@ class Dirichlet:
     def __init__(
         self, value: ArrayLike | Expr | Callable[..., ArrayLike], facets: ArrayLike
     ) -> None:
-        self.value, self.facets = value, facets
+        self.value = value
+        self.facets = facets
 
 
 def as_conditions(given: Dirichlet | Sequence[Dirichlet] | None) -> list[Dirichlet] | None:
@@ -102,7 +103,8 @@ class Boundary:
         degree: int,
         conditions: Sequence[Dirichlet] | None,
     ) -> None:
-        self._mesh, self._width = mesh, int(np.prod(shape))
+        self._mesh = mesh
+        self._width = int(np.prod(shape))
         if conditions is None:
             conditions = [Dirichlet(0.0, exterior_facet_indices(mesh.topology))]
         dim = mesh.topology.dim
@@ -201,7 +203,10 @@ class SideData:
     """
 
     def __init__(self, mesh: Mesh, parts: list[_Part], sides: Sides, compiler: Compiler) -> None:
-        self._mesh, self._parts, self._slots, rule = mesh, parts, sides.slots, sides.tables
+        self._mesh = mesh
+        self._parts = parts
+        self._slots = sides.slots
+        rule = sides.tables
         points = rule.points.reshape(-1, rule.points.shape[2])
         self._samplers = [_sampler(mesh, part, points, compiler) for part in parts]
         self.at_points = np.zeros((1 + sides.slots.max(initial=0), len(rule.weights), sides.width))
@@ -238,7 +243,8 @@ def _sampler(
     mesh: Mesh, part: _Part, points: np.ndarray, compiler: Compiler
 ) -> Callable[[], np.ndarray]:
     """Return an action that gives a part's data by cell, reference point and component."""
-    value, cells = part.value, part.cells.astype(np.int32)
+    value = part.value
+    cells = part.cells.astype(np.int32)
     shape = len(cells), len(points), int(np.prod(value.ufl_shape))
     if isinstance(value, fem.Constant):
         return lambda: np.broadcast_to(value.value, shape)
@@ -261,8 +267,10 @@ def _sampler(
 def _interpolate(function: Callable[..., ArrayLike], part: _Part) -> None:
     """Set a part's Function at the nodes on its facets."""
     if len(part.cells):
-        V, shape = part.value.function_space, part.value.ufl_shape
-        layout, element = Layout.of(V), V.ufl_element().basix_element
+        V = part.value.function_space
+        shape = part.value.ufl_shape
+        layout = Layout.of(V)
+        element = V.ufl_element().basix_element
         closure = layout.closure[part.facets]
         x = barycentric(element.points)[closure] @ cell_corners(V.mesh, part.cells)
         x = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
@@ -288,7 +296,8 @@ def _marked_facets(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:
     advice = "find them with locate_entities_boundary, or with the tag of a boundary"
 
     def mark() -> np.ndarray:
-        indices, marks = np.asarray(facets), np.zeros(local_size(index_map))
+        indices = np.asarray(facets)
+        marks = np.zeros(local_size(index_map))
         if indices.size and (
             indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= len(marks)
         ):

@@ -32,14 +32,17 @@ class CrouzeixRaviart:
     """
 
     def __init__(self, discrete: Discretization) -> None:
-        self._discrete, mesh, k = discrete, discrete.mesh, discrete.degree
+        self._discrete = discrete
+        mesh = discrete.mesh
+        k = discrete.degree
         broken = discrete.broken.ufl_element().basix_element
         self.has_bubbles = k % 2 == 0
         space = discrete.V
         if space is discrete.broken:
             space = shared_space(mesh, _nodal_element(discrete.dim, k))
         self._space = space  # While it lives, the next problem on this mesh shares it.
-        self._element, self.layout = space.ufl_element().basix_element, Layout.of(space)
+        self._element = space.ufl_element().basix_element
+        self.layout = Layout.of(space)
         self.to_broken = interpolation(broken, self._element)
         self._from_broken = interpolation(self._element, broken)
         if self.has_bubbles:
@@ -83,12 +86,15 @@ class CrouzeixRaviart:
 
         For even k no function of the space has all of those, so it takes the data's values.
         """
-        discrete, k = self._discrete, self._discrete.degree
-        points, matrix = self._element.points, self._element.interpolation_matrix
+        discrete = self._discrete
+        k = self._discrete.degree
+        points = self._element.points
+        matrix = self._element.interpolation_matrix
         if not self.has_bubbles:
             W = smoother_element(discrete.dim, k).basix_element
             moments = np.array(W.entity_dofs[discrete.dim - 1])
-            points, matrix = W.points, np.zeros((self._element.dim, len(W.points)))
+            points = W.points
+            matrix = np.zeros((self._element.dim, len(W.points)))
             for rows, nodes in zip(
                 W.interpolation_matrix[moments], self.layout.closure, strict=True
             ):

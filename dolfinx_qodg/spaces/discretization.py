@@ -70,7 +70,9 @@ class Discretization:
         scheme: str = "ldg",
     ) -> None:
         dirichlet, singular_points, quadrature_degree, form_options, jit_options = choices
-        self.V, self.mesh, self.dim = V, V.mesh, V.mesh.topology.dim
+        self.V = V
+        self.mesh = V.mesh
+        self.dim = V.mesh.topology.dim
         check_mesh(self.mesh)
         self.comm = lasting_comm(self.mesh.comm)
         collect_garbage(self.comm)
@@ -80,11 +82,14 @@ class Discretization:
         self._volumes = simplex_volumes(corners)
         require(self.comm, self._volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
         self._slopes = simplex_slopes(corners)
-        self.volumes, self.slopes = self._volumes[: self.num_cells], self._slopes[: self.num_cells]
+        self.volumes = self._volumes[: self.num_cells]
+        self.slopes = self._slopes[: self.num_cells]
 
-        is_broken, self._scheme = not check_space(V), scheme
+        is_broken = not check_space(V)
+        self._scheme = scheme
         self.is_cr = scheme == "cr" or not is_broken
-        self.degree, self.shape = V.ufl_element().embedded_superdegree, tuple(V.value_shape)
+        self.degree = V.ufl_element().embedded_superdegree
+        self.shape = tuple(V.value_shape)
         self.width = V.dofmap.index_map_bs
         self.broken = V if is_broken else self.space(1, True, self.shape)
         if self.is_cr and self.dim == 3 and self.degree > 1:

@@ -48,7 +48,8 @@ def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
     facets against P_{k-1}, and the moments on the cell against P_{k-2}. Moments against
     Lagrange polynomials make the transformations of the degrees of freedom permutations.
     """
-    cell, top = SIMPLEX[dim], k + dim - 1
+    cell = SIMPLEX[dim]
+    top = k + dim - 1
     points, weights = basix.make_quadrature(cell, 2 * top)
     lam = barycentric(points)
     bubbles = [np.delete(lam, facet, axis=1).prod(axis=1) for facet in range(dim + 1)]
@@ -68,7 +69,8 @@ def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
 def gauss_element(k: int) -> basix.ufl._ElementBase:
     """Return P_k on a triangle for odd k, with its nodes at the k Gauss points of each edge."""
     roots = (np.polynomial.legendre.leggauss(k)[0][:, None] + 1) / 2
-    vertices, edges = basix.geometry(SIMPLEX[2]), basix.topology(SIMPLEX[2])[1]
+    vertices = basix.geometry(SIMPLEX[2])
+    edges = basix.topology(SIMPLEX[2])[1]
     (inside,) = lagrange(2, k).x[2]
     functionals = [
         [_nothing(2)] * 3,
@@ -96,7 +98,8 @@ def _moments(dim: int, tests: FiniteElement, top: int) -> list[_Functional]:
     """Return the means against `tests` on each entity of its shape, exact up to degree `top`."""
     points, weights = basix.make_quadrature(tests.cell_type, top + tests.degree)
     matrix = tabulate(tests, points).T * (weights / weights.sum())
-    vertices, entities = basix.geometry(SIMPLEX[dim]), basix.topology(SIMPLEX[dim])
+    vertices = basix.geometry(SIMPLEX[dim])
+    entities = basix.topology(SIMPLEX[dim])
     return [(barycentric(points) @ vertices[e], matrix) for e in entities[points.shape[1]]]
 
 

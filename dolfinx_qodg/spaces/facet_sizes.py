@@ -24,7 +24,8 @@ from ..meshes.geometry import cell_corners, cell_entities
 
 # The most that diam F may be against the height over F. `ldg` is stable with any penalty. The
 # other schemes are delicate: they bear a single cell that thin, but not a whole neighbourhood.
-_REGULAR, _REGULAR_AROUND = 5.001, 3.2
+_REGULAR = 5.001
+_REGULAR_AROUND = 3.2
 _UNBOUNDED = 1e100  # The bound of a regular cell. It is finite, as UFL multiplies it.
 
 
@@ -47,7 +48,9 @@ class FacetSizes:
         opposite: np.ndarray,
         is_delicate: bool,
     ) -> None:
-        dim, owned, flatness = mesh.topology.dim, num_cells(mesh), _norm(slopes)
+        dim = mesh.topology.dim
+        owned = num_cells(mesh)
+        flatness = _norm(slopes)
         diameters = areas = flatness * (dim * volumes[:, None])
         if dim == 3:
             x = cell_corners(mesh, slice(None))
@@ -62,7 +65,8 @@ class FacetSizes:
         is_stretched = stretch > _REGULAR
         if is_delicate and maximum(mesh.comm, stretch) > _REGULAR_AROUND:
             is_stretched |= _mean_around(mesh, stretch) > _REGULAR_AROUND
-        self.areas, self.lengths = areas[:owned], diameters[:owned]
+        self.areas = areas[:owned]
+        self.lengths = diameters[:owned]
         self._bounds: np.ndarray | float = _UNBOUNDED
         if is_stretched.any():
             self._bounds = bounds = np.where(
@@ -75,7 +79,8 @@ class FacetSizes:
 
     def in_ufl(self, constants: fem.FunctionSpace) -> tuple[Expr, Expr]:
         """Return h_F on the interior facets and on the boundary, given the space DG0."""
-        mesh, bound = constants.mesh, new_function(constants)
+        mesh = constants.mesh
+        bound = new_function(constants)
         bound.x.array[:] = self._bounds
         bound.x.scatter_forward()
         area = ufl.FacetArea(mesh)
@@ -86,7 +91,8 @@ class FacetSizes:
 
 def _mean_around(mesh: Mesh, values: np.ndarray) -> np.ndarray:
     """Average values on the cells to the vertices and back."""
-    vertices, index_map = cell_entities(mesh, 0), mesh.topology.index_map(0)
+    vertices = cell_entities(mesh, 0)
+    index_map = mesh.topology.index_map(0)
     owned = vertices[: num_cells(mesh)]
     weights = values[: len(owned)].repeat(owned.shape[1]), None
     sums = [np.bincount(owned.ravel(), w, local_size(index_map)) for w in weights]

@@ -24,7 +24,8 @@ type Group = list[tuple[_Points | None, np.ndarray]]  # Cells by their singular 
 
 # The radius is t⁴ at Gauss points t. With 20 of them r^(-1.6) in 2D is integrated to 2e-5, and
 # the nearest point stays 1e-10 cell diameters from the singularity, well clear of rounding.
-_GRADING, _RADIAL_POINTS = 4, 20
+_GRADING = 4
+_RADIAL_POINTS = 20
 _FACET_DEGREE = {2: 19, 3: 10}  # Around the singularity, where the integrand is smooth.
 _HIGHEST_FITTED = 24  # Above it a fit takes too long, and basix's product rule serves.
 _EXACT_FIT = 1e-12  # A smaller misfit of a rule's moments is rounding.

@@ -11,8 +11,11 @@ from .stages import Stages
 
 # A residual is at most about as large as the error. The test allows this times the tolerance, and
 # as much as rounding may leave of an error.
-_MARGIN, _LEAST_BOUND = 30.0, 1e-6
-_GROWN, _HIDDEN = 1e3, 1e-2  # Against what is given: of u, and of the residual.
+_MARGIN = 30.0
+_LEAST_BOUND = 1e-6
+# Against what is given: of u, and of the residual.
+_GROWN = 1e3
+_HIDDEN = 1e-2
 
 
 class Rejection(NamedTuple):
@@ -43,7 +46,8 @@ class Given(NamedTuple):
 
 def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
     """Test x on the user's own equation. The system must have been linearised near it."""
-    system, gauge = stages.system, stages.newton.gauge
+    system = stages.system
+    gauge = stages.newton.gauge
     residuals = gauge.residual(stages.newton.residual_at(x))
     used = system.relaxation.stage
     wanted = stages.last_stage(stages.slopes(x, used.pivot))

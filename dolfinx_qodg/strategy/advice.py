@@ -26,7 +26,8 @@ def explanation(stages: Stages, failures: dict[Way, Rejection]) -> str:
 
 
 def _advice(stages: Stages, reasons: str) -> list[str]:
-    system, discrete = stages.system, stages.system.discrete
+    system = stages.system
+    discrete = stages.system.discrete
     if share := system.measured.void_share():
         return [f"a law that does not vanish, as this one does on {share:.0%} of the domain"]
     steps = ["the default petsc_options"] if stages.newton.has_options else []

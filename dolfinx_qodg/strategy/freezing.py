@@ -16,7 +16,9 @@ _NEARER = 10  # After Newton's method has failed, the change must fall by this.
 
 def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
     """Iterate, and move only a part of the way whenever the change fails to fall."""
-    near, damping, last = _NEAR, 1.0, math.inf
+    near = _NEAR
+    damping = 1.0
+    last = math.inf
     for _ in range(_ROUNDS):
         seen = x.copy()
         if failure := _solve_frozen(stages, x):
@@ -36,7 +38,8 @@ def with_frozen_u(stages: Stages, x: PETSc.Vec) -> str | None:
 
 
 def _solve_frozen(stages: Stages, x: PETSc.Vec) -> str | None:
-    system, start = stages.system, x.copy()
+    system = stages.system
+    start = x.copy()
     system.assign(x, move_lagged=False)
     with system.terms.stress.frozen():
         failure = stages.finish(x, ROUGH)

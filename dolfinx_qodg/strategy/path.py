@@ -24,7 +24,9 @@ _FITS = 8  # The most linear solves that look for the gradient's size. Two or th
 _FITTING = 2.0  # The factor within which a linear law's viscosity fits the true one.
 _DOUBLINGS = 60  # These scale the load's part of u by up to 18 digits.
 # What p - 1 may be multiplied by in one stage, upwards and downwards, and the floor divided by.
-_RISE, _FALL, _FLOOR_STEP = 2, 1 / 8, 1000
+_RISE = 2
+_FALL = 1 / 8
+_FLOOR_STEP = 1000
 _ROUNDING = 1e-9  # It must not add a stage to a whole number of them.
 
 
@@ -80,8 +82,10 @@ def _start_with_terms(stages: Stages, x: PETSc.Vec) -> np.ndarray:
     That gradient goes as the viscosity to a power between -1, where diffusion rules, and 0,
     where the data or the terms in u do. Two solves tell the power.
     """
-    relaxation, pivot = stages.system.relaxation, stages.slopes(x)
-    power, last = np.full(len(pivot), 0.5), None
+    relaxation = stages.system.relaxation
+    pivot = stages.slopes(x)
+    power = np.full(len(pivot), 0.5)
+    last = None
     for _ in range(_FITS):
         pivot = _solve_linear(stages, x, pivot)
         slopes = stages.slopes(x, pivot)
@@ -90,7 +94,8 @@ def _start_with_terms(stages: Stages, x: PETSc.Vec) -> np.ndarray:
         if last is not None:
             found = np.log(slopes / last[0]) / np.log(relaxation.viscosity(last[1]))
             power = np.where(np.isfinite(found), np.clip(found, 0, 1), power)
-        last, pivot = (slopes, pivot), relaxation.balanced(slopes, power)
+        last = (slopes, pivot)
+        pivot = relaxation.balanced(slopes, power)
     return slopes
 
 
@@ -99,18 +104,17 @@ def _start(stages: Stages, x: PETSc.Vec) -> np.ndarray:
 
     The Dirichlet data fix a gradient and the load fixes a flux, so each gets its own solve.
     """
-    system, relaxation, gradient = (
-        stages.system,
-        stages.system.relaxation,
-        stages.system.terms.stress.gradient,
-    )
+    system = stages.system
+    relaxation = stages.system.relaxation
+    gradient = stages.system.terms.stress.gradient
     x.zeroEntries()
     slopes = np.zeros(system.width)
     from_data: np.ndarray | float = 0.0
     if not system.discrete.data.are_zero:
         with system.terms.load.switched_off():
             _solve_linear(stages, x, stages.usual)
-        slopes, from_data = stages.slopes(x, 0.0), gradient.by_cell().copy()
+        slopes = stages.slopes(x, 0.0)
+        from_data = gradient.by_cell().copy()
     pivot = np.where(slopes > 0, slopes, stages.usual)
     if system.terms.load.is_zero and not system.measured.rest_slopes.any():
         return pivot
@@ -133,7 +137,9 @@ def _start(stages: Stages, x: PETSc.Vec) -> np.ndarray:
 
 def _solve_linear(stages: Stages, x: PETSc.Vec, slopes: np.ndarray) -> np.ndarray:
     """Solve with the law's viscosity at some slopes or else at others, and return those."""
-    system, failures, start = stages.system, [], x.copy()
+    system = stages.system
+    failures = []
+    start = x.copy()
     is_plain = system.law.is_built_in and not system.holds_u
     for factor in (1.0,) if is_plain else (1.0, *_OTHER_PIVOTS):
         start.copy(x)
@@ -150,7 +156,9 @@ def _fit_load(stages: Stages, x: PETSc.Vec, base: PETSc.Vec, pivot: np.ndarray) 
 
     A law that saturates is far from the power law that its p and δ describe.
     """
-    system, part, residual = stages.system, x - base, x.duplicate()
+    system = stages.system
+    part = x - base
+    residual = x.duplicate()
 
     def is_short(lengths: np.ndarray) -> np.ndarray:
         part.copy(x)

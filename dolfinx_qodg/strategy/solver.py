@@ -132,7 +132,8 @@ class Solver:
 
     def _try(self, ways: list[Way], x: PETSc.Vec) -> None:
         """Leave x and the system at the first result that is accepted."""
-        stages, guess = self._stages, x.copy()
+        stages = self._stages
+        guess = x.copy()
         failures: dict[Way, Rejection] = {}
         roots: dict[Way, PETSc.Vec] = {}
         for way in ways:
@@ -181,7 +182,8 @@ class Solver:
 
     def _attempt(self, way: Way, x: PETSc.Vec) -> Rejection | None:
         """Go one way, and test where it ends."""
-        system, stages = self._system, self._stages
+        system = self._system
+        stages = self._stages
         if failure := way.solve(stages, x):
             return Rejection(failure)
         rejection = examine(stages, x, self._given)

@@ -67,8 +67,10 @@ class Stages:
         self, x: PETSc.Vec, stage: Stage, tolerance: float = ROUGH, manner: Manner = SEARCHING
     ) -> str | None:
         """Solve at a stage, from x."""
-        newton, measured = self.newton, self.system.measured
-        steps, iterations = newton.steps, newton.iterations
+        newton = self.newton
+        measured = self.system.measured
+        steps = newton.steps
+        iterations = newton.iterations
         if self.is_stiff():
             newton.go_direct(anyway=True)
         measured.select(stage)
@@ -96,7 +98,8 @@ class Stages:
         for _ in range(_REPEATS):
             if failure := self.run(x, stage, tolerance, manner):
                 return failure
-            used, stage = stage, self.last_stage(self.slopes(x, stage.pivot))
+            used = stage
+            stage = self.last_stage(self.slopes(x, stage.pivot))
             is_stale = system.measured.is_held_up() and self.newton.change > _FAR
             if self.suits(used, stage) and not is_stale:
                 return None
@@ -113,7 +116,8 @@ class Stages:
 
     def last_stage(self, slopes: np.ndarray) -> Stage:
         """Return the stage that stands for the user's law, at a solution of this size."""
-        law, traits = self.system.law, self.system.relaxation.traits
+        law = self.system.law
+        traits = self.system.relaxation.traits
         is_fine = law.delta >= REGULARIZATION * slopes
         floors = np.where(is_fine, _NO_FLOOR * law.delta, REGULARIZATION * slopes)
         spares_law = traits.is_regular and (law.p == 2 or bool(is_fine.all()))
@@ -128,7 +132,8 @@ class Stages:
 
     def regularization(self) -> np.ndarray:
         """Return the |g| below which the current stage takes the law as linear."""
-        stage, delta = self.system.relaxation.stage, self.system.law.delta
+        stage = self.system.relaxation.stage
+        delta = self.system.law.delta
         is_exact = stage.spares_law | np.less(stage.floor, _LOST_FLOOR * delta)
         return np.where(is_exact, 0.0, stage.floor)
 

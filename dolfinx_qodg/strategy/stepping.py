@@ -17,7 +17,9 @@ from .stages import ROUGH, Stages
 
 _FIRST = 1e-6  # A t so small that the solution there gives the direction of the way.
 _ONE_STEP = 1e30  # A tolerance that any step meets.
-_GROWTH, _CUT = 2.0, 4.0  # On the length of a step, after a success and after a failure.
+# On the length of a step, after a success and after a failure.
+_GROWTH = 2.0
+_CUT = 4.0
 _SHORTEST = 1e-2  # Against t. A way that takes shorter steps has met a limit load.
 _MOST_STEPS = 100  # It ends a way that creeps.
 _CLOSE = 1e-6  # Rubber turns a larger error in one step into pressures that ruin the next.
@@ -41,9 +43,11 @@ def in_steps(stages: Stages, x: PETSc.Vec) -> str | None:
     manner, tolerance = (NEARBY, _CLOSE) if is_geometric else (SEARCHING, ROUGH)
     with _homotopy(stages, x) as go_to:
         lost = system.measured.lost_share()
-        good, direction = x.copy(), x.duplicate()
+        good = x.copy()
+        direction = x.duplicate()
         direction.zeroEntries()
-        reached, length = 0.0, _FIRST
+        reached = 0.0
+        length = _FIRST
         for _ in range(_MOST_STEPS):
             t = min(1.0, reached + length)
             x.waxpy(t - reached, direction, good)

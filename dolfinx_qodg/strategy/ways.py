@@ -37,7 +37,8 @@ JUMP = NEWTON._replace(
 
 def ways_for(system: System, has_guess: bool) -> list[Way]:
     """Return the ways that can help, with the likeliest first."""
-    law, traits = system.law, system.relaxation.traits
+    law = system.law
+    traits = system.relaxation.traits
     if system.is_linear:
         return [NEWTON]
     if traits.is_geometric:

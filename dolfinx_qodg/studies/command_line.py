@@ -144,7 +144,8 @@ def report(problem: Problem, folder: Path, name: str, estimate: Estimate | None 
 
     With an estimate, the file holds the indicators and the picture shows the mesh.
     """
-    mesh, values = problem.u.function_space.mesh, problem.u.x.array
+    mesh = problem.u.function_space.mesh
+    values = problem.u.x.array
     low = mesh.comm.allreduce(values.min(initial=math.inf), op=MPI.MIN)
     high = mesh.comm.allreduce(values.max(initial=-math.inf), op=MPI.MAX)
     say(f"u ranges from {low:.6g} to {high:.6g}, after {problem.newton_steps} Newton steps.")

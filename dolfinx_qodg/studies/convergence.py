@@ -94,13 +94,17 @@ class _Table:
     """Keeps records. Given a rate, it prints them too, without the columns that start at 0."""
 
     def __init__(self, measure: Callable[[Problem], Errors], rate: float | None) -> None:
-        self._measure, self._rate, self._started = measure, rate, time.perf_counter()
+        self._measure = measure
+        self._rate = rate
+        self._started = time.perf_counter()
         self.records: list[Level] = []
 
     def add(self, problem: Problem, estimate: Estimate | None = None) -> None:
         V = problem.u.function_space
         seconds = V.mesh.comm.allreduce(time.perf_counter() - self._started, op=MPI.MAX)
-        error, dofs, eoc = self._measure(problem), owned_sizes(V)[1], None
+        error = self._measure(problem)
+        dofs = owned_sizes(V)[1]
+        eoc = None
         if self.records and (last := self.records[-1])["total"] > 0 and error.total > 0:
             finer = 2 if estimate is None else (dofs / last["dofs"]) ** (1 / V.mesh.topology.dim)
             eoc = math.log2(last["total"] / error.total) / math.log2(finer)

@@ -55,7 +55,8 @@ def plot_adaptivity(
 
     `studies` maps names to lists of records.
     """
-    picture, rate = Picture(u, has_edges=True), u.ufl_element().embedded_superdegree / 2
+    picture = Picture(u, has_edges=True)
+    rate = u.ufl_element().embedded_superdegree / 2
 
     def draw(draft: Path) -> None:
         figure = new_figure(11.0, 4.6)

@@ -56,7 +56,8 @@ def published_rates() -> dict[Column, dict[int, float]]:
 
 def compute(column: Column, mesh: Mesh, levels: int) -> Result:
     """Compute a column, with the paper's nodal average."""
-    started, mixed = time.perf_counter(), column.scheme == "mixed"
+    started = time.perf_counter()
+    mixed = column.scheme == "mixed"
     case = Benchmark(
         "ldg" if mixed else column.scheme, column.p, column.rho, mixed, averaging="single"
     )
@@ -110,7 +111,8 @@ def plot(path: Path, results: dict[Column, Result], level: int, mesh: Mesh) -> N
     """Draw the computed rates of a level against the published ones. Collective."""
 
     def draw(draft: Path) -> None:
-        figure, published = new_figure(), published_rates()
+        figure = new_figure()
+        published = published_rates()
         axes = figure.add_subplot(
             title=f"level {level}", xlabel="published rate", ylabel="computed rate"
         )

@@ -30,10 +30,17 @@ def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
 
 def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     """Return ∫ S·n over some boundary facets, for each component. Off Γ_D it is the load's."""
-    discrete, load, unknowns = system.discrete, system.terms.load.right_side, system.unknowns
-    E, boundary, W = system.E, discrete.boundary, load.values.function_space
-    chosen, layout, element = boundary.select(facets), Layout.of(W), W.ufl_element().basix_element
-    fixed, one = chosen & boundary.sides, np.zeros(local_size(layout.index_map))
+    discrete = system.discrete
+    load = system.terms.load.right_side
+    unknowns = system.unknowns
+    E = system.E
+    boundary = discrete.boundary
+    W = load.values.function_space
+    chosen = boundary.select(facets)
+    layout = Layout.of(W)
+    element = W.ufl_element().basix_element
+    fixed = chosen & boundary.sides
+    one = np.zeros(local_size(layout.index_map))
     one[layout.cells] = element.interpolation_matrix.sum(axis=1)
 
     def tested(vector: fem.Function, weights: np.ndarray) -> np.ndarray:

@@ -72,7 +72,8 @@ class CoarseSpaces:
             if space.element is None:
                 reference = child_corners(discrete.dim).reshape(-1, discrete.dim + 1)
             elif cr is not None and has_bubbles:
-                reference, columns = cr.slow_modes(), space.numbering.doubled()
+                reference = cr.slow_modes()
+                columns = space.numbering.doubled()
             else:
                 reference = interpolation(above, space.element)
                 if not self.prolongations:
@@ -82,7 +83,8 @@ class CoarseSpaces:
             self._spaces.append(space)
             if numbering.sizes[1] <= enough:
                 break
-            finer, above = numbering, space.element
+            finer = numbering
+            above = space.element
 
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the first coarse matrix, or None if every cell is about as stiff as it was."""
@@ -105,7 +107,8 @@ class CoarseSpaces:
     def soft_modes(self, depth: int, units: np.ndarray) -> PETSc.NullSpace:
         """Return the rigid motions in a coarse space, whose components have these units."""
         numbering, _, points = self._spaces[depth]
-        traits, x = self._relaxation.traits, points()[numbering.owned, : self.dim]
+        traits = self._relaxation.traits
+        x = points()[numbering.owned, : self.dim]
         modes: list[PETSc.Vec] = []
         for motion in rigid_motions(x, traits.turning, traits.units / units):
             mode = PETSc.Vec().createMPI(numbering.sizes, numbering.width, numbering.comm)
@@ -122,7 +125,9 @@ class CoarseSpaces:
 
 
 def _spaces(discrete: Discretization, with_degree_k: bool) -> Iterator[_Space]:
-    mesh, dim, boundary = discrete.mesh, discrete.dim, discrete.boundary
+    mesh = discrete.mesh
+    dim = discrete.dim
+    boundary = discrete.boundary
     if discrete.degree > 1 and with_degree_k:
         space = discrete.space(discrete.degree, False)
         layout = Layout.of(space)
@@ -131,7 +136,8 @@ def _spaces(discrete: Discretization, with_degree_k: bool) -> Iterator[_Space]:
         )
         yield _Space(numbering, space.ufl_element().basix_element, space.tabulate_dof_coordinates)
 
-    vertices, cells = mesh.topology.index_map(0), cell_entities(mesh, 0)
+    vertices = mesh.topology.index_map(0)
+    cells = cell_entities(mesh, 0)
     closure = np.array(lagrange(dim, 1).entity_closure_dofs[dim - 1])
     fixed = boundary.nodes(Layout(vertices, cells, closure)) > 0
     yield _Space(
@@ -145,7 +151,8 @@ def _spaces(discrete: Discretization, with_degree_k: bool) -> Iterator[_Space]:
     while isinstance(mesh, RefinedMesh):
         families = cells[: num_cells(mesh)].reshape(-1, (dim + 1) << dim)
         mesh = mesh.parent
-        vertices, cells = mesh.topology.index_map(0), cell_entities(mesh, 0)
+        vertices = mesh.topology.index_map(0)
+        cells = cell_entities(mesh, 0)
         marks = np.zeros(local_size(vertices))
         marks[cells[: len(families)]] = fixed[families[:, inherited]]
         fixed = summed(vertices, marks) > 0

@@ -103,7 +103,9 @@ class Unknowns:
 
     def interpolate(self, start: fem.Function) -> None:
         """Set the owned values of `u` from a function on the same mesh or on its parent."""
-        V, mesh, cells = self._discrete.V, self._discrete.mesh, self._discrete.num_cells
+        V = self._discrete.V
+        mesh = self._discrete.mesh
+        cells = self._discrete.num_cells
         parent = mesh.parent if isinstance(mesh, RefinedMesh | Descendant) else mesh
         if not (
             isinstance(start, fem.Function)
@@ -114,7 +116,8 @@ class Unknowns:
                 "start must be a Function with V's element, on V's mesh or on the mesh that "
                 "qodg.refine split once into it."
             )
-        element, dim = V.ufl_element().basix_element, self._discrete.dim
+        element = V.ufl_element().basix_element
+        dim = self._discrete.dim
         source = start.function_space
         given = self._by_node(start)[source.dofmap.list[: num_cells(source.mesh)]]
         nodes = barycentric(element.points)

@@ -74,7 +74,8 @@ class Floating(Anchored):
 
     def read(self, may_turn: bool = True) -> None:
         """Find the free motions. If u `may_turn`, the rotations that the law ignores may be."""
-        discrete, traits = self._discrete, self._relaxation.traits
+        discrete = self._discrete
+        traits = self._relaxation.traits
         self._motions = rigid_motions(
             self._x, traits.turning if may_turn else (), np.ones(discrete.width)
         )
@@ -110,7 +111,8 @@ class Floating(Anchored):
         if with_law:
             self._stress.add_residual(excess)
         excess.scale(-1.0)
-        width, flux_units = self._discrete.width, self._relaxation.traits.flux_units
+        width = self._discrete.width
+        flux_units = self._relaxation.traits.flux_units
         moments = self._moments(self._motions / flux_units, excess.array_r)
         excesses = np.einsum("pij,pjk,pk->pi", self._gram, self._free, moments)
         sizes = self._moments(np.abs(self._motions) / flux_units, np.abs(load.array_r))
@@ -149,7 +151,8 @@ class Floating(Anchored):
         """Exchange the equations of the free motions, in a residual or a Jacobian's product."""
         if not self._is_active:
             return
-        width, flux_units = self._discrete.width, self._relaxation.traits.flux_units
+        width = self._discrete.width
+        flux_units = self._relaxation.traits.flux_units
         stiffness = self._stiffness() / flux_units
         means = self._moments(self._weighted, stiffness * u.array_r.reshape(-1, width))
         gaps = means - self._moments(self._motions, F.array_r.reshape(-1, width) / flux_units)
@@ -169,7 +172,8 @@ class Floating(Anchored):
         self._constrain(y, x, _WEAK)
 
     def _expand(self) -> PETSc.Mat:
-        result, cells = multiplied_out(self._jacobian), BlockDiagonal(*[self._discrete.broken] * 2)
+        result = multiplied_out(self._jacobian)
+        cells = BlockDiagonal(*[self._discrete.broken] * 2)
         if self._is_active:
             self._add_mass(cells, np.where(self._is_free, 1.0, _WEAK))
         result.axpy(1.0, cells.multiplied_out(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
@@ -182,7 +186,8 @@ class Floating(Anchored):
 
     def _tested(self, resistance: Resistance) -> np.ndarray:
         """Return a derivative between the motions by piece, and the size of its entries."""
-        traits, width = self._relaxation.traits, self._discrete.width
+        traits = self._relaxation.traits
+        width = self._discrete.width
         x, y = resistance.derivative.createVecs()
         columns = []
         for motion in self._motions:

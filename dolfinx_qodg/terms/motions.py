@@ -61,7 +61,8 @@ class Unresisted:
 
 def _equilibrated(sizes: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the factors on rows and columns that bring the logarithms of sizes nearest to 0."""
-    count, copies = len(labels), sizes.shape[1] // len(labels)
+    count = len(labels)
+    copies = sizes.shape[1] // len(labels)
     column_labels = count + (labels + count * np.arange(copies)[:, None]).ravel()
     rows, columns = np.nonzero((sizes > 0) & (sizes < np.inf))
     unknowns = np.eye(count * (1 + copies))

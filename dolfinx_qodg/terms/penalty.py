@@ -123,7 +123,8 @@ class Penalty(Term):
         )
 
     def _arguments(self) -> tuple[object, ...]:
-        discrete, numbers = self._discrete, self._relaxation.numbers
+        discrete = self._discrete
+        numbers = self._relaxation.numbers
         ones = np.ones(discrete.width)
         is_sized = self._c is not None
         law = JumpLaw(
@@ -144,7 +145,9 @@ class Penalty(Term):
 
 def penalized_facets(discrete: Discretization) -> Facets:
     """Return the tables of the sides, in which the natural ones have no area."""
-    sides, sizes, rule = discrete.sides, discrete.facet_sizes, discrete.sides.tables
+    sides = discrete.sides
+    sizes = discrete.facet_sizes
+    rule = discrete.sides.tables
     is_outer = (sides.opposite == np.arange(len(sides.opposite))).reshape(sides.slots.shape)
     is_natural = is_outer & (sides.slots == 0)
     areas = np.where(is_natural, 0.0, sizes.areas) if is_natural.any() else sizes.areas

@@ -40,7 +40,8 @@ class StiffPenalty(Term):
         a, i, b, j = ufl.indices(4)
 
         def flux(A: Expr, F: Facet) -> Expr:
-            X, n = F.mean(self._X), F.normal
+            X = F.mean(self._X)
+            n = F.normal
             return ufl.as_tensor(alpha * n[i] * X[a, i, b, j] * n[j] * A[b], (a,))
 
         return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux)
@@ -79,7 +80,9 @@ class StiffPenalty(Term):
 
     def _weights(self) -> np.ndarray:
         """Return α |F| {n · X n} / h_F by cell and facet."""
-        discrete, facets, n = self._discrete, self._facets, self._normals
+        discrete = self._discrete
+        facets = self._facets
+        n = self._normals
         X = self._X.x.array.reshape(-1, *self._shape)
         neighbours = discrete.sides.opposite.reshape(facets.slots.shape) // (discrete.dim + 1)
         mean = (X[: len(neighbours), None] + X[neighbours]) / 2
