@@ -27,9 +27,8 @@ from ..spaces.discretization import Discretization
 from ..system.fluxes import defect_of
 from ..system.system import System
 
-# Weights of the η_i² that bring η near the error of smooth solutions. A mixed one has a flux part.
-_WEIGHT = {2: 1.2, 3: 3.0}
-_MIXED = 1.7
+_WEIGHT = {2: 1.2, 3: 3.0}  # On the η_i², fitted to bring η near the error of smooth solutions.
+_MIXED = 1.7  # The error of a mixed problem has a part for the flux too.
 _LEAST_SLOPE = 1e-3  # Against max |u| / diam Ω. It keeps a size above rounding.
 _TINY = 1e-150  # And this, or its square, keeps it above 0.
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..backend.mpi.ranks import maximum
 
+# Histograms this fine and this many leave the threshold open by far less than a tie.
 _BINS = 1024
-_ROUNDS = 3  # These leave the threshold open by far less than a tie.
+_ROUNDS = 3
 _NEGLIGIBLE = 1e-30  # Against the largest square.
 _DEEPEST = 70.0  # A little more than minus its logarithm.
 _TIE = 1e-5  # Cells of a symmetric mesh differ by rounding, which must not decide between them.

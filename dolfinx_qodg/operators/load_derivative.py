@@ -71,7 +71,7 @@ class LoadDerivative:
         if self._is_current:
             return
         self._transpose.assemble()
-        (cells, width, _) = self.couplings.shape
+        cells, width, _ = self.couplings.shape
         size = self.blocks.blocks.shape[1]
         squares = self._transpose.row_squares().reshape(cells, size // width, width, width)
         self.couplings = np.sqrt(squares.sum(axis=1)).swapaxes(1, 2) / self._unit

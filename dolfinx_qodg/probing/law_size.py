@@ -21,9 +21,8 @@ from .probe import Probe
 
 _NEAR_ZERO = 1e-3  # Against max |g|.
 _AT_REST = 1e-30  # Likewise, for a law that is regular there.
-# The bounds, against the size at the cell's own gradient.
-_BELOW = 0.5
-_ABOVE = 100.0
+_BELOW = 0.5  # Against the size at the cell's own gradient. With less the penalty is unstable,
+_ABOVE = 100.0  # and with more it locks.
 _EVEN = 4.0  # Up to this ratio of the large to the small stiffness, c is the large one.
 _SHEAR = 2.0  # Where a jump meets μ, a strain that keeps the volume meets 2μ.
 _LEAST = 1e-12  # Against the largest size, where a law vanishes with u.

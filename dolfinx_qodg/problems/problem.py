@@ -184,7 +184,7 @@ class Problem:
         Raises:
             ConvergenceError: On all ranks. The problem keeps its last solution.
         """
-        last = (self.system, self._solver)
+        last = self.system, self._solver
         state = self.system.state()
         saved = [array.copy() if array.any() else 0.0 for array in state]
         try:
@@ -194,7 +194,7 @@ class Problem:
                 array[:] = values
             # PETSc may have been left anywhere, so the next solve builds everything anew.
             self._snapshot = None
-            (self.system, self._solver) = last
+            self.system, self._solver = last
             if (origin := origin_of(error)) is error:
                 raise
             raise origin from None

@@ -21,15 +21,12 @@ from .scaling import Scaling
 _DIRECT = {2: 10**6, 3: 200_000}
 _OFF_SCALE = 3.0  # Components get new factors once these would change by more than this.
 _RESTART = 50  # Enough for a solve that is not slow to do without one.
-# A solve is slow if it takes more iterations than this for three digits. Patches are cheap, and
-# come sooner. So does the full restart length.
-_SLOW = 30
-_SLOW_WITHOUT_PATCHES = 10
-_SLOW_IF_FRUGAL = 15
+_SLOW = 30  # A solve is slow if it takes more iterations than this for each `_DIGITS`.
 _DIGITS = 3
-# While steps are this small, and leave less than this share of themselves, old matrices serve.
-_SMALL_STEP = 5e-4
-_GOOD_RATE = 0.1
+_SLOW_WITHOUT_PATCHES = 10  # Patches are cheap, and come sooner.
+_SLOW_IF_FRUGAL = 15  # So does the full restart length.
+_SMALL_STEP = 5e-4  # Old matrices serve while the steps are this small,
+_GOOD_RATE = 0.1  # and leave an error of less than this share of themselves.
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
 # Touching the Krylov vectors takes a large system much of its time and memory. So it starts with
 # few, and the largest without the second set that FGMRES keeps.

@@ -9,13 +9,10 @@ import numpy as np
 from ..solvers.gauge import Gauge, ratio
 from .stages import Stages
 
-# A residual is at most about as large as the error. The test allows this times the tolerance, and
-# as much as rounding may leave of an error.
-_MARGIN = 30.0
-_LEAST_BOUND = 1e-6
-# Against what is given: of u, and of the residual.
-_GROWN = 1e3
-_HIDDEN = 1e-2
+_MARGIN = 30.0  # On the tolerance. A residual is at most about as large as the error.
+_LEAST_BOUND = 1e-6  # Whatever the tolerance, rounding may leave this much of an error.
+_GROWN = 1e3  # A u this large, against what is given, may have run away,
+_HIDDEN = 1e-2  # and has if it leaves this share of the load in the residual.
 
 
 class Rejection(NamedTuple):

@@ -23,10 +23,9 @@ _LARGEST_LOGARITHM = 300  # Of a gradient whose square neither overflows nor und
 _FITS = 8  # The most linear solves that look for the gradient's size. Two or three mostly find it.
 _FITTING = 2.0  # The factor within which a linear law's viscosity fits the true one.
 _DOUBLINGS = 60  # These scale the load's part of u by up to 18 digits.
-# What p - 1 may be multiplied by in one stage, upwards and downwards, and the floor divided by.
-_RISE = 2
-_FALL = 1 / 8
-_FLOOR_STEP = 1000
+_RISE = 2  # The most that one stage multiplies p - 1 by.
+_FALL = 1 / 8  # And the least. Below p = 2 the first floor keeps the law mild.
+_FLOOR_STEP = 1000  # What one stage divides the floor by.
 _ROUNDING = 1e-9  # It must not add a stage to a whole number of them.
 
 

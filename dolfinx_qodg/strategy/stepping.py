@@ -17,9 +17,8 @@ from .stages import ROUGH, Stages
 
 _FIRST = 1e-6  # A t so small that the solution there gives the direction of the way.
 _ONE_STEP = 1e30  # A tolerance that any step meets.
-# On the length of a step, after a success and after a failure.
-_GROWTH = 2.0
-_CUT = 4.0
+_GROWTH = 2.0  # On the length of a step, after a success.
+_CUT = 4.0  # A failure divides it by more, so that the two do not alternate.
 _SHORTEST = 1e-2  # Against t. A way that takes shorter steps has met a limit load.
 _MOST_STEPS = 100  # It ends a way that creeps.
 _CLOSE = 1e-6  # Rubber turns a larger error in one step into pressures that ruin the next.

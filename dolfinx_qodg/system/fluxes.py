@@ -30,37 +30,42 @@ def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
 
 def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     """Return ∫ S·n over some boundary facets, for each component. Off Γ_D it is the load's."""
-    discrete = system.discrete
+    boundary = system.discrete.boundary
     load = system.terms.load.right_side
-    unknowns = system.unknowns
-    E = system.E
-    boundary = discrete.boundary
-    W = load.values.function_space
     chosen = boundary.select(facets)
-    layout = Layout.of(W)
-    element = W.ufl_element().basix_element
     fixed = chosen & boundary.sides
+    defect = defect_of(system, system.terms.stress.scheme.stresses)
+
+    W = defect.function_space
+    layout = Layout.of(W)
     one = np.zeros(local_size(layout.index_map))
-    one[layout.cells] = element.interpolation_matrix.sum(axis=1)
+    one[layout.cells] = W.ufl_element().basix_element.interpolation_matrix.sum(axis=1)
 
     def tested(vector: fem.Function, weights: np.ndarray) -> np.ndarray:
-        rows = vector.x.array.reshape(-1, discrete.width) * weights[:, None]
+        rows = vector.x.array.reshape(-1, system.width) * weights[:, None]
         return np.asarray(rows[: layout.index_map.size_local].sum(axis=0))
 
-    defect = defect_of(system, system.terms.stress.scheme.stresses)
     # A ds term of the load on Γ_D never acts, and is no part of the flux there.
     part = one * _shares(boundary, layout, fixed)
     flux = tested(load.on_sides(boundary.sides), part) - tested(defect, part)
     flux += tested(load.on_sides(chosen & ~fixed), one)
     for penalty in system.terms.penalties:
         flux -= penalty.on_sides(fixed)
-    if isinstance(unknowns, FreeNodes):  # Its basis functions on Γ_D are no test functions either.
-        residual = -E.tested(defect)
-        for term in *system.terms.penalties, *system.terms.others:
-            term.add_residual(residual)
-        z = unknowns.in_broken(_shares(boundary, unknowns.cr.layout, fixed)[:, None]).reshape(-1, 1)
-        flux += (residual.array_r.reshape(-1, discrete.width) * z).sum(axis=0)
-    return np.asarray(discrete.comm.allreduce(flux))
+    if isinstance(system.unknowns, FreeNodes):
+        flux += _at_fixed_nodes(system, system.unknowns, defect, fixed)
+    return np.asarray(system.discrete.comm.allreduce(flux))
+
+
+def _at_fixed_nodes(
+    system: System, unknowns: FreeNodes, defect: fem.Function, sides: np.ndarray
+) -> np.ndarray:
+    """Return the residual at Crouzeix-Raviart's nodes on some sides, which are no unknowns."""
+    residual = -system.E.tested(defect)
+    for term in *system.terms.penalties, *system.terms.others:
+        term.add_residual(residual)
+    shares = _shares(system.discrete.boundary, unknowns.cr.layout, sides)
+    z = unknowns.in_broken(shares[:, None]).reshape(-1, 1)
+    return np.asarray((residual.array_r.reshape(-1, system.width) * z).sum(axis=0))
 
 
 def _shares(boundary: Boundary, layout: Layout, sides: np.ndarray) -> np.ndarray:

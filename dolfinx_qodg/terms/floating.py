@@ -107,13 +107,12 @@ class Floating(Anchored):
         if not self._is_active:
             return None
         load = self._load.vector
-        excess = -load
+        residual = -load
         if with_law:
-            self._stress.add_residual(excess)
-        excess.scale(-1.0)
+            self._stress.add_residual(residual)
         width = self._discrete.width
         flux_units = self._relaxation.traits.flux_units
-        moments = self._moments(self._motions / flux_units, excess.array_r)
+        moments = self._moments(self._motions / flux_units, -residual.array_r)
         excesses = np.einsum("pij,pjk,pk->pi", self._gram, self._free, moments)
         sizes = self._moments(np.abs(self._motions) / flux_units, np.abs(load.array_r))
         for piece, parts, size in zip(self._pieces, excesses, sizes, strict=True):
