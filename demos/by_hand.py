@@ -16,50 +16,49 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from dolfinx.mesh import create_unit_square
+from dolfinx.mesh import create_unit_square, exterior_facet_indices
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.studies import command_line
 from dolfinx_qodg.studies.memory import check_memory
 
 
-def solve_by_hand(V: fem.FunctionSpace, S: qodg.Law, L: ufl.Form) -> fem.Function:
-    """Return the solution with u = 0 on the boundary, for a V of degree 1 or 2."""
+def by_hand(V: fem.FunctionSpace, S: qodg.Law, L: ufl.Form, bc: qodg.Dirichlet) -> fem.Function:
+    """Return the solution, for a V of degree 1 or 2."""
     mesh, k = V.mesh, V.ufl_element().degree
-    legendre = basix.LagrangeVariant.legendre
-    Sigma = fem.functionspace(
-        mesh, basix.ufl.element("DG", "triangle", k - 1, legendre, shape=(2,))
-    )
-    u, g, beta = fem.Function(V), fem.Function(Sigma), fem.Constant(mesh, 0.0)
-    E, z = qodg.Smoother(V), ufl.TestFunction(V)
+    element = basix.ufl.element("DG", "triangle", k - 1, basix.LagrangeVariant.legendre, shape=(2,))
+    u, g = fem.Function(V), fem.Function(fem.functionspace(mesh, element))
+    E, beta = qodg.Smoother(V, dirichlet=bc), fem.Constant(mesh, 0.0)
 
-    # The Legendre basis is orthonormal, so testing with T / |det J| gives the values of G u.
-    T = ufl.TestFunction(Sigma) / abs(ufl.JacobianDeterminant(mesh))
-    G = matrix(fem.form(qodg.forms.gradient(ufl.TrialFunction(V), T)))
+    # The Legendre basis is orthonormal, so testing with T / |det J| gives the values of g = G u.
+    T = ufl.TestFunction(g.function_space) / abs(ufl.JacobianDeterminant(mesh))
+    gradient = qodg.forms.gradient(u, T, bc)
     stress = ufl.inner(S(g), ufl.grad(ufl.TestFunction(E.space))) * ufl.dx(degree=2 * k + 2)
-    penalty = qodg.forms.penalty(u, z, S, shift=beta)
-    forms = fem.form([stress, penalty, ufl.derivative(stress, g), ufl.derivative(penalty, u)])
-    g_at_corners, load = fem.Expression(abs(g**2), basix.geometry(mesh.basix_cell())), E.assemble(L)
+    penalty = qodg.forms.penalty(u, ufl.TestFunction(V), S, shift=beta, dirichlet=bc)
+    G, dS, dJ = (fem.form(ufl.derivative(*of)) for of in [(gradient, u), (stress, g), (penalty, u)])
+    gradient, stress, penalty = fem.form([gradient, stress, penalty])
+    squares = fem.Expression(ufl.inner(g, g), basix.geometry(mesh.basix_cell()))  # At the corners.
     cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    load = E.assemble(L)
 
     def residual(snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
         x.copy(u.x.petsc_vec)
-        G.mult(x, g.x.petsc_vec)
         u.x.scatter_forward()
+        vector(gradient).copy(g.x.petsc_vec)
         if S.p > 2:  # The max-shift. The Jacobian takes it as fixed.
-            square = g_at_corners.eval(mesh, cells).max(initial=0.0)
-            beta.value = np.sqrt(mesh.comm.allreduce(square, op=MPI.MAX))
-        E.matrix.multTranspose(vector(forms[0]), F)
-        F += vector(forms[1]) - load
+            largest = squares.eval(mesh, cells).max(initial=0)
+            beta.value = mesh.comm.allreduce(largest, MPI.MAX) ** 0.5
+        E.matrix.multTranspose(vector(stress), F)
+        F += vector(penalty) - load
 
     def jacobian(snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         J.zeroEntries()
-        J += E.matrix.transposeMatMult(matrix(forms[2]) @ G) + matrix(forms[3])
+        J += E.matrix.transposeMatMult(matrix(dS) @ matrix(G)) + matrix(dJ)
 
     snes = PETSc.SNES().create(mesh.comm)
     snes.setFunction(residual, load.duplicate())
-    snes.setJacobian(jacobian, matrix(forms[3]))
-    snes.setTolerances(rtol=1e-12, atol=0, stol=1e-12, max_it=100)
+    snes.setJacobian(jacobian, matrix(dJ))
+    snes.setTolerances(rtol=1e-15, atol=0, stol=1e-12, max_it=100)
     snes.getLineSearch().setType("cp")
     snes.getKSP().setType("preonly")
     snes.getKSP().getPC().setType("lu")
@@ -86,15 +85,17 @@ def matrix(form: fem.Form) -> PETSc.Mat:
 def main(args: argparse.Namespace) -> None:
     """Solve both ways, and compare."""
     coarse = create_unit_square(MPI.COMM_WORLD, 8, 8)
-    check_memory(coarse, args.levels + 2, args.degree)  # Factors take as much as two more levels.
+    check_memory(coarse, args.levels, args.degree, components=8)  # That leaves room for LU.
     mesh = qodg.refine(coarse, args.levels)
     V, S = fem.functionspace(mesh, ("DG", args.degree)), qodg.PowerLaw(args.p, delta=1.0)
     # A source on the line x = 1/2, written as the divergence of a step.
     x, v = ufl.SpatialCoordinate(mesh), ufl.TestFunction(V)
     L = ufl.conditional(x[0] < 0.5, 10, 0) * v.dx(0) * ufl.dx
+    mesh.topology.create_connectivity(1, 2)
+    bc = qodg.Dirichlet(x[1] / 2, exterior_facet_indices(mesh.topology))
 
-    u = solve_by_hand(V, S, L)
-    problem = qodg.PrimalProblem(V, S, L, petsc_options={"snes_rtol": 1e-12})
+    u = by_hand(V, S, L, bc)
+    problem = qodg.PrimalProblem(V, S, L, dirichlet=bc, petsc_options={"snes_rtol": 1e-12})
     theirs = problem.solve().x.petsc_vec
     gap = (u.x.petsc_vec - theirs).norm() / theirs.norm()
     command_line.say(f"The solution by hand differs from PrimalProblem's by {gap:.1e} of its size.")

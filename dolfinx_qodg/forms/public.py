@@ -5,10 +5,12 @@ import numbers
 from collections.abc import Sequence
 
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..backend.mpi.sharing import shared_space
 from ..laws.constitutive import InverseLaw, Law, power_law
@@ -31,8 +33,8 @@ def gradient(
     """Return the form (G u, T) = (∇_h u, T) - ⟨[[u ⊗ n]], {T}⟩ of the DG gradient. Collective.
 
     Args:
-        u: A Function of a DG space, or UFL of one. For a test or a trial function the data count
-            as 0, which gives the linear part of G.
+        u: A Function of a DG space, a test or a trial function, or UFL of these. A test function
+            takes no data. For a trial function `ufl.lhs` and `ufl.rhs` split them off.
         T: UFL with the shape of ∇u. The formula defines G u if T runs over the broken polynomials
             of one degree less than u's.
         dirichlet: As in `PrimalProblem`: by default u = 0 on the whole boundary. A callable value
@@ -58,9 +60,8 @@ def penalty(
     """Return the shifted penalty J(u; z) = α ⟨S_β([[u ⊗ n]] / h_F), [[z ⊗ n]]⟩. Collective.
 
     Args:
-        u: A Function of a DG space, or UFL of one. For p = 2 it may be a trial function, for which
-            the data count as 0.
-        z: UFL with the shape of u, as a rule the test function.
+        u: A Function of a DG space, or UFL of one. For p = 2 it may hold a trial function.
+        z: UFL with the shape of u, as a rule the test function. Its degree is k.
         law: Its p and δ define S_β(A) = (δ + β + |A|)^(p-2) A.
         shift: β, as a number, a Constant or scalar UFL. The paper takes max |G u| for p > 2, and
             else 0.
@@ -129,17 +130,15 @@ def _discretization(
     """Return that of u's shape, with the degree of the test function z or else of u."""
     if scheme not in _SCHEMES:
         raise ValueError(f"scheme must be one of {', '.join(_SCHEMES)}, not {scheme!r}.")
-    spaces = _spaces_of(u)
-    if not spaces or len(u.ufl_shape) > 1:
+    functions = _functions_of(u)
+    if not functions or len(u.ufl_shape) > 1:
         raise TypeError(
             "u must be a scalar or vector Function, a test or trial function, or UFL of these."
         )
-    if isinstance(z, Expr) and extract_arguments(z):
-        spaces = _spaces_of(z)
-    mesh = spaces[0].mesh
+    mesh = functions[0].ufl_function_space().mesh
     check_mesh(mesh)
     check_domain(mesh, u, "u")
-    degree = max(V.ufl_element().embedded_superdegree for V in spaces)
+    degree = _degree(z if isinstance(z, Expr) and extract_arguments(z) else u)
     element = basix.ufl.element("DG", mesh.basix_cell(), degree, shape=u.ufl_shape or None)
     choices = Choices(as_conditions(dirichlet), quadrature_degree=quadrature_degree)
     # Crouzeix-Raviart has the h_F of ldg, and a form needs none of its basis.
@@ -149,13 +148,40 @@ def _discretization(
     return discrete
 
 
-def _spaces_of(value: object) -> list[fem.FunctionSpace]:
-    """Return the spaces of the test and trial functions in UFL, or else those of its Functions."""
+def _functions_of(value: object) -> list[Expr]:
+    """Return the test and trial functions in UFL, or else its Functions."""
     if not isinstance(value, Expr):
         return []
     held = extract_arguments(value) or extract_coefficients(value)
-    spaces = [function.ufl_function_space() for function in held]
-    return [V for V in spaces if isinstance(V, fem.FunctionSpace)]
+    return [f for f in held if isinstance(f.ufl_function_space(), fem.FunctionSpace)]
+
+
+def _degree(value: Expr) -> int:
+    """Return their highest degree. Of a mixed space only the parts that are used count."""
+    degrees = []
+    for function in _functions_of(value):
+        users = [node for node in unique_pre_traversal(value) if _takes(node, function)]
+        by_component = _degrees(function.ufl_element())
+        is_split = function.ufl_element().is_mixed and users and all(map(_picks_one, users))
+        used = [int(node.ufl_operands[1][0]) for node in users] if is_split else slice(None)
+        degrees.append(np.array(by_component)[used].max())
+    return int(max(degrees))
+
+
+def _degrees(element: basix.ufl._ElementBase) -> list[int]:
+    """Return the degree of each component."""
+    if element.is_mixed:
+        return [degree for part in element.sub_elements for degree in _degrees(part)]
+    return [element.embedded_superdegree] * element.reference_value_size
+
+
+def _takes(node: Expr, operand: Expr) -> bool:
+    return any(its is operand for its in node.ufl_operands)
+
+
+def _picks_one(node: Expr) -> bool:
+    """Tell whether a node is one component of its operand, as `ufl.split` writes it."""
+    return isinstance(node, ufl.classes.Indexed) and not node.ufl_free_indices
 
 
 def _check_law(law: object) -> None:
@@ -175,5 +201,10 @@ def _scalar(discrete: Discretization, name: str, value: float | Expr) -> Expr:
         if not 0 <= float(value) < math.inf:
             raise ValueError(f"{name} must be finite and not negative, not {value}.")
         return fem.Constant(discrete.mesh, float(value))
-    _check_shape(discrete, name, value, ())
+    if getattr(value, "ufl_shape", None) != ():
+        raise TypeError(
+            f"{name} must be a number, a Constant or scalar UFL, not a {type(value).__name__}. "
+            "Boundary conditions go by the keyword dirichlet=."
+        )
+    check_domain(discrete.mesh, value, name)
     return value

@@ -12,7 +12,7 @@ import ufl
 from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
 
-from ..laws.constitutive import Scalar, at_least, n_function, norm
+from ..laws.constitutive import Scalar, at_least, n_function
 from ..spaces.discretization import Discretization
 
 _KINK = 10  # Added to the modular's degree, as φ has a kink where a jump changes sign.
@@ -33,6 +33,7 @@ class Facet(NamedTuple):
         larger: The larger of a scalar's values on the two sides.
         normal: n, out of the side that a jump counts positive.
         is_interior: Which kind it is.
+        is_homogeneous: Whether the data are the number 0.
     """
 
     jump: Callable[[Expr], Expr]
@@ -41,10 +42,15 @@ class Facet(NamedTuple):
     larger: Callable[[Expr], Expr]
     normal: Expr
     is_interior: bool
+    is_homogeneous: bool
 
     def misfit(self, u: Expr) -> Expr:
-        """Return [[u]] with the data. For a test or trial function it is the linear part."""
-        return self.jump(u) if extract_arguments(u) else self.jump(u) - self.data
+        """Return [[u]] with the data. A test function has none."""
+        numbers = [argument.number() for argument in extract_arguments(u)]
+        # Data that are plainly 0 stay out of a form in a trial function, which is then bilinear.
+        if 0 in numbers or (numbers and self.is_homogeneous):
+            return self.jump(u)
+        return self.jump(u) - self.data
 
 
 def over_facets(
@@ -55,15 +61,28 @@ def over_facets(
 ) -> ufl.Form:
     """Integrate over the interior facets and Γ_D, or over some `sides` of Γ_D alone."""
     n = ufl.FacetNormal(discrete.mesh)
+    boundary = discrete.boundary
 
     def on_boundary(u_D: Expr) -> Expr:
-        return integrand(Facet(_trace, u_D, _trace, _trace, n, is_interior=False))
+        return integrand(
+            Facet(
+                _trace,
+                u_D,
+                _trace,
+                _trace,
+                n,
+                is_interior=False,
+                is_homogeneous=boundary.is_homogeneous,
+            )
+        )
 
-    outside = discrete.boundary.integral(on_boundary, degree, sides)
+    outside = boundary.integral(on_boundary, degree, sides)
     if sides is not None:
         return outside
     zero = ufl.zero(*discrete.shape)
-    inside = integrand(Facet(_jump, zero, ufl.avg, _larger, n("+"), is_interior=True))
+    inside = integrand(
+        Facet(_jump, zero, ufl.avg, _larger, n("+"), is_interior=True, is_homogeneous=True)
+    )
     return inside * ufl.dS(discrete.mesh, degree=degree) + outside
 
 
@@ -110,7 +129,7 @@ def jump_modular(discrete: Discretization, u: Expr, p: Scalar, offset: Expr) -> 
 
     def integrand(F: Facet) -> Expr:
         h = facet_length(discrete, F)
-        return h * n_function(norm(F.misfit(u)) / h, p, F.larger(offset))
+        return h * n_function(F.misfit(u) / h, p, F.larger(offset))
 
     return over_facets(discrete, integrand, discrete.quadrature_degree + _KINK)
 

@@ -55,13 +55,19 @@ def natural(A: Expr, p: Scalar, delta: Scalar) -> Expr:
     return power_law(A, p / 2 + 1, delta)
 
 
-def n_function(t: Expr, p: Scalar, offset: Scalar) -> Expr:
-    """Return φ(t) = ∫₀ᵗ (offset + s)^(p-2) s ds, by its series where the closed form cancels."""
+def n_function(A: Expr, p: Scalar, offset: Scalar) -> Expr:
+    """Return φ(|A|) for φ(t) = ∫₀ᵗ (offset + s)^(p-2) s ds.
+
+    Where the closed form cancels it is the series, whose second derivative holds at A = 0 too.
+    """
     a = at_least(offset, _LEAST_NORM)
+    square = ufl.inner(A, A)
+    t = norm(A)
     x = t / a
     series = 1 / 2 + (p - 2) * x * (1 / 3 + (p - 3) * x * (1 / 8 + (p - 4) * x / 30))
     closed = (power(a + t, p - 1) * ((p - 1) * t - a) + a**p) / (p * (p - 1))
-    return ufl.conditional(ufl.lt(x, _SERIES), a ** (p - 2) * t * t * series, closed)
+    is_small = ufl.lt(square, (_SERIES * a) ** 2)
+    return ufl.conditional(is_small, a ** (p - 2) * square * series, closed)
 
 
 def number(name: str, value: object) -> float:

@@ -37,7 +37,7 @@ class Gradient:
         self._loops = Lifting(discrete.sides, discrete.gradients, discrete.slopes, a, b)
 
     def form(self, u: Expr) -> ufl.Form:
-        """Return the nodal values of the image of u, or for a trial function the linear part."""
+        """Return the nodal values of the image of u."""
         discrete = self._discrete
         parts = (self._a, broken_gradient), (-self._b, lifting)
         return sum(
@@ -73,7 +73,9 @@ class Gradient:
     @cached_property
     def _entries(self) -> PETSc.Mat:
         compiler = self._discrete.compiler
-        return assemble_once(compiler.form(self.form(ufl.TrialFunction(self._discrete.broken))))
+        return assemble_once(
+            compiler.form(ufl.lhs(self.form(ufl.TrialFunction(self._discrete.broken))))
+        )
 
     def by_cell(self) -> np.ndarray:
         """Return the value by owned cell, node and component."""

@@ -1,8 +1,12 @@
 """Dirichlet data, and the facets that carry them."""
 
 import functools
+import numbers
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, cast
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -19,7 +23,7 @@ from ..backend.compilation.compiler import Compiler
 from ..backend.compilation.terminals import check_integrable, sharing_values, with_constants_on
 from ..backend.loops.sides import Sides
 from ..backend.mpi.failures import require, together
-from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
+from ..backend.mpi.ranks import lasting_comm, local_size, maximum, num_cells, summed
 from ..backend.mpi.sharing import new_function, shared_space
 from ..backend.reference import barycentric
 from ..meshes.geometry import cell_corners, cell_entities, check_domain
@@ -94,7 +98,12 @@ class _Part(NamedTuple):
 
 
 class Boundary:
-    """The Dirichlet boundary Γ_D, as one part for each condition. `sides` marks its facets."""
+    """The Dirichlet boundary Γ_D, as one part for each condition.
+
+    Attributes:
+        sides: Marks its facets, by owned cell.
+        is_homogeneous: Whether every value is the number 0, and so will stay 0.
+    """
 
     def __init__(
         self,
@@ -105,14 +114,18 @@ class Boundary:
     ) -> None:
         self._mesh = mesh
         self._width = int(np.prod(shape))
+        are_given = conditions is not None
         if conditions is None:
             conditions = [Dirichlet(0.0, exterior_facet_indices(mesh.topology))]
         dim = mesh.topology.dim
         holder = np.full(local_size(mesh.topology.index_map(dim - 1)), -1, dtype=np.int32)
-        for i, condition in enumerate(conditions):
-            holder[_marked_facets(mesh, condition.facets, "Dirichlet")] = i
+        marks = [_marked_facets(mesh, condition.facets, "Dirichlet") for condition in conditions]
+        for i, marked in enumerate(marks):
+            holder[marked] = i
         holder = holder[cell_entities(mesh, dim - 1)[: num_cells(mesh)]]
         self.sides = holder >= 0
+        is_zero = all(_is_zero(condition.value) for condition in conditions)
+        self.is_homogeneous = bool(lasting_comm(mesh.comm).allreduce(is_zero, op=MPI.LAND))
         self._parts: list[_Part] = []
         self._callables: list[tuple[Callable[..., ArrayLike], _Part]] = []
         for i, condition in enumerate(conditions):
@@ -123,6 +136,8 @@ class Boundary:
             self._parts.append(_Part(_expression(value, mesh, shape), *np.nonzero(holder == i)))
             if is_callable:
                 self._callables.append((cast(Any, condition.value), self._parts[-1]))
+        if are_given:
+            _warn_if_empty(mesh, marks)
         if not conditions:  # A part without facets gives the forms their usual shape.
             self._parts.append(_Part(_expression(0.0, mesh, shape), *np.nonzero(self.sides)))
 
@@ -225,6 +240,23 @@ class SideData:
         largest = maximum(self._mesh.comm, sizes)
         self.are_zero = largest == 0
         return largest
+
+
+def _warn_if_empty(mesh: Mesh, marks: list[np.ndarray]) -> None:
+    """Warn on all ranks of a condition that names no facet on any."""
+    counts = lasting_comm(mesh.comm).allreduce(np.array([marked.sum() for marked in marks]))
+    for i in np.flatnonzero(counts == 0):
+        warnings.warn(
+            f"The Dirichlet condition at index {i} names no facet, on any rank: check how its "
+            "facets were located. For a natural boundary, leave it out.",
+            stacklevel=2,
+        )
+
+
+def _is_zero(value: object) -> bool:
+    if isinstance(value, list | tuple | np.ndarray):
+        return all(map(_is_zero, value.ravel() if isinstance(value, np.ndarray) else value))
+    return isinstance(value, numbers.Real) and value == 0
 
 
 def _on_this_side(by_facet: fem.Function) -> Expr:

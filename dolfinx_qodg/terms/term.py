@@ -15,9 +15,10 @@ class Blocks(NamedTuple):
     """The entries of the compact matrix, which preconditions the Jacobian.
 
     Attributes:
-        cells: A positive matrix on the nodes of each cell. It need only be near the derivative.
-        sides: A matrix on the jump, by cell and facet. These count in the Jacobian too, so they
-            must be the derivative itself.
+        cells: A positive matrix on each owned cell, which need only be near the derivative. Add
+            another, such as one that `set_form` has filled, by `cells.add`.
+        sides: By owned cell and facet, a matrix from the jump at the side's nodes and components
+            to the residual there. These count in the Jacobian too, so they must be exact.
     """
 
     cells: BlockDiagonal

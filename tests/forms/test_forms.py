@@ -108,11 +108,45 @@ def test_the_forms_add_to_tagged_terms_in_a_mixed_space():
     assert_same_field(linear.solve()[0], exact)
 
 
-def test_a_trial_function_gives_the_matrix_of_a_linear_penalty():
+@pytest.mark.parametrize("value", [0, 3.0])
+def test_a_trial_function_keeps_the_data(value):
     V = space(shuffled_mesh(2, 3))
-    u, z, law = random_function(V), ufl.TestFunction(V), qodg.PowerLaw(2)
-    matrix = forms.penalty(ufl.TrialFunction(V), z, law)
-    assert_same(vector(ufl.action(matrix, u)), vector(forms.penalty(u, z, law)))
+    u, trial, z = random_function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    data = qodg.Dirichlet(value, boundary(V.mesh, left))
+
+    def write(u):
+        penalty = forms.penalty(u, z, qodg.PowerLaw(2), dirichlet=data)
+        return penalty + forms.gradient(u, ufl.grad(z), data)
+
+    F, expected = write(trial), vector(write(u))
+    assert_same(vector(ufl.action(F, u)), expected)
+    if value:
+        assert_same(vector(ufl.action(ufl.lhs(F), u) - ufl.rhs(F)), expected)
+    else:
+        assert fem.form(F).rank == 2
+
+
+@pytest.mark.parametrize(("p", "delta"), [(2, 0), (3, 1), (1.5, 0.1)])
+def test_the_modular_has_its_second_derivative_where_nothing_jumps(p, delta):
+    V = space(shuffled_mesh(2, 3))
+    u, step, z, law = (
+        fem.Function(V),
+        random_function(V),
+        ufl.TestFunction(V),
+        qodg.PowerLaw(p, delta),
+    )
+    hessian = ufl.derivative(ufl.derivative(forms.jump_modular(u, law), u, z), u, step)
+    linear = forms.penalty(step, z, qodg.PowerLaw(2), alpha=delta ** (p - 2))
+    assert_same(vector(hessian), vector(linear))
+
+
+def test_the_default_alpha_takes_the_degree_of_its_part_of_a_mixed_space():
+    msh = rectangle(1, 1, 3, 3)
+    elements = [space(msh, 2, (2,)).ufl_element(), space(msh, 1).ufl_element()]
+    w = fem.Function(fem.functionspace(msh, basix.ufl.mixed_element(elements)))
+    w.x.array[:] = 1
+    for part, expected in zip(ufl.split(w), [2 * 40, 10], strict=True):
+        assert_same(integral(forms.penalty(part, part, qodg.PowerLaw(2))), 12 * expected)
 
 
 def test_bad_arguments_are_named():
@@ -129,6 +163,7 @@ def test_bad_arguments_are_named():
         "ufl.derivative": lambda: forms.penalty(ufl.TrialFunction(V), z, law),
         "shift must be finite": lambda: forms.penalty(u, z, law, -1),
         "alpha must be finite": lambda: forms.penalty(u, z, law, alpha=np.nan),
+        "keyword dirichlet=": lambda: forms.penalty(u, z, law, qodg.Dirichlet(0, [])),
         "law must be": lambda: forms.penalty(u, z, 3.0),
         "scheme must be": lambda: forms.penalty(u, z, law, scheme="nip"),
         "not linear": lambda: forms.jump_modular(z, law),

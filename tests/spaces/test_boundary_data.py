@@ -102,3 +102,11 @@ def test_a_basis_without_nodes_on_the_facets_is_refused(variant):
     V = fem.functionspace(mesh.create_unit_square(COMM, 3, 3), element)
     with refused(f"variant {variant}"):
         pose(V, "ldg", 2.0, 0.0, unit_load(V))
+
+
+def test_a_condition_without_facets_is_pointed_out():
+    V = space(shuffled_mesh(2, 3))
+    nowhere = boundary(V.mesh, lambda x: x[0] > 2)
+    fixed = [qodg.Dirichlet(0, boundary(V.mesh)), qodg.Dirichlet(1, nowhere)]
+    with pytest.warns(UserWarning, match="index 1 names no facet"):
+        qodg.PrimalProblem(V, qodg.PowerLaw(2), [], dirichlet=fixed)
