@@ -20,7 +20,7 @@ from .problems.adaptive import solve_adaptive
 from .problems.nested import solve_nested
 from .problems.problem import MixedProblem, PrimalProblem
 from .solvers.continuation import ConvergenceError
-from .spaces.boundary import Dirichlet
+from .spaces.dirichlet import Dirichlet
 
 __all__ = [
     "CarreauLaw", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",

@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..backend.mpi.sharing import shared_space
 from ..laws.constitutive import InverseLaw, Law, power_law
 from ..meshes.geometry import check_domain, check_mesh
-from ..spaces.boundary import Dirichlet, as_conditions
+from ..spaces.dirichlet import Dirichlet, as_conditions
 from ..spaces.discretization import Choices, Discretization
 from . import statements
 from .statements import Facet

@@ -21,8 +21,9 @@ from ..backend.mpi.ranks import collect_garbage, largest, local_size, summed
 from ..backend.mpi.sharing import new_function, shared_space
 from ..backend.reference import interpolation
 from ..meshes.geometry import cell_corners
-from ..spaces.boundary import Dirichlet, Layout, as_conditions
+from ..spaces.boundary import Layout
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
+from ..spaces.dirichlet import Dirichlet, as_conditions
 from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.elements import shaped, smoother_element
 from ..spaces.snapshot import Snapshot

@@ -23,7 +23,7 @@ from ..schemes.mixed import mixed_scheme
 from ..schemes.primal import primal_scheme
 from ..schemes.scheme import Scheme
 from ..solvers.newton import TOLERANCE, Newton
-from ..spaces.boundary import Dirichlet, as_conditions, check_independent
+from ..spaces.dirichlet import Dirichlet, as_conditions, check_independent
 from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.snapshot import Snapshot
 from ..strategy.solver import Solver

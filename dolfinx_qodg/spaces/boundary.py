@@ -1,9 +1,8 @@
-"""Dirichlet data, and the facets that carry them."""
+"""The Dirichlet boundary: its facets, and the data on them."""
 
 import functools
-import numbers
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 from mpi4py import MPI
@@ -14,67 +13,18 @@ from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import ArrayLike
-from ufl.algorithms import expand_derivatives, extract_arguments, strip_variables
-from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.core.expr import Expr
-from ufl.domain import extract_domains
 
 from ..backend.compilation.compiler import Compiler
-from ..backend.compilation.terminals import check_integrable, sharing_values, with_constants_on
 from ..backend.loops.sides import Sides
 from ..backend.mpi.failures import require, together
 from ..backend.mpi.ranks import lasting_comm, local_size, maximum, num_cells, summed
 from ..backend.mpi.sharing import new_function, shared_space
 from ..backend.reference import barycentric
-from ..meshes.geometry import cell_corners, cell_entities, check_domain
+from ..meshes.geometry import cell_corners, cell_entities
+from .dirichlet import Dirichlet, as_expression, is_zero
 from .elements import polynomials, shaped
-from .facet_geometry import FacetGeometry, check_facet_quantities
-
-
-class Dirichlet:
-    """The condition u = value on some boundary facets. It fixes all components.
-
-    Args:
-        value: A number (for every component), one number for each component, a Constant, a
-            Function, a UFL expression, or a callable as for `Function.interpolate`. Every solve
-            calls it anew, at points of the facets. It must not depend on the unknown.
-        facets: This rank's indices of the facets, as from `locate_entities_boundary` or
-            `MeshTags.find`. Where two conditions name a facet, the later one holds.
-    """
-
-    def __init__(
-        self, value: ArrayLike | Expr | Callable[..., ArrayLike], facets: ArrayLike
-    ) -> None:
-        self.value = value
-        self.facets = facets
-
-
-def as_conditions(given: Dirichlet | Sequence[Dirichlet] | None) -> list[Dirichlet] | None:
-    """Return the argument `dirichlet` as a list of its own, or say what to write."""
-    if given is None:
-        return None
-    conditions = list(given) if isinstance(given, Iterable) else [given]
-    for condition in conditions:
-        if not isinstance(condition, Dirichlet):
-            raise TypeError(
-                f"dirichlet must be a list of qodg.Dirichlet(value, facets), not of "
-                f"{type(condition).__name__}. Data are imposed on facets: in place of "
-                "fem.dirichletbc(value, dofs), pass the facets that the dofs were located from."
-            )
-    return conditions
-
-
-def check_independent(conditions: Sequence[Dirichlet] | None, u: fem.Function) -> None:
-    """Raise if Dirichlet data hold the unknown. They are read once, before a solve changes it."""
-    for condition in conditions or []:
-        values = condition.value if isinstance(condition.value, list | tuple) else [condition.value]
-        if any(isinstance(value, Expr) and sharing_values(u, value) for value in values):
-            raise ValueError(
-                "A Dirichlet value holds the unknown u or a view of it, and would be frozen at the "
-                "first guess. A condition on one component alone (component=) is not offered so "
-                "far: write a roller or a Robin wall as a ds term of the load. For the values "
-                "that u has now, pass u.copy()."
-            )
+from .facet_geometry import FacetGeometry
 
 
 class Layout(NamedTuple):
@@ -124,8 +74,8 @@ class Boundary:
             holder[marked] = i
         holder = holder[cell_entities(mesh, dim - 1)[: num_cells(mesh)]]
         self.sides = holder >= 0
-        is_zero = all(_is_zero(condition.value) for condition in conditions)
-        self.is_homogeneous = bool(lasting_comm(mesh.comm).allreduce(is_zero, op=MPI.LAND))
+        are_zero = all(is_zero(condition.value) for condition in conditions)
+        self.is_homogeneous = bool(lasting_comm(mesh.comm).allreduce(are_zero, op=MPI.LAND))
         self._parts: list[_Part] = []
         self._callables: list[tuple[Callable[..., ArrayLike], _Part]] = []
         for i, condition in enumerate(conditions):
@@ -133,13 +83,13 @@ class Boundary:
             if is_callable := callable(value) and not isinstance(value, Expr):
                 element = shaped(polynomials(dim, degree + 2, False), shape)
                 value = new_function(shared_space(mesh, element))
-            self._parts.append(_Part(_expression(value, mesh, shape), *np.nonzero(holder == i)))
+            self._parts.append(_Part(as_expression(value, mesh, shape), *np.nonzero(holder == i)))
             if is_callable:
                 self._callables.append((cast(Any, condition.value), self._parts[-1]))
         if are_given:
             _warn_if_empty(mesh, marks)
         if not conditions:  # A part without facets gives the forms their usual shape.
-            self._parts.append(_Part(_expression(0.0, mesh, shape), *np.nonzero(self.sides)))
+            self._parts.append(_Part(as_expression(0.0, mesh, shape), *np.nonzero(self.sides)))
 
     def read(self) -> None:
         """Interpolate the callables."""
@@ -253,12 +203,6 @@ def _warn_if_empty(mesh: Mesh, marks: list[np.ndarray]) -> None:
         )
 
 
-def _is_zero(value: object) -> bool:
-    if isinstance(value, list | tuple | np.ndarray):
-        return all(map(_is_zero, value.ravel() if isinstance(value, np.ndarray) else value))
-    return isinstance(value, numbers.Real) and value == 0
-
-
 def _on_this_side(by_facet: fem.Function) -> Expr:
     """Return the entry of a cell's vector that has the local number of the current facet.
 
@@ -342,42 +286,3 @@ def _marked_facets(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:
     inside[exterior_facet_indices(mesh.topology)] = False
     require(mesh.comm, not inside.any(), f"Some {name} facets are not on the boundary: {advice}.")
     return marked
-
-
-def _check_pointwise(value: Expr) -> None:
-    """Raise unless a Dirichlet value can be evaluated at any point of a boundary facet."""
-    check_integrable(value, "A Dirichlet value")
-    if has_type(value, ufl.classes.Restricted):
-        raise ValueError("A Dirichlet value holds a restriction, but the boundary has one side.")
-    for function in extract_coefficients(value):
-        if function.ufl_element().has_custom_quadrature:
-            raise ValueError(
-                f"A Dirichlet value holds the Function {function.name!r} in a quadrature space, "
-                "which has no values on the facets: use a Lagrange or DG space."
-            )
-
-
-def _expression(value: ArrayLike | Expr, mesh: Mesh, shape: tuple[int, ...]) -> Expr:
-    """Return a Dirichlet value as UFL on the mesh. Numbers go to a Constant, and never compile."""
-    if isinstance(value, list | tuple) and any(isinstance(entry, Expr) for entry in value):
-        value = ufl.as_vector(value)
-    if not isinstance(value, Expr):
-        array = np.asarray(value)
-        if array.dtype.kind not in "iuf":
-            raise TypeError(
-                f"A Dirichlet value is a number, UFL, a Function or a callable, not {value!r}."
-            )
-        value = fem.Constant(mesh, np.full(array.shape or shape, array, dtype=np.float64))
-    if value.ufl_shape != shape or extract_arguments(value):
-        raise ValueError(
-            f"A Dirichlet value must have u's shape {shape} and no test or trial function; "
-            f"this one has the shape {value.ufl_shape}."
-        )
-    check_domain(mesh, value, "A Dirichlet value")
-    check_facet_quantities(value, mesh, "A Dirichlet value")
-    _check_pointwise(value)
-    value = with_constants_on(mesh, value)
-    if has_type(value, ufl.classes.Variable):  # Each has a new number, and would compile anew.
-        value = strip_variables(expand_derivatives(value))
-    is_here = mesh.ufl_domain() in extract_domains(value)
-    return value if is_here else value + fem.Constant(mesh, np.zeros(shape))

@@ -36,7 +36,8 @@ from ..meshes.geometry import (
     simplex_volumes,
 )
 from ..meshes.pieces import pieces
-from .boundary import Boundary, Dirichlet, SideData
+from .boundary import Boundary, SideData
+from .dirichlet import Dirichlet
 from .elements import check_nodes, dual_element, polynomials, shaped
 from .facet_sizes import FacetSizes
 from .quadrature import CellQuadrature, cell_rule, exactness
