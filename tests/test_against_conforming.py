@@ -18,11 +18,13 @@ COMM = MPI.COMM_WORLD
 # Each family takes seconds to compile, and each further draw of it a fraction of one.
 SAMPLED_FAMILIES = "cross-diffusion", "elastic", "St Venant", "vector Carreau"
 DRAWS_OF_EACH = 4
+# Plain Newton wanders on this draw, so that rounding decides whether there is a reference.
+WITHOUT_REFERENCE = {138}
 
 
 def quick_draws(family):
     """Yield the draws of a family that share one element, one scheme's forms and one load."""
-    for problem in map(draw, itertools.count()):
+    for problem in (draw(seed) for seed in itertools.count() if seed not in WITHOUT_REFERENCE):
         grid = problem.grid
         is_simple = (problem.dim, grid.degree, grid.is_mixed) == (2, 1, False)
         has_linear_terms = problem.terms and problem.terms.cubic is None
@@ -40,9 +42,7 @@ SAMPLE = [
 @pytest.mark.parametrize("problem", SAMPLE, ids=lambda problem: f"{problem.family}-{problem.seed}")
 def test_a_draw_agrees_with_conforming_elements(problem):
     record = check(problem)
-    # The conforming solution ends where a hyperelastic law has lost its ellipticity.
-    has_ended = FAMILIES[problem.family].has_branches and "no reference" in record.message
-    assert record.outcome == (Outcome.UNCHECKED if has_ended else Outcome.AGREES), str(record)
+    assert record.outcome == Outcome.AGREES, str(record)
 
 
 @pytest.fixture(scope="module")

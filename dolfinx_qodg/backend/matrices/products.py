@@ -62,6 +62,9 @@ class SumOfProducts:
                 term = multiplied_out(factor).matMult(term)
             term.scale(scale)
             terms.append(term)
+        # Not a copy: one of a `Sparse` has no inodes, and once it has grown PETSc's LU crashes on it.
+        first = terms[0]
+        total = PETSc.Mat().createAIJ(first.getSizes(), csr=first.getValuesCSR(), comm=first.comm)
         for term in terms[1:]:
-            terms[0].axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        return terms[0]
+            total.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return total
