@@ -62,7 +62,7 @@ class SumOfProducts:
                 term = multiplied_out(factor).matMult(term)
             term.scale(scale)
             terms.append(term)
-        # Not a copy: one of a `Sparse` has no inodes, and once it has grown PETSc's LU crashes on it.
+        # A copy of a `Sparse` has no inodes, and once it has grown PETSc's LU crashes on it.
         first = terms[0]
         total = PETSc.Mat().createAIJ(first.getSizes(), csr=first.getValuesCSR(), comm=first.comm)
         for term in terms[1:]:
