@@ -8,6 +8,8 @@ from .accuracy.errors import Errors, errors
 from .accuracy.estimator import Estimate, estimate
 from .laws.constitutive import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
 from .meshes.creation import flatten
+from .meshes.curving import curve
+from .meshes.joining import periodic
 from .meshes.reading import read_mesh
 from .meshes.tagged import TaggedMesh, refine
 from .operators.loads import PointLoad
@@ -20,11 +22,12 @@ from .problems.adaptive import solve_adaptive
 from .problems.nested import solve_nested
 from .problems.problem import MixedProblem, PrimalProblem
 from .solvers.continuation import ConvergenceError
-from .spaces.dirichlet import Dirichlet
+from .spaces.dirichlet import Dirichlet, Slip
 
 __all__ = [
     "CarreauLaw", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",
-    "InversePowerLaw", "Law", "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Smoother",
-    "TaggedMesh", "TimeSeries", "errors", "estimate", "evaluate", "flatten", "forms", "plot",
-    "read_mesh", "refine", "solve_adaptive", "solve_nested", "write_vtk",
+    "InversePowerLaw", "Law", "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Slip",
+    "Smoother", "TaggedMesh", "TimeSeries", "curve", "errors", "estimate", "evaluate", "flatten",
+    "forms", "periodic", "plot", "read_mesh", "refine", "solve_adaptive", "solve_nested",
+    "write_vtk",
 ]  # fmt: skip

@@ -22,7 +22,6 @@ from ..backend.reference import mass
 from ..forms.statements import default_alpha
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation
-from ..spaces.boundary import Layout
 from ..spaces.discretization import Discretization
 from ..system.fluxes import defect_of
 from ..system.system import System
@@ -97,8 +96,7 @@ def _residuals(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndar
     weighted = on_supports(energies * sizes[:, None])
     reaction = on_supports(system.terms.load.sizes()[:, None] * np.diag(mass(element))[:, None])
 
-    R = np.abs(defect.x.array.reshape(size, discrete.width))
-    R[discrete.boundary.nodes(Layout.of(defect.function_space)) > 0] = 0
+    R = np.abs(system.E.admissible(defect))
     t = R * np.sqrt(energy / support) / weighted
     fluidity = _fluidity(system.relaxation, t, shift)
     # Terms in u take up their share of R_i: r ‖w‖² beside the viscosity times ‖∇w‖². The root of
@@ -143,8 +141,7 @@ def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
     u = system.unknowns.broken
     sides = discrete.sides
     sizes = discrete.facet_sizes
-    data = discrete.data
-    squares = (sides.jumps(u.x.array, data.at_points) / sizes.lengths[..., None, None]) ** 2
+    squares = (discrete.jumps(u) / sizes.lengths[..., None, None]) ** 2
     t = np.sqrt(system.relaxation.traits.combined(squares))
     shifted = np.where(t > 0, law.delta + slopes[:, None, None] + t, 1.0)
     densities = squares / shifted**2 * shifted**law.p / 2

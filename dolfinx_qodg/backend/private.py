@@ -56,6 +56,11 @@ def mesh_as_given(like: Mesh, cells: np.ndarray, cell_map: IndexMap, geometry: G
     return cpp.mesh.Mesh_float64(like.comm, topology, geometry._cpp_object)
 
 
+def mesh_with_geometry(like: Mesh, geometry: Geometry) -> object:
+    """Return the C++ part of a mesh that shares another's topology."""
+    return cpp.mesh.Mesh_float64(like.comm, like.topology._cpp_object, geometry._cpp_object)
+
+
 def joined_form(
     compiled: fem.forms.CompiledForm,
     domain: ufl.Mesh,

@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..backend.mpi.sharing import shared_space
 from ..laws.constitutive import InverseLaw, Law, power_law
 from ..meshes.geometry import check_domain, check_mesh
-from ..spaces.dirichlet import Dirichlet, as_conditions
+from ..spaces.dirichlet import Condition, as_conditions
 from ..spaces.discretization import Choices, Discretization
 from . import statements
 from .statements import Facet
@@ -26,7 +26,7 @@ _SCHEMES = "ldg", "iidg", "sip", "cr"
 def gradient(
     u: Expr,
     T: Expr,
-    dirichlet: Sequence[Dirichlet] | None = None,
+    dirichlet: Sequence[Condition] | None = None,
     *,
     quadrature_degree: int | None = None,
 ) -> ufl.Form:
@@ -52,7 +52,7 @@ def penalty(
     law: Law | InverseLaw,
     shift: float | Expr = 0,
     alpha: float | Expr | None = None,
-    dirichlet: Sequence[Dirichlet] | None = None,
+    dirichlet: Sequence[Condition] | None = None,
     *,
     scheme: str = "ldg",
     quadrature_degree: int | None = None,
@@ -102,7 +102,7 @@ def jump_modular(
     u: Expr,
     law: Law | InverseLaw,
     shift: float | Expr = 0,
-    dirichlet: Sequence[Dirichlet] | None = None,
+    dirichlet: Sequence[Condition] | None = None,
     *,
     scheme: str = "ldg",
     quadrature_degree: int | None = None,
@@ -123,7 +123,7 @@ def jump_modular(
 def _discretization(
     u: Expr,
     z: Expr,
-    dirichlet: Sequence[Dirichlet] | None,
+    dirichlet: Sequence[Condition] | None,
     quadrature_degree: int | None,
     scheme: str = "ldg",
 ) -> Discretization:

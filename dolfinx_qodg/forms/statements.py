@@ -27,7 +27,7 @@ class Facet(NamedTuple):
     """The operators of DG on one kind of facet, so that a formula is written once for both kinds.
 
     Attributes:
-        jump: [[z]], which on Γ_D is z.
+        jump: [[z]], which on Γ_D is z in the directions that are fixed.
         data: What the jump of the unknown loses besides: u_D on Γ_D, and 0 inside.
         mean: {T}, which on Γ_D is T.
         larger: The larger of a scalar's values on the two sides.
@@ -54,36 +54,58 @@ class Facet(NamedTuple):
 
 
 def over_facets(
+    discrete: Discretization, integrand: Callable[[Facet], Expr], degree: int
+) -> ufl.Form:
+    """Integrate over the interior facets and Γ_D."""
+    return _inside(discrete, integrand, degree) + _outside(discrete, integrand, degree, None)
+
+
+def over_jumps(
+    discrete: Discretization, integrand: Callable[[Facet], Expr], degree: int
+) -> ufl.Form:
+    """Do the same for a function of the jump, with each facet's measure that of the flat one.
+
+    On a curved wall the rule has the degree 2k - 1, and so sees the moments that count there.
+    """
+    _, flat = discrete.facet_areas
+
+    def weighted(F: Facet) -> Expr:
+        return F.mean(flat) * integrand(F) if discrete.is_curved else integrand(F)
+
+    if not discrete.is_curved or (walls := discrete.walls) is None:
+        return over_facets(discrete, weighted, degree)
+    is_round = np.zeros_like(discrete.boundary.walls)
+    is_round[walls.cells, walls.facets] = walls.is_round
+    return (
+        _inside(discrete, weighted, degree)
+        + _outside(discrete, weighted, degree, ~is_round)
+        + _outside(discrete, weighted, 2 * discrete.degree - 1, is_round)
+    )
+
+
+def _inside(discrete: Discretization, integrand: Callable[[Facet], Expr], degree: int) -> ufl.Form:
+    n = ufl.FacetNormal(discrete.mesh)
+    zero = ufl.zero(*discrete.shape)
+    facet = Facet(_jump, zero, ufl.avg, _larger, n("+"), is_interior=True, is_homogeneous=True)
+    return integrand(facet) * ufl.dS(discrete.mesh, degree=degree)
+
+
+def _outside(
     discrete: Discretization,
     integrand: Callable[[Facet], Expr],
     degree: int,
-    sides: np.ndarray | None = None,
+    sides: np.ndarray | None,
 ) -> ufl.Form:
-    """Integrate over the interior facets and Γ_D, or over some `sides` of Γ_D alone."""
     n = ufl.FacetNormal(discrete.mesh)
-    boundary = discrete.boundary
+    is_homogeneous = discrete.boundary.is_homogeneous
 
-    def on_boundary(u_D: Expr) -> Expr:
+    def with_data(u_D: Expr, projector: Expr | None) -> Expr:
+        jump = _trace if projector is None else lambda z: projector * z
         return integrand(
-            Facet(
-                _trace,
-                u_D,
-                _trace,
-                _trace,
-                n,
-                is_interior=False,
-                is_homogeneous=boundary.is_homogeneous,
-            )
+            Facet(jump, u_D, _trace, _trace, n, is_interior=False, is_homogeneous=is_homogeneous)
         )
 
-    outside = boundary.integral(on_boundary, degree, sides)
-    if sides is not None:
-        return outside
-    zero = ufl.zero(*discrete.shape)
-    inside = integrand(
-        Facet(_jump, zero, ufl.avg, _larger, n("+"), is_interior=True, is_homogeneous=True)
-    )
-    return inside * ufl.dS(discrete.mesh, degree=degree) + outside
+    return discrete.boundary.integral(with_data, degree, sides)
 
 
 def facet_length(discrete: Discretization, facet: Facet) -> Expr:
@@ -111,7 +133,6 @@ def penalty(
     u: Expr,
     z: Expr,
     flux: Callable[[Expr, Facet], Expr],
-    sides: np.ndarray | None = None,
 ) -> ufl.Form:
     """Return J(u; z) = ⟨flux([[u]] / h_F), [[z]]⟩, where the paper's flux is α S_β.
 
@@ -121,7 +142,7 @@ def penalty(
     def integrand(F: Facet) -> Expr:
         return ufl.inner(flux(F.misfit(u) / facet_length(discrete, F), F), F.jump(z))
 
-    return over_facets(discrete, integrand, discrete.operator_degree, sides)
+    return over_jumps(discrete, integrand, discrete.operator_degree)
 
 
 def jump_modular(discrete: Discretization, u: Expr, p: Scalar, offset: Expr) -> ufl.Form:
@@ -131,7 +152,7 @@ def jump_modular(discrete: Discretization, u: Expr, p: Scalar, offset: Expr) -> 
         h = facet_length(discrete, F)
         return h * n_function(F.misfit(u) / h, p, F.larger(offset))
 
-    return over_facets(discrete, integrand, discrete.quadrature_degree + _KINK)
+    return over_jumps(discrete, integrand, discrete.quadrature_degree + _KINK)
 
 
 def _trace(value: Expr) -> Expr:

@@ -23,6 +23,7 @@ class Traits:
         is_affine: Whether the tangent was the same at every gradient tried.
         is_geometric: Whether that rotation does cost something under strain, as in
             hyperelasticity. Such a law is not monotone, and its solutions are not unique.
+        is_one_vector: Whether a boundary condition mixes all components, as slip does.
     """
 
     groups: np.ndarray
@@ -33,6 +34,7 @@ class Traits:
     is_regular: bool = False
     is_affine: bool = False
     is_geometric: bool = False
+    is_one_vector: bool = False
 
     @classmethod
     def of_power_law(cls, width: int, p: float) -> "Traits":
@@ -40,6 +42,14 @@ class Traits:
         groups = np.arange(width) if p == 2 else np.zeros(width, dtype=int)
         ones = np.ones(width)
         return cls(groups, groups, ones, ones, is_regular=p == 2, is_affine=p == 2)
+
+    def as_one_vector(self) -> "Traits":
+        """Return these with all components in one group, and in one unit."""
+        first = np.zeros_like(self.groups)
+        ones = np.ones(len(first))
+        return dataclasses.replace(
+            self, groups=first, links=first, units=ones, flux_units=ones, is_one_vector=True
+        )
 
     @functools.cached_property
     def members(self) -> list[np.ndarray]:

@@ -1,14 +1,18 @@
 """What a mesh file holds, whatever its format, and its reduction to a valid simplicial mesh."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import CellType
 
 from .geometry import PLANE, simplex_volumes
 from .splitting import CORNERS, split
 
 _SIMPLICES = {"vertex": 0, "line": 1, "triangle": 2, "tetra": 3}
+_DEGREES = {"triangle": 1, "triangle6": 2, "triangle10": 3, "tetra": 1, "tetra10": 2, "tetra20": 3}
 _OTHER_SHAPES = {"quad": "quadrilateral", "hexahedron": "hexahedral", "wedge": "prism"}
 
 
@@ -20,7 +24,7 @@ class Group(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Elements of one of meshio's types, each a row of indices of points, and a tag for each."""
+    """Elements of one of meshio's types, each a row of points in VTK's order, and their tags."""
 
     kind: str
     nodes: np.ndarray
@@ -28,19 +32,35 @@ class Block(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """A file's points, elements and names. An element is listed once for each of its groups."""
+    """A file's points, elements and names. An element is listed once for each of its groups.
+
+    `links` holds, for each periodic side, the pairs of its points and those that they copy.
+    """
 
     points: np.ndarray
     blocks: list[Block]
     names: list[tuple[str, Group]]
+    links: Sequence[np.ndarray] = ()
 
 
 class Simplices(NamedTuple):
-    """A valid mesh: the vertices, the cells, and the cells or facets of each group."""
+    """A valid mesh.
+
+    Attributes:
+        points: The vertices.
+        cells: Those of each cell.
+        groups: The cells or facets of each group.
+        numbers: The index of each vertex among the file's points.
+        degree: That of the cells.
+        nodes: If they are curved, their coordinates by cell and node, in DOLFINx's order.
+    """
 
     points: np.ndarray
     cells: np.ndarray
     groups: dict[Group, np.ndarray]
+    numbers: np.ndarray
+    degree: int
+    nodes: np.ndarray
 
 
 def simplices(contents: Contents, convert: bool = False) -> Simplices:
@@ -53,6 +73,7 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
         raise ValueError("an element refers to a node that is not in the file")
     _check_kinds({block.kind for block in blocks}, convert)
     is_plane = all(dimension(block.kind) < 3 for block in blocks)
+    given = blocks
     blocks = [_as_simplices(block, contents.points, is_plane) for block in blocks]
     dim = max((_SIMPLICES[block.kind] for block in blocks), default=0)
     if dim < 2:
@@ -61,7 +82,8 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
             "physical groups, give it one too: Gmsh saves nothing else"
         )
     cells = np.vstack([block.nodes for block in blocks if _SIMPLICES[block.kind] == dim])
-    cells = cells[np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])]
+    kept = np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])
+    cells = cells[kept]
     used = np.unique(cells)
     number = np.full(len(contents.points), -1, dtype=np.int64)
     number[used] = np.arange(len(used))
@@ -92,7 +114,27 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
             "a tagged curve or surface is not made of facets of the cells. Embed it in the "
             "domain before meshing, and put all of the domain in physical groups"
         )
-    return Simplices(points, cells, groups)
+    degree = 1 if convert else _degree(given, dim)
+    curved = _nodes(given, kept, contents.points, dim) if degree > 1 else np.zeros((0, 0, dim))
+    return Simplices(points, cells, groups, used, degree, curved)
+
+
+def _degree(blocks: list[Block], dim: int) -> int:
+    degrees = {_DEGREES[block.kind] for block in blocks if dimension(block.kind) == dim}
+    if len(degrees) > 1:
+        raise ValueError(
+            f"it has cells of the orders {sorted(degrees)}. Mesh with one order, or pass "
+            "simplices=True to read_mesh, which straightens the cells"
+        )
+    return degrees.pop()
+
+
+def _nodes(blocks: list[Block], kept: np.ndarray, points: np.ndarray, dim: int) -> np.ndarray:
+    """Return the coordinates of the nodes of the `kept` cells."""
+    rows = np.vstack([block.nodes for block in blocks if dimension(block.kind) == dim])[kept]
+    cell = CellType.triangle if dim == 2 else CellType.tetrahedron
+    rows = rows[:, cell_perm_vtk(cell, rows.shape[1])]
+    return _coordinates(points[rows.ravel()], dim).reshape(*rows.shape, dim)
 
 
 def dimension(kind: str) -> int:
@@ -105,17 +147,17 @@ def _shape(kind: str) -> str:
 
 
 def _check_kinds(kinds: set[str], convert: bool) -> None:
+    top = max([2, *map(dimension, kinds)])
     for kind in sorted(kinds - _SIMPLICES.keys(), key=lambda kind: (-dimension(kind), kind)):
         shape = _shape(kind)
         if shape not in CORNERS:
             raise ValueError(f"it has {kind} cells. Mesh with triangles or tetrahedra")
-        if not convert:
-            name = (
-                "curved (higher-order)" if shape in _SIMPLICES else _OTHER_SHAPES.get(shape, shape)
-            )
+        is_taken = kind in _DEGREES or (shape in _SIMPLICES and dimension(kind) < top)
+        if not (convert or is_taken):
+            name = "curved" if shape in _SIMPLICES else _OTHER_SHAPES.get(shape, shape)
             raise ValueError(
-                f"it has {name} cells, {kind}. Mesh with straight triangles or tetrahedra, or pass "
-                "simplices=True to read_mesh, which straightens and splits the cells"
+                f"it has {name} cells, {kind}. Mesh with triangles or tetrahedra of order 1, 2 or "
+                "3, or pass simplices=True to read_mesh, which straightens and splits the cells"
             )
 
 

@@ -1,56 +1,69 @@
-"""A refined mesh whose cells may lie on other ranks than their parents, and local refinement."""
+"""Refinement of any mesh: uniform with a new partition if need be, or local."""
 
 import weakref
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
+from basix.finite_element import FiniteElement
 from dolfinx import mesh as meshing
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 from numpy.typing import ArrayLike
 
 from ..backend.mpi.failures import together
-from ..backend.mpi.ranks import local_size, num_cells, summed
-from ..backend.reference import SIMPLEX, barycentric
+from ..backend.mpi.ranks import largest, local_size, num_cells, summed
+from ..backend.reference import SIMPLEX, barycentric, lagrange, tabulate
+from .bending import bend
 from .creation import redistributed
-from .geometry import cell_corners, cell_entities, check_mesh, dense_tags, sparse_tags
-from .refinement import RefinedMesh
+from .geometry import (
+    bounding_box,
+    cell_corners,
+    cell_entities,
+    check_mesh,
+    dense_tags,
+    sparse_tags,
+    vertex_points,
+)
+from .mapping import cell_nodes, degree_of, element_of
+from .origins import Origins
+from .refinement import RefinedMesh, child_corners
+from .shaped import ShapedMesh, place, shifts_of, surfaces_of, unplaced
 
 _IMBALANCE = 1.25  # The most cells on a rank, against the mean.
 _TIE = 1e-9  # Edges whose lengths differ by less than this share are all the longest.
+_DIGITS = 50  # Binary ones. Sums of a few numbers that have no more are exact.
 
 
-class Descendant(Mesh):
+class Descendant(ShapedMesh):
     """A refinement of a mesh, which can fetch what belongs to the parent of each of its cells.
 
     It does not keep its parent alive, as an adaptive loop makes hundreds of them.
 
     Args:
-        mesh: The refined mesh. Its `original_cell_index` counts the children rank after rank.
+        skeleton: The refined one. Its `original_cell_index` counts the children rank after rank.
         parent: The mesh that was refined.
         parents: The local parent of each child that this rank made.
-        is_local: Whether only some cells were split.
+        bisected: If only some cells were split, the straight mesh that was.
+
+    Attributes:
+        is_local: Whether only some were.
     """
 
-    def __init__(self, mesh: Mesh, parent: Mesh, parents: np.ndarray, is_local: bool) -> None:
-        super().__init__(mesh.ufl_domain().ufl_cargo(), mesh.ufl_domain())
-        self.is_local = is_local
+    def __init__(
+        self, skeleton: Mesh, parent: Mesh, parents: np.ndarray, bisected: Mesh | None
+    ) -> None:
+        super().__init__(skeleton, degree_of(parent), shifts_of(parent))
+        dim = self.topology.dim
+        self.is_local = bisected is not None
         self._parent = weakref.ref(parent)
-        comm = self.comm
-        starts = np.cumsum([0, *comm.allgather(len(parents))])
-        wanted = np.asarray(self.topology.original_cell_index[: num_cells(self)], dtype=np.int64)
-        self._order = np.argsort(wanted)
-        self._received = np.diff(np.searchsorted(wanted[self._order], starts))
-        self._sent = np.array(comm.alltoall(self._received.tolist()))
-        asked = _exchange(comm, wanted[self._order], self._received, self._sent)
-        self._sources = parents[asked - starts[comm.rank]]
-
-        # Each new vertex is an old one or the midpoint of an edge.
-        x = self.from_parents(cell_corners(parent, slice(num_cells(parent))))
-        offsets = cell_corners(self, slice(num_cells(self))) - x[:, :1]
-        inside = (offsets @ np.linalg.inv(x[:, 1:] - x[:, :1])).reshape(-1, x.shape[2])
-        self._halves = np.rint(2 * barycentric(inside)).astype(np.int8)
+        self._parents = parents
+        self._origins = Origins(self, len(parents))
+        if bisected is None:
+            corners = self._origins.fetch(child_corners(dim), np.arange(len(parents)) % 2**dim)
+        else:
+            theirs = self.from_parents(cell_corners(bisected, slice(num_cells(parent))))
+            ours = cell_corners(skeleton, slice(num_cells(self)))
+            corners = _recognized(ours, theirs, self.shifts)
+        self._halves = (2 * corners).astype(np.int8)
 
     @property
     def parent(self) -> Mesh | None:
@@ -59,14 +72,20 @@ class Descendant(Mesh):
 
     def corners(self) -> np.ndarray:
         """Return the barycentric coordinates in its parent, by owned cell and vertex."""
-        return self._halves.reshape(num_cells(self), *[self.topology.dim + 1] * 2) / 2
+        return self._halves / 2
 
     def from_parents(self, values: np.ndarray) -> np.ndarray:
         """Take values by owned cell of the parent mesh to the owned cells of this one."""
-        arrived = _exchange(self.comm, values[self._sources], self._sent, self._received)
-        result = np.empty_like(arrived)
-        result[self._order] = arrived
-        return result
+        return self._origins.fetch(values, self._parents)
+
+    def at_points(
+        self, element: FiniteElement, values: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
+        """Evaluate polynomials, given by the parent's cell and node, at points of each child."""
+        inside = (barycentric(points) @ self.corners())[:, :, 1:]
+        basis = tabulate(element, inside.reshape(-1, points.shape[1]))
+        by_cell = basis.reshape(len(inside), len(points), element.dim)
+        return np.asarray(by_cell @ self.from_parents(values))
 
     def inherit(self, tags: MeshTags) -> MeshTags:
         """Give the children of tagged cells or facets the tags of their parents."""
@@ -86,23 +105,33 @@ class Descendant(Mesh):
         return sparse_tags(self, tags, values)
 
 
-def _exchange(
-    comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray
-) -> np.ndarray:
-    """Send so many rows to each rank in turn."""
-    width = int(np.prod(rows.shape[1:]))
-    result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-    comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
-    return result
+def _recognized(x: np.ndarray, parents: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Return the barycentric coordinates of points, each a vertex or the midpoint of an edge.
+
+    On a periodic mesh a point may be given on either of the joined sides.
+    """
+    candidates = barycentric(lagrange(x.shape[2], 2).points)
+    distances = []
+    for candidate in candidates:
+        gaps = x - np.einsum("v,cvx->cx", candidate, parents)[:, None]
+        if len(shifts):
+            gaps -= _periods(gaps, shifts) @ shifts
+        distances.append(np.einsum("cvx,cvx->cv", gaps, gaps))
+    return np.asarray(candidates[np.argmin(distances, axis=0)])
+
+
+def _periods(gaps: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Return the whole multiples of the shifts that come nearest to some vectors."""
+    return np.asarray(np.rint(gaps @ np.linalg.pinv(shifts)))
 
 
 def split_all(mesh: Mesh) -> RefinedMesh | Descendant:
     """Split each cell into 2^d. The children stay on their rank if the ranks are balanced."""
     finer = RefinedMesh(mesh)
     if _is_balanced(finer):
-        return finer
+        return _shaped_like(mesh, finer)
     parents = np.arange(num_cells(finer)) >> mesh.topology.dim
-    return Descendant(redistributed(finer), mesh, parents, is_local=False)
+    return _shaped_like(mesh, Descendant(redistributed(finer), mesh, parents, None))
 
 
 def split_some(mesh: Mesh, cells: ArrayLike) -> Descendant:
@@ -133,11 +162,49 @@ def split_some(mesh: Mesh, cells: ArrayLike) -> Descendant:
         return marks
 
     marked = np.flatnonzero(summed(edge_map, together(mesh.comm, mark))).astype(np.int32)
-    finer, parents, _ = meshing.refine(mesh, marked)
+    straight = _straightened(mesh)
+    finer, parents, _ = meshing.refine(straight, marked)
     if not _is_balanced(finer):
         partitioner = meshing.create_cell_partitioner(GhostMode.shared_facet, 2)
-        finer, parents, _ = meshing.refine(mesh, marked, partitioner)
-    return Descendant(finer, mesh, parents, is_local=True)
+        finer, parents, _ = meshing.refine(straight, marked, partitioner)
+    return _shaped_like(mesh, Descendant(finer, mesh, parents, straight))
+
+
+def _straightened(mesh: Mesh) -> Mesh:
+    """Return the mesh with straight cells, which DOLFINx can bisect."""
+    is_periodic = len(shifts_of(mesh)) > 0
+    if degree_of(mesh) == 1 and not is_periodic:
+        return mesh
+    straight = unplaced(mesh, 1, is_broken=True)
+    corners = _exactly_periodic(mesh) if is_periodic else cell_corners(mesh, slice(None))
+    place(straight, corners[: num_cells(mesh)])
+    return straight
+
+
+def _exactly_periodic(mesh: Mesh) -> np.ndarray:
+    """Return the corners, rounded so that joined edges have the same length to the last bit.
+
+    Each rank picks the longest edge of a face by itself, and all must pick the same.
+    """
+    shifts = shifts_of(mesh)
+    vertices = mesh.topology.index_map(0)
+    x = vertex_points(mesh)
+    x[vertices.size_local :] = -np.inf
+    x = np.column_stack([largest(vertices, column) for column in x.T])[cell_entities(mesh, 0)]
+    periods = _periods(cell_corners(mesh, slice(None)) - x, shifts)
+    grid = 2.0 ** (np.ceil(np.log2(np.abs(bounding_box(mesh)).max())) - _DIGITS)
+    return np.asarray(grid * (np.rint(x / grid) + periods @ np.rint(shifts / grid)))
+
+
+def _shaped_like[M: (RefinedMesh, Descendant)](parent: Mesh, finer: M) -> M:
+    """Give the children their parents' maps, and then put their nodes on the parent's surfaces."""
+    if degree_of(parent) > 1 or len(finer.shifts):
+        nodes = cell_nodes(parent, slice(num_cells(parent)))
+        place(finer, finer.at_points(element_of(parent), nodes, element_of(finer).points))
+    finer.surfaces = [s._replace(facets=finer.inherit(s.facets)) for s in surfaces_of(parent)]
+    if finer.surfaces:
+        bend(finer)
+    return finer
 
 
 def _is_balanced(mesh: Mesh) -> bool:

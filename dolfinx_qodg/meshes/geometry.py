@@ -7,17 +7,32 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx.mesh import CellType, Mesh, MeshTags, Topology, meshtags
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 from ..backend.compilation.terminals import check_values
-from ..backend.mpi.failures import require
-from ..backend.mpi.ranks import largest, local_size, maximum, num_cells
+from ..backend.mpi.failures import require, together
+from ..backend.mpi.ranks import largest, local_size, maximum, num_cells, summed
+from .mapping import degree_of
+from .shaped import shifts_of
 
 _SAME_POINT = 1e-6  # Against the width of a cell. Joined sides lie at least a cell apart.
 _DEGENERATE = 1e-14  # A volume this small, against that of a cube on the cell's edges, is rounding.
 PLANE = 1e-12  # So is this spread of z, against the largest coordinate.
+_HIGHEST_DEGREE = 3  # Of a curved cell.
+# UFL has these for straight cells only.
+_STRAIGHT_ONLY = (
+    ufl.CellVolume,
+    ufl.Circumradius,
+    ufl.CellDiameter,
+    ufl.MinCellEdgeLength,
+    ufl.MaxCellEdgeLength,
+    ufl.FacetArea,
+    ufl.MinFacetEdgeLength,
+    ufl.MaxFacetEdgeLength,
+)
 
 
 def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
@@ -29,7 +44,8 @@ def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
 
 def cell_corners(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
     """Return the coordinates of the cells' vertices, by cell, vertex and direction."""
-    return mesh.geometry.x[:, : mesh.geometry.dim].take(mesh.geometry.dofmaps[0][cells], axis=0)
+    vertices = mesh.geometry.dofmaps[0][cells, : mesh.topology.dim + 1]
+    return mesh.geometry.x[:, : mesh.geometry.dim].take(vertices, axis=0)
 
 
 def vertex_points(mesh: Mesh) -> np.ndarray:
@@ -95,6 +111,26 @@ def sparse_tags(mesh: Mesh, like: MeshTags, values: np.ndarray) -> MeshTags:
     return meshtags(mesh, like.dim, entities, values[entities].astype(like.values.dtype))
 
 
+def marked_facets(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:
+    """Mark a user's facets on all ranks that hold them, or raise if they are no indices."""
+    index_map = mesh.topology.index_map(mesh.topology.dim - 1)
+
+    def mark() -> np.ndarray:
+        indices = np.asarray(facets)
+        marks = np.zeros(local_size(index_map))
+        if indices.size and (
+            indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= len(marks)
+        ):
+            raise ValueError(
+                f"{name} must be this rank's facet indices: find them with "
+                "locate_entities_boundary, or with a tag."
+            )
+        marks[indices.astype(int)] = 1
+        return marks
+
+    return summed(index_map, together(mesh.comm, mark)) > 0
+
+
 def check_tags(mesh: Mesh, tags: MeshTags, name: str) -> None:
     """Raise unless the tags were made for this mesh."""
     if tags.topology.index_map(0) is not mesh.topology.index_map(0):
@@ -117,6 +153,11 @@ def check_domain(mesh: Mesh, source: Expr | ufl.Integral, name: str) -> None:
             parts.append((label, node.ufl_function_space().ufl_domain()))
         elif isinstance(node, ufl.classes.GeometricQuantity):
             parts.append((f"a {type(node).__name__}", extract_domains(node)[0]))
+        if isinstance(node, _STRAIGHT_ONLY) and degree_of(mesh) > 1:
+            raise ValueError(
+                f"{name} holds a {type(node).__name__}, which UFL does not compute on a curved "
+                "mesh: put such sizes in a DG0 Function, as from mesh.h."
+            )
     for label, domain in parts:
         if domain != mesh.ufl_domain():
             other = domain.ufl_cargo()
@@ -136,30 +177,35 @@ def is_flat(mesh: Mesh) -> bool:
     return bool(high[2] - low[2] <= PLANE * max(*-low, *high))
 
 
-def check_not_periodic(mesh: Mesh, action: str) -> None:
-    """Raise on all ranks if the cells that share a vertex do not agree on where it lies."""
+def is_periodic(mesh: Mesh) -> bool:
+    """Tell whether any cells that share a vertex disagree on where it lies. Collective."""
+    if len(shifts_of(mesh)):
+        return True
     corners = cell_corners(mesh, slice(None))
     gaps = np.abs(vertex_points(mesh)[cell_entities(mesh, 0)] - corners).max(axis=(1, 2))
-    require(
-        mesh.comm,
-        np.all(gaps <= _SAME_POINT * np.ptp(corners, axis=1).max(axis=1)),
-        f"The mesh is periodic, as it joins vertices that lie apart, and cannot be {action}: "
-        "do that before its sides are joined.",
-    )
+    return maximum(mesh.comm, gaps > _SAME_POINT * np.ptp(corners, axis=1).max(axis=1)) > 0
+
+
+def check_joined_by_us(mesh: Mesh, action: str) -> None:
+    """Raise on all ranks if a mesh is periodic, and its shifts are not known."""
+    if not len(shifts_of(mesh)) and is_periodic(mesh):
+        raise ValueError(
+            f"The mesh is periodic, as it joins vertices that lie apart, and cannot be {action}: "
+            "join its sides with qodg.periodic instead."
+        )
 
 
 def check_mesh(mesh: Mesh) -> None:
-    """Raise on all ranks unless the mesh has straight simplices and a layer of ghost cells."""
+    """Raise on all ranks unless the mesh has simplices and a layer of ghost cells."""
     topology = mesh.topology
     if topology.cell_type not in (CellType.triangle, CellType.tetrahedron):
         raise ValueError(
             f"The mesh has {topology.cell_type.name} cells: use triangles or tetrahedra, which "
             "qodg.read_mesh(..., simplices=True) makes of a file's cells."
         )
-    if mesh.geometry.cmaps[0].degree != 1:
+    if degree_of(mesh) > _HIGHEST_DEGREE:
         raise ValueError(
-            "The mesh has curved (higher-order) cells: mesh with order 1, or straighten them with "
-            "qodg.read_mesh(..., simplices=True)."
+            f"The mesh has curved cells of degree {degree_of(mesh)}: mesh with order 1, 2 or 3."
         )
     if mesh.geometry.dim != topology.dim:
         raise ValueError(

@@ -17,6 +17,8 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
+from dolfinx.mesh import CellType
 from meshio._common import num_nodes_per_cell
 from meshio.gmsh import gmsh_to_meshio_type
 from meshio.gmsh._gmsh22 import _read_cells_ascii, _read_cells_binary
@@ -26,7 +28,9 @@ from .contents import Block, Contents, Group
 
 _HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.MULTILINE)
 _NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
-_SECTION = re.compile(rb"\n\$(PhysicalNames|Entities|Nodes|ParametricNodes|Elements)\s*?\n")
+_SECTION = re.compile(
+    rb"\n\$(PhysicalNames|Entities|Nodes|ParametricNodes|Elements|Periodic)\s*?\n"
+)
 
 # It starts with the number of its links, which is 0 if all its digits or bytes are.
 _PERIODIC = re.compile(rb"\n\$Periodic\s*?\n(?![0\0]*\s*\$EndPeriodic)")
@@ -35,7 +39,7 @@ type _Files = Callable[[str], Iterator[IO[bytes]]]
 type _Nodes = tuple[np.ndarray, np.ndarray]  # Their numbers and their coordinates.
 
 
-def read(path: Path) -> Contents:
+def read(path: Path, with_links: bool = False) -> Contents:
     """Read a Gmsh file, or raise a ValueError that says what is wrong with it."""
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -71,22 +75,40 @@ def read(path: Path) -> Contents:
 
             nodes, blocks = (_read_41 if version == "4.1" else _read_22)(files, is_text, size)
             numbers, points = map(np.concatenate, zip(*nodes, strict=True))
+            links = []
+            for file in files("Periodic") if with_links else ():
+                links += _links_41(file, is_text, size) if version == "4.1" else _links_22(file)
     except Exception as error:
         raise ValueError(f"its nodes or elements are damaged or truncated ({error})") from error
 
     known, first, copies = np.unique(numbers, return_index=True, return_inverse=True)
     if not np.array_equal(points, points[first[copies]], equal_nan=True):
         raise ValueError("two different nodes have the same number. Save one mesh to a file")
-    for i, block in enumerate(blocks):
-        found = np.searchsorted(known, block.nodes) % len(known)
-        blocks[i] = block._replace(nodes=np.where(known[found] == block.nodes, first[found], -1))
-    if _PERIODIC.search(data):
+
+    def indices(of: np.ndarray) -> np.ndarray:
+        found = np.searchsorted(known, of) % len(known)
+        return np.where(known[found] == of, first[found], -1)
+
+    if not with_links and _PERIODIC.search(data):
         warnings.warn(
-            f"The $Periodic section of {path} is ignored: the sides that it matches are not "
-            "joined, and stay boundaries.",
+            f"The $Periodic section of {path} is ignored: the sides that it matches stay "
+            "boundaries. To join them, pass periodic=True.",
             stacklevel=2,
         )
-    return Contents(points, blocks, _names(b"".join(bodies.get("PhysicalNames", []))))
+    return Contents(
+        points=points,
+        blocks=[block._replace(nodes=indices(_in_vtk_order(block))) for block in blocks],
+        names=_names(b"".join(bodies.get("PhysicalNames", []))),
+        links=[indices(link) for link in links],
+    )
+
+
+def _in_vtk_order(block: Block) -> np.ndarray:
+    """Return a block's nodes. Of the cells that are kept curved, only tetrahedra differ."""
+    if block.kind not in ("tetra10", "tetra20"):
+        return block.nodes
+    shape = CellType.tetrahedron, block.nodes.shape[1]
+    return np.asarray(block.nodes[:, cell_perm_gmsh(*shape)][:, np.argsort(cell_perm_vtk(*shape))])
 
 
 def _sections(data: bytes) -> dict[str, list[bytes]]:
@@ -165,6 +187,25 @@ def _read_22(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], lis
                 Block(kind, rows[tags == 0], None),
             ]
     return nodes, blocks
+
+
+def _links_41(file: IO[bytes], is_text: bool, size: int) -> Iterator[np.ndarray]:
+    """Yield the pairs of node numbers of each periodic link."""
+    take = _taker(file, is_text)
+    for _ in range(take(f"i{size}", 1)[0]):
+        take("i4", 3)
+        take("f8", take(f"i{size}", 1)[0])  # The affine map, which the nodes tell as well.
+        (count,) = take(f"i{size}", 1)
+        yield take(f"i{size}", 2 * count).reshape(count, 2)
+
+
+def _links_22(file: IO[bytes]) -> Iterator[np.ndarray]:
+    """Do the same for the older format, in which this section is always text."""
+    for _ in range(int(file.readline())):
+        file.readline()
+        line = file.readline()
+        count = int(file.readline() if line.startswith(b"Affine") else line)
+        yield np.array([file.readline().split() for _ in range(count)], np.int64).reshape(count, 2)
 
 
 def _parametric_node(file: IO[bytes], is_text: bool) -> list[float]:

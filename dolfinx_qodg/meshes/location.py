@@ -10,10 +10,14 @@ from ..backend.mpi.failures import require, together
 from ..backend.mpi.ranks import num_cells
 from ..backend.reference import barycentric
 from .geometry import cell_corners, simplex_slopes
+from .mapping import bulges, degree_of, pulled_back
 
 _TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.
 # Against the coordinates: a point and the vertices beside it have each been rounded a few times.
 _ROUNDING = 4 * np.finfo(np.float64).eps
+_REACH = 2.0  # A bent cell lies within this many of its bulges of the box around its nodes.
+# The true surface is nearer to a bent cell than this share of its bulge. A point on it is taken in.
+_SURFACE = 0.1
 
 
 def as_points(points: ArrayLike, mesh: Mesh) -> np.ndarray:
@@ -34,44 +38,71 @@ def as_points(points: ArrayLike, mesh: Mesh) -> np.ndarray:
     return x
 
 
-def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def locate(
+    mesh: Mesh, points: np.ndarray, slack: float = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find every pair of a point and an owned cell whose closure contains it.
+
+    A bent cell also contains the points that are nearer than `slack` times its bulge.
 
     Returns:
         For each pair the point's index, the cell, and the point's barycentric coordinates in it.
     """
+    owned = num_cells(mesh)
+    bulge = bulges(mesh, slice(owned)) if degree_of(mesh) > 1 else np.zeros(owned)
+    # A search has one margin for all of its cells, so cells of unlike bulge are searched apart.
+    with np.errstate(divide="ignore"):
+        margins = _REACH * 4 ** np.ceil(np.log2(bulge) / 2)
+    pairs = [_near(mesh, points, margins == margin, margin) for margin in np.union1d(margins, [0])]
+    found, cells = map(np.concatenate, zip(*pairs, strict=True))
+
+    x = cell_corners(mesh, cells)
+    edges = (x[:, 1:] - x[:, :1]).transpose(0, 2, 1)
+    inside = np.linalg.solve(edges, (points[found] - x[:, 0])[..., None])[..., 0]
+    if (is_bent := bulge[cells] > 0).any():
+        inside[is_bent] = pulled_back(mesh, cells[is_bent], points[found[is_bent]], inside[is_bent])
+    coordinates = barycentric(inside)
+    # Far from the origin the rounding of the coordinates is a larger part of a cell.
+    blur = _ROUNDING * np.abs(x).max(axis=1) + slack * bulge[cells, None]
+    margin = _TOLERANCE + np.einsum("cvx,cx->cv", np.abs(simplex_slopes(x)), blur)
+    is_inside = np.all(coordinates > -margin, axis=1)
+    return found[is_inside], cells[is_inside], coordinates[is_inside]
+
+
+def _near(
+    mesh: Mesh, points: np.ndarray, is_searched: np.ndarray, margin: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of a point and a cell whose box, with a margin, contains it."""
     dim = mesh.topology.dim
     coordinates = mesh.geometry.x[:, :dim]
     extent = np.ptp(coordinates, axis=0).max() if len(coordinates) else 0.0
-    padding = _TOLERANCE * extent + dim * _ROUNDING * np.abs(coordinates).max(initial=0.0)
+    padding = margin + _TOLERANCE * extent + dim * _ROUNDING * np.abs(coordinates).max(initial=0.0)
     # A search tree is costly, so it leaves out the cells wholly to one side of all the points.
     sides = np.zeros(len(mesh.geometry.x), dtype=np.uint8)
     for axis in range(dim):
         x = mesh.geometry.x[:, axis]
         sides[x < points[:, axis].min(initial=np.inf) - padding] |= 1 << axis
         sides[x > points[:, axis].max(initial=-np.inf) + padding] |= 8 << axis
-    corners = mesh.geometry.dofmaps[0][: num_cells(mesh)]
-    near = np.flatnonzero(np.bitwise_and.reduce([sides[c] for c in corners.T]) == 0)
-    tree = geometry.bb_tree(mesh, dim, padding=padding, entities=near.astype(np.int32))
+    nodes = mesh.geometry.dofmaps[0][: num_cells(mesh)]
+    near = np.flatnonzero(is_searched & (np.bitwise_and.reduce([sides[c] for c in nodes.T]) == 0))
     if len(near) == 0:
-        return near, near, np.zeros((0, dim + 1))
+        return near, near
+    tree = geometry.bb_tree(mesh, dim, padding=padding, entities=near.astype(np.int32))
     boxes = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - dim))))
-    found = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
-    cells = boxes.array
-
-    x = cell_corners(mesh, cells)
-    edges = (x[:, 1:] - x[:, :1]).transpose(0, 2, 1)
-    coordinates = barycentric(np.linalg.solve(edges, (points[found] - x[:, 0])[..., None])[..., 0])
-    # Far from the origin the rounding of the coordinates is a larger part of a cell.
-    rounding = _ROUNDING * np.einsum("cvx,cx->cv", np.abs(simplex_slopes(x)), np.abs(x).max(axis=1))
-    inside = np.all(coordinates > -_TOLERANCE - rounding, axis=1)
-    return found[inside], cells[inside], coordinates[inside]
+    return np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), np.array(boxes.array)
 
 
 def locate_all(mesh: Mesh, points: np.ndarray, name: str) -> tuple[np.ndarray, ...]:
     """Return what `locate` does, and the number of cells at each point, which must not be 0."""
     found, cells, coordinates = locate(mesh, points)
     hits = mesh.comm.allreduce(np.bincount(found, minlength=len(points)))
+    if not hits.all() and degree_of(mesh) > 1:
+        missed = np.flatnonzero(hits == 0)
+        among, near, outside = locate(mesh, points[missed], _SURFACE)
+        found = np.append(found, missed[among])
+        cells = np.append(cells, near)
+        coordinates = np.vstack([coordinates, outside])
+        hits = mesh.comm.allreduce(np.bincount(found, minlength=len(points)))
     if not hits.all():
         raise ValueError(
             f"The {name} {points[hits.argmin()].tolist()} lies outside the mesh: "

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,10 +17,27 @@ from dolfinx.mesh import (
 
 from ..backend.mpi.failures import together
 from .contents import Group, Simplices, simplices
-from .creation import distributed
+from .creation import distributed, with_nodes
+from .geometry import cell_entities
+from .joining import joined
+from .links import Periods, periods
+from .mapping import check_not_inverted
 from .tagged import TaggedMesh
 
 type PathLike = str | os.PathLike[str]
+
+
+class _Parsed(NamedTuple):
+    mesh: Simplices
+    names: list[tuple[str, Group]]
+    periods: Periods | None
+
+    def emptied(self) -> "_Parsed":
+        """Return what the ranks hold that have not read the file."""
+        points, cells, _, numbers, degree, nodes = self.mesh
+        return self._replace(
+            mesh=Simplices(points[:0], cells[:0], {}, numbers[:0], degree, nodes[:0])
+        )
 
 
 def read_mesh(
@@ -29,6 +47,7 @@ def read_mesh(
     facets: PathLike | None = None,
     attribute: str | Sequence[str] = (),
     simplices: bool = False,
+    periodic: bool = False,
 ) -> TaggedMesh:
     """Read triangles or tetrahedra from Gmsh's .msh (2.2 or 4.1) or from .xdmf. Collective.
 
@@ -41,33 +60,54 @@ def read_mesh(
         facets: A second XDMF file, with the tags of the facets.
         attribute: The XDMF attribute that holds the tags, or one for cells and one for facets.
         simplices: Whether to straighten curved cells, and split other shapes into simplices.
+        periodic: Whether to join the sides that Gmsh's $Periodic names, as `qodg.periodic` does.
 
     Returns:
         A `TaggedMesh`.
     """
     paths = [Path(path)] if facets is None else [Path(path), Path(facets)]
     chosen = [attribute] if isinstance(attribute, str) else list(attribute)
-    parsed = together(comm, lambda: _parse(paths, chosen, simplices) if comm.rank == 0 else None)
-    dim, names = comm.bcast(parsed and (parsed[0].points.shape[1], parsed[1]))
-    empty = Simplices(np.zeros((0, dim)), np.zeros((0, dim + 1), dtype=np.int64), {})
-    points, cells, groups = parsed[0] if parsed else empty
-    mesh = distributed(comm, cells, points)
+    options = chosen, simplices, periodic
+    whole = together(comm, lambda: _parse(paths, *options) if comm.rank == 0 else None)
+    rest = comm.bcast(whole and whole.emptied())
+    contents, names, links = whole or rest
+    skeleton = distributed(comm, contents.cells, contents.points)
+    mesh = skeleton
+    if contents.degree > 1:
+        mesh = with_nodes(skeleton, contents.degree, contents.nodes)
+        check_not_inverted(mesh)
+    cell_tags, facet_tags, overlapping = _tags(skeleton, contents.groups)
+    domain = TaggedMesh(mesh, cell_tags, facet_tags, names, overlapping)
+    if links is None:
+        return domain
+    return joined(domain, links.shifts, among=_marked_vertices(skeleton, links.vertices))
 
+
+def _tags(
+    mesh: Mesh, groups: dict[Group, np.ndarray]
+) -> tuple[MeshTags, MeshTags, dict[Group, MeshTags]]:
+    """Return the tags of cells and of facets, and of each group that these do not hold whole."""
     tags = []
     overlapping = {}
-    for d in dim, dim - 1:
+    for d in mesh.topology.dim, mesh.topology.dim - 1:
         entities, values = _smallest_group(groups, d)
         tags.append(_distribute(mesh, entities, values))
         partial = [g for g in groups if g.dim == d and len(groups[g]) > (values == g.tag).sum()]
-        for group in comm.bcast(partial):
+        for group in mesh.comm.bcast(partial):
             members = groups.get(group, entities)
             overlapping[group] = _distribute(mesh, members, np.full(len(members), group.tag))
-    return TaggedMesh(mesh, tags[0], tags[1], names, overlapping)
+    return tags[0], tags[1], overlapping
 
 
-def _parse(
-    paths: list[Path], attributes: list[str], convert: bool
-) -> tuple[Simplices, list[tuple[str, Group]]]:
+def _marked_vertices(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Mark the local vertices that were among some points of the input."""
+    cells = cell_entities(mesh, 0)
+    marks = np.zeros(cells.max(initial=-1) + 1, dtype=bool)
+    marks[cells] = np.isin(mesh.geometry.input_global_indices, points)[mesh.geometry.dofmaps[0]]
+    return marks
+
+
+def _parse(paths: list[Path], attributes: list[str], convert: bool, periodic: bool) -> _Parsed:
     from . import gmsh, xdmf  # meshio is slow to import, and only one rank needs it.
 
     for path in paths:
@@ -80,13 +120,15 @@ def _parse(
         elif len(paths) > 1 or attributes:
             raise ValueError("facets= and attribute= are for .xdmf files")
         elif suffixes == {".msh"}:
-            contents = gmsh.read(paths[0])
+            contents = gmsh.read(paths[0], periodic)
         else:
             raise ValueError("save the mesh as Gmsh's .msh or as .xdmf")
         mesh = simplices(contents, convert)
+        found = periods(contents, mesh) if periodic else None
     except ValueError as error:
         raise ValueError(f"Cannot read {' with '.join(map(str, paths))}: {error}.") from error
-    return mesh, [(name, group) for name, group in contents.names if group in mesh.groups]
+    names = [(name, group) for name, group in contents.names if group in mesh.groups]
+    return _Parsed(mesh, names, found)
 
 
 def _smallest_group(groups: dict[Group, np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray]:

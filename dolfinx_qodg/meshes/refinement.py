@@ -10,13 +10,19 @@ import functools
 import basix
 import numpy as np
 import ufl
+from basix.finite_element import FiniteElement
+from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags, create_geometry
 
+from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.numbering import MPI_TAG
-from ..backend.mpi.ranks import local_size, num_cells
+from ..backend.mpi.ranks import lasting_comm, local_size, num_cells
 from ..backend.private import mesh_as_given
+from ..backend.reference import barycentric, tabulate
 from .geometry import cell_entities, check_mesh, dense_tags, sparse_tags, vertex_points
+from .mapping import degree_of
+from .shaped import ShapedMesh, node_element, shifts_of
 
 # The vertices of each child: i is the parent's vertex i, and ij the midpoint of an edge. The
 # order in 3D is Bey's, with which the cells fall into three shapes however often they are split.
@@ -51,7 +57,7 @@ def _parent_facets(dim: int) -> np.ndarray:
     return np.where(on_facet.any(axis=2), on_facet.argmax(axis=2), -1)
 
 
-class RefinedMesh(Mesh):
+class RefinedMesh(ShapedMesh):
     """The red refinement of `parent`. Owned cell c is child c % 2^d of the cell c // 2^d."""
 
     def __init__(self, parent: Mesh) -> None:
@@ -83,12 +89,23 @@ class RefinedMesh(Mesh):
         cells = position[cells]
         vertex_map = _index_map(parent, int(owned.sum()), numbers[ghosts], owners[ghosts])
 
-        element = parent.geometry.cmaps[0]
-        geometry = create_geometry(vertex_map, cells, element, x[order], numbers[order])
-        super().__init__(
-            mesh_as_given(parent, cells, cell_map, geometry),
-            ufl.Mesh(parent.ufl_domain().ufl_coordinate_element()),
-        )
+        element = parent.ufl_domain().ufl_coordinate_element()
+        if degree_of(parent) > 1:
+            element = node_element(dim, 1, (dim,))
+        cmap = fem.coordinate_element(element.basix_element)
+        geometry = create_geometry(vertex_map, cells, cmap, x[order], numbers[order])
+        skeleton = Mesh(mesh_as_given(parent, cells, cell_map, geometry), ufl.Mesh(element))
+        super().__init__(skeleton, degree_of(parent), shifts_of(parent))
+
+    def at_points(
+        self, element: FiniteElement, values: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
+        """Evaluate polynomials, given by the parent's cell and node, at points of each child."""
+        dim = self.topology.dim
+        inside = (barycentric(points) @ child_corners(dim))[:, :, 1:]
+        basis = tabulate(element, inside.reshape(-1, dim))
+        by_parent = apply_to_cells(lasting_comm(self.comm), basis, values)
+        return by_parent.reshape(-1, len(points), values.shape[2])
 
     def inherit(self, tags: MeshTags) -> MeshTags:
         """Give the children of tagged cells or facets the tags of their parents."""

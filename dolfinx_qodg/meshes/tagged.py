@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .contents import Group
 from .descent import split_all, split_some
-from .geometry import check_mesh, check_not_periodic, check_tags, dense_tags, sparse_tags
+from .geometry import check_joined_by_us, check_mesh, check_tags, dense_tags, sparse_tags
 
 type Names = Mapping[str, tuple[int, int]] | Iterable[tuple[str, tuple[int, int]]]
 
@@ -79,6 +79,18 @@ class TaggedMesh:
         overlapping = {group: carry(tags) for group, tags in self._overlapping.items()}
         return TaggedMesh(mesh, cell_tags, facet_tags, self._names, overlapping)
 
+    def merged(self, mesh: Mesh, carry: Callable[[MeshTags], MeshTags]) -> "TaggedMesh":
+        """Do the same for a mesh on which facets of different groups have become one."""
+        dim = self.facet_tags.dim
+        cell_tags, facet_tags = map(carry, self._tags())
+        overlapping = {group: carry(tags) for group, tags in self._overlapping.items()}
+        for group in sorted(self._groups - self._overlapping.keys()):
+            if group.dim == dim:
+                whole = carry(meshtags(self.mesh, dim, self.facet_tags.find(group.tag), group.tag))
+                if mesh.comm.allreduce(len(whole.indices) > len(facet_tags.find(group.tag))):
+                    overlapping[group] = whole
+        return TaggedMesh(mesh, cell_tags, facet_tags, self._names, overlapping)
+
     def _tags(self) -> tuple[MeshTags, MeshTags]:
         return self.cell_tags, self.facet_tags
 
@@ -104,6 +116,15 @@ class TaggedMesh:
 def bare(mesh: Mesh | TaggedMesh) -> Mesh:
     """Return the mesh without its tags."""
     return mesh.mesh if isinstance(mesh, TaggedMesh) else mesh
+
+
+def checked_domain(domain: object, caller: str) -> Mesh:
+    """Return the same of a user's argument, or raise if that is no mesh."""
+    if not isinstance(domain, Mesh | TaggedMesh):
+        raise TypeError(
+            f"{caller} takes a Mesh or a qodg.TaggedMesh, not a {type(domain).__name__}."
+        )
+    return bare(domain)
 
 
 def _complete(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshTags:
@@ -133,16 +154,16 @@ def refine(
 
     Ghost cells and tags are kept, and the ranks are rebalanced if one has over 1.25 times the
     mean. A problem on a uniform refinement uses its ancestors for geometric multigrid. In 3D the
-    first uniform step may shrink the largest diameter by less than half. A periodic mesh is
-    refused.
+    first uniform step may shrink the largest diameter by less than half. A periodic mesh stays
+    periodic. A curved one keeps its shape, but for the surfaces of `curve`, on which the new nodes
+    land.
 
     Args:
         mesh: A `Mesh` or a `TaggedMesh`. The result is of the same kind.
         times: The number of uniform refinements.
         cells: This rank's indices of the cells to split. Others follow, to leave no hanging node.
     """
-    if not isinstance(mesh, Mesh | TaggedMesh):
-        raise TypeError(f"refine takes a Mesh or a qodg.TaggedMesh, not a {type(mesh).__name__}.")
+    checked_domain(mesh, "refine")
     if not isinstance(times, numbers.Integral) or times < 0:
         raise ValueError(f"The number of refinements must be 0, 1, 2, ..., not {times!r}.")
     is_local = bare(mesh).comm.allreduce(cells is not None)
@@ -150,7 +171,7 @@ def refine(
         raise ValueError("refine splits the given cells once: leave out times.")
     if times:
         check_mesh(bare(mesh))
-        check_not_periodic(bare(mesh), "refined")
+        check_joined_by_us(bare(mesh), "refined")
     for _ in range(times):
         finer = (
             split_some(bare(mesh), [] if cells is None else cells)

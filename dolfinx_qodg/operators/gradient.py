@@ -6,22 +6,20 @@ from petsc4py import PETSc
 
 import basix
 import numpy as np
-import ufl
 from basix.finite_element import FiniteElement
 from dolfinx import fem
-from ufl.core.expr import Expr
+from scipy.sparse import csr_array
 
-from ..backend.matrices.assembled import assemble_once
 from ..backend.matrices.cellwise import BlockDiagonal, apply_to_cells
-from ..backend.matrices.lifting import Lifting
+from ..backend.matrices.lifting import Lifting, PatchedLifting
 from ..backend.matrices.sparse import shell
-from ..backend.mpi.numbering import owned_sizes
+from ..backend.mpi.numbering import Numbering, owned_sizes
 from ..backend.mpi.ranks import maxima
 from ..backend.mpi.sharing import new_function
 from ..backend.reference import mass, tabulate
-from ..forms.statements import broken_gradient, lifting
 from ..laws.traits import Traits
 from ..spaces.discretization import Discretization
+from .gradient_rows import gradient_rows
 
 _LATTICE = 4  # The intervals on an edge, for each degree of g, at which its maximum is sought.
 _PARTS = 4  # That lattice is taken in parts, to save memory.
@@ -34,15 +32,13 @@ class Gradient:
         self._discrete = discrete
         self._a = a
         self._b = b
-        self._loops = Lifting(discrete.sides, discrete.gradients, discrete.slopes, a, b)
-
-    def form(self, u: Expr) -> ufl.Form:
-        """Return the nodal values of the image of u."""
-        discrete = self._discrete
-        parts = (self._a, broken_gradient), (-self._b, lifting)
-        return sum(
-            factor * part(discrete, u, discrete.projector) for factor, part in parts if factor
-        )
+        tables = discrete.sides, discrete.gradients, discrete.slopes, a, b
+        irregular = discrete.bent.cells
+        if b and discrete.walls is not None:
+            irregular = np.union1d(irregular, discrete.walls.cells)
+        self._loops = Lifting(*tables)
+        if discrete.is_curved or (b and discrete.walls is not None):
+            self._loops = PatchedLifting(*tables, gradient_rows(discrete, irregular, a, b))
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -60,8 +56,7 @@ class Gradient:
 
     def update(self, u: fem.Function) -> None:
         """Apply the map, with the Dirichlet data as last read. It leaves out the ghost cells."""
-        data = self._discrete.data
-        self._loops.apply(u.x.array, data.at_nodes, self.value.x.array)
+        self._loops.apply(u.x.array, self._discrete.data, self.value.x.array)
 
     def sandwich(self, K: BlockDiagonal, out: BlockDiagonal) -> None:
         """Write ∇_hᵀ K ∇_h."""
@@ -72,10 +67,15 @@ class Gradient:
 
     @cached_property
     def _entries(self) -> PETSc.Mat:
-        compiler = self._discrete.compiler
-        return assemble_once(
-            compiler.form(ufl.lhs(self.form(ufl.TrialFunction(self._discrete.broken))))
-        )
+        discrete = self._discrete
+        rows = gradient_rows(discrete, np.arange(discrete.num_cells), self._a, self._b).on_u
+        numbering = Numbering.of(discrete.broken)
+        columns = numbering.unknowns(np.arange(len(numbering.numbers))).ravel()[rows.indices]
+        sizes = owned_sizes(discrete.gradients), owned_sizes(discrete.broken)
+        matrix = csr_array((rows.data, columns, rows.indptr), (rows.shape[0], sizes[1][1]))
+        matrix.sort_indices()
+        csr = (*(k.astype(PETSc.IntType) for k in (matrix.indptr, matrix.indices)), matrix.data)
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=discrete.comm)
 
     def by_cell(self) -> np.ndarray:
         """Return the value by owned cell, node and component."""
@@ -134,8 +134,9 @@ class GradientMaps:
     def __init__(self, discrete: Discretization) -> None:
         self.broken = Gradient(discrete, 1, 0)
         self.lifting = Gradient(discrete, 0, -1)
-        # In the Crouzeix-Raviart space jumps have no moments, and so G = ∇_h.
-        self.dg = self.broken if discrete.is_cr else Gradient(discrete, 1, 1)
+        # In the Crouzeix-Raviart space jumps have no moments, and so G = ∇_h, but for walls.
+        is_broken = discrete.is_cr and not discrete.boundary.has_walls
+        self.dg = self.broken if is_broken else Gradient(discrete, 1, 1)
 
 
 @cache

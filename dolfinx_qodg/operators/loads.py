@@ -32,6 +32,7 @@ from ..backend.mpi.sharing import new_function
 from ..backend.reference import tabulate
 from ..meshes.geometry import check_domain, check_tags
 from ..meshes.location import as_points, locate_all
+from ..meshes.mapping import degree_of
 from ..spaces.discretization import Discretization
 from .vanishing_loads import takes_jump
 
@@ -342,7 +343,8 @@ def _degree(discrete: Discretization, integrand: Expr) -> int:
             or (isinstance(node, ufl.classes.Division) and estimate_total_polynomial_degree(last))
         ):
             return discrete.quadrature_degree
-    exact = int(estimate_total_polynomial_degree(integrand))
+    jacobian = discrete.dim * (degree_of(discrete.mesh) - 1)
+    exact = int(estimate_total_polynomial_degree(integrand)) + jacobian
     return exact if exact <= _HIGHEST_EXACT_DEGREE else discrete.quadrature_degree
 
 

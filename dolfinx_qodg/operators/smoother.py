@@ -2,7 +2,8 @@
 
 E z is the function of W_k whose nodal values are the averages of z, whose facet moments are
 those of {z}, whose cell moments are those of z, and which vanishes on Γ_D. So E is one reference
-interpolation matrix, scattered with one weight for each functional of each cell.
+interpolation matrix, scattered with one weight for each functional of each cell. Where there
+are walls, the projection of `tangential.py` follows.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..backend.matrices.products import multiplied_out
+from ..backend.matrices.sparse import shell
 from ..backend.matrices.transfer import Transfer
 from ..backend.mpi.numbering import Numbering, owned_vector
 from ..backend.mpi.ranks import collect_garbage, largest, local_size, summed
@@ -23,18 +25,20 @@ from ..backend.reference import interpolation
 from ..meshes.geometry import cell_corners
 from ..spaces.boundary import Layout
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
-from ..spaces.dirichlet import Dirichlet, as_conditions
+from ..spaces.dirichlet import Condition, as_conditions
 from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.elements import shaped, smoother_element
 from ..spaces.snapshot import Snapshot
+from ..spaces.walls import Walls
 from .loads import Load, RightSide
+from .tangential import Tangential
 
 # Its components are rationally independent, so that no two cells of a regular grid tie.
 _OBLIQUE = np.array([1.0, np.sqrt(0.5), np.sqrt(1 / 3)])
 
 
 class SmoothingMap:
-    """E: V_h → W_k on a discretization, held as its transpose, whose rows are all local."""
+    """E: V_h → W_k on a discretization, held as its `transpose`, whose rows are all local."""
 
     def __init__(self, discrete: Discretization, averaging: str) -> None:
         if averaging not in ("mean", "single"):
@@ -48,6 +52,19 @@ class SmoothingMap:
             discrete.broken, self.space, reference.T, *self._weights(averaging)
         )
         self.transpose = self._transfer.matrix
+
+    def admissible(self, vector: fem.Function) -> np.ndarray:
+        """Return a functional on W_k by node and component, less its part that Γ_D takes up."""
+        values = vector.x.array.reshape(-1, self._discrete.width).copy()
+        values[self._discrete.boundary.nodes(Layout.of(self.space)) > 0] = 0
+        return values
+
+    def wall_forces(self, vector: fem.Function, sides: np.ndarray) -> np.ndarray:
+        """Take from a functional on W_k what the walls' bubbles take up.
+
+        Return this rank's share of all that the walls among some `sides` do, for each component.
+        """
+        return np.zeros(self._discrete.width)
 
     def tested(self, vector: fem.Function) -> PETSc.Vec:
         """Return the values of a functional on W_k at E z, for the basis z of V_h."""
@@ -88,13 +105,66 @@ class SmoothingMap:
         return 1 / total, mask
 
 
+class SlidingSmoothingMap(SmoothingMap):
+    """The same on a discretization with walls."""
+
+    def __init__(self, discrete: Discretization, averaging: str, walls: Walls) -> None:
+        super().__init__(discrete, averaging)
+        self._tangential = Tangential(discrete, walls, self.space)
+        self._free = self.transpose
+        self._work = self._free.createVecRight()
+        self.transpose = shell(
+            discrete.comm,
+            self._free.getSizes(),
+            mult=self._mult,
+            multTranspose=self._transposed,
+            multiplied_out=self._expand,
+        )
+
+    def admissible(self, vector: fem.Function) -> np.ndarray:
+        """Return a functional on W_k by node and component, less its part that Γ_D takes up."""
+        projected = new_function(self.space)
+        self._tangential.matrix.multTranspose(owned_vector(vector), owned_vector(projected))
+        projected.x.scatter_forward()
+        return super().admissible(projected)
+
+    def wall_forces(self, vector: fem.Function, sides: np.ndarray) -> np.ndarray:
+        """Split off the walls' part of a functional, and return that on some `sides`."""
+        return self._tangential.split(vector, sides)
+
+    def apply_with_data(self, u: fem.Function) -> fem.Function:
+        """Return E u with the data on Γ_D, in place of zero."""
+        smoothed = super().apply_with_data(u)
+        self._tangential.add_data(smoothed, self._discrete.data.at_points)
+        return smoothed
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._tangential.matrix.multTranspose(x, self._work)
+        self._free.mult(self._work, y)
+
+    def _transposed(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._free.multTranspose(x, self._work)
+        self._tangential.matrix.mult(self._work, y)
+
+    def _expand(self) -> PETSc.Mat:
+        return multiplied_out(self._free).matMult(self._tangential.matrix.transpose(PETSc.Mat()))
+
+
+def smoothing_map(discrete: Discretization, averaging: str) -> SmoothingMap:
+    """Return the E of a discretization."""
+    if discrete.walls is None:
+        return SmoothingMap(discrete, averaging)
+    return SlidingSmoothingMap(discrete, averaging, discrete.walls)
+
+
 class Smoother:
     """The smoother E of a DG or Crouzeix-Raviart space, for use with any solver. Collective.
 
     E z is continuous, vanishes on the Dirichlet boundary, equals z if z does both already, and
-    has (T, ∇E z) = (T, G z) for all broken polynomials T of degree k - 1.
+    has (T, ∇E z) = (T, G z) for all broken polynomials T of degree k - 1, if the cells are
+    straight.
 
-    The arguments are those of `PrimalProblem`. Of `dirichlet` only the facets count.
+    The arguments are those of `PrimalProblem`. Of `dirichlet` the values do not count.
 
     Attributes:
         space: The continuous W_k that holds the range of E.
@@ -105,7 +175,7 @@ class Smoother:
         V: fem.FunctionSpace,
         *,
         averaging: str = "mean",
-        dirichlet: Sequence[Dirichlet] | None = None,
+        dirichlet: Sequence[Condition] | None = None,
         singular_points: ArrayLike | None = None,
         quadrature_degree: int | None = None,
         form_compiler_options: dict[str, Any] | None = None,
@@ -123,7 +193,7 @@ class Smoother:
     def _refresh(self) -> None:
         if (now := Snapshot(self._V, self._choices)).differs(self._snapshot):
             self._discrete = discrete = Discretization(self._V, self._choices)
-            self._E = SmoothingMap(discrete, self._averaging)
+            self._E = smoothing_map(discrete, self._averaging)
             self._transpose = multiplied_out(self._E.transpose)
             if discrete.is_cr:
                 embedding = CrouzeixRaviart(discrete).embedding(Numbering.of(self._V))

@@ -16,7 +16,7 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
     Mixed and quadrature spaces are refused.
 
     Args:
-        function: A Function on straight triangles or tetrahedra, such as `problem.u`.
+        function: A Function on triangles or tetrahedra, such as `problem.u`.
         points: One point in each row, the same on all ranks.
     """
     if not isinstance(function, fem.Function):
@@ -25,12 +25,8 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
     mesh = function.function_space.mesh
     width = int(np.prod(function.ufl_shape))
     is_simplicial = mesh.topology.cell_type in (CellType.triangle, CellType.tetrahedron)
-    if (
-        not is_simplicial
-        or mesh.geometry.cmaps[0].degree > 1
-        or mesh.geometry.dim > mesh.topology.dim
-    ):
-        raise ValueError("evaluate needs straight triangles in the plane, or tetrahedra.")
+    if not is_simplicial or mesh.geometry.dim > mesh.topology.dim:
+        raise ValueError("evaluate needs triangles in the plane, or tetrahedra.")
     x = as_points(points, mesh)
     found, cells, _, hits = locate_all(mesh, x, "point")
 

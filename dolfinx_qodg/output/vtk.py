@@ -18,8 +18,8 @@ from ..accuracy.estimator import Estimate
 from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.failures import together
 from ..backend.mpi.ranks import lasting_comm, num_cells
-from ..backend.reference import barycentric, lagrange, tabulate
-from ..meshes.geometry import cell_corners
+from ..backend.reference import lagrange, tabulate
+from ..meshes.mapping import degree_of, positions
 from ..problems.problem import Problem
 from .files import PathLike, replacing
 
@@ -47,7 +47,7 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
     comm = lasting_comm(mesh.comm)
     dim = mesh.topology.dim
     cells = num_cells(mesh)
-    degree = smoothed.ufl_element().embedded_superdegree
+    degree = max(smoothed.ufl_element().embedded_superdegree, degree_of(mesh))
     nodes = lagrange(dim, degree).points[
         np.argsort(cell_perm_vtk(mesh.topology.cell_type, lagrange(dim, degree).dim))
     ]
@@ -58,7 +58,7 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
         basis = tabulate(function.ufl_element().basix_element, nodes)
         return _padded(apply_to_cells(comm, basis, values), function.ufl_shape, dim)
 
-    points = apply_to_cells(comm, barycentric(nodes), cell_corners(mesh, slice(cells)))
+    points = positions(mesh, slice(cells), nodes)
     first = mesh.topology.index_map(dim).local_range[0]
     fields = {"u": problem.u, "smoothed": smoothed, "flux": problem.flux}
     sections = {
@@ -77,9 +77,9 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
     parts = list(_parts(comm, sections))
     # The file holds the first part of each rank in turn, then the second, and so on.
     sizes = np.array(comm.allgather([len(part) for part in parts])).T
-    positions = (sizes.cumsum().reshape(sizes.shape) - sizes)[:, comm.rank]
+    starts = (sizes.cumsum().reshape(sizes.shape) - sizes)[:, comm.rank]
     with replacing(comm, path) as draft:
-        together(comm, lambda: _write(draft, positions, parts))
+        together(comm, lambda: _write(draft, starts, parts))
 
 
 def _padded(values: np.ndarray, shape: tuple[int, ...], dim: int) -> np.ndarray:
@@ -115,8 +115,8 @@ def _base64(comm: MPI.Comm, data: bytes) -> bytes:
     return base64.b64encode((data + following[: -(start + len(data)) % 3])[-start % 3 :])
 
 
-def _write(path: Path, positions: np.ndarray, parts: list[bytes]) -> None:
+def _write(path: Path, starts: np.ndarray, parts: list[bytes]) -> None:
     with path.open("r+b") as file:
-        for position, part in zip(positions, parts, strict=True):
-            file.seek(position)
+        for start, part in zip(starts, parts, strict=True):
+            file.seek(start)
             file.write(part)

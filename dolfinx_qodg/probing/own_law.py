@@ -48,7 +48,7 @@ class BuiltInLaw:
     def survey(self, slopes: np.ndarray) -> np.ndarray | None:
         """Learn the traits. Return slopes near these that the law can take, if there are any."""
         law = self._relaxation.law
-        self._relaxation.learn(Traits.of_power_law(self._discrete.width, law.p))
+        self._adopt(Traits.of_power_law(self._discrete.width, law.p))
         most = _IN_RANGE ** (1 / max(1, abs(law.p - 2)))
         return np.clip(self._relaxation.traits.tied(slopes), 0 if law.delta else 1 / most, most)
 
@@ -97,6 +97,10 @@ class BuiltInLaw:
 
     def check(self, alpha: float | None) -> None:
         """Warn if a given α is out of scale with the law."""
+
+    def _adopt(self, traits: Traits) -> None:
+        has_slip = self._discrete.boundary.has_slip
+        self._relaxation.learn(traits.as_one_vector() if has_slip else traits)
 
 
 class OwnLaw(BuiltInLaw):
@@ -220,7 +224,7 @@ class OwnLaw(BuiltInLaw):
         arguments = np.maximum(slopes, relaxation.law.delta)
         if self._is_inverse:
             arguments = arguments * self._discrete.mean(relaxation.sizes())
-        relaxation.learn(self._survey.traits(arguments))
+        self._adopt(self._survey.traits(arguments))
 
     def _at_rest(self, slopes: np.ndarray) -> np.ndarray:
         """Return the gradients that S(0) amounts to, or terms in the law that cancel at 0."""

@@ -16,6 +16,7 @@ from ..backend.mpi.failures import guarded
 from ..backend.mpi.numbering import owned_sizes
 from ..backend.mpi.ranks import num_cells
 from ..meshes.geometry import bounding_box, cell_corners
+from ..meshes.shaped import shifts_of
 from ..meshes.tagged import TaggedMesh, bare, refine
 from .problem import Problem
 
@@ -24,7 +25,7 @@ _FIRST_ACCURACY = 1e-4  # The solver's tolerance on the first mesh, which has no
 _LEAST_ACCURACY = 1e-2  # Its loosest one, however large the estimate is.
 _NOISE = 1e-9  # An estimate this small against the solution is the solver's and rounding's.
 _NARROWEST = 1e-13  # A cell's width against its coordinates.
-_SMALLEST = 1e-40  # And against the domain, near the origin.
+_SMALLEST = 1e-40  # And against the domain, near the origin of a mesh that has no periods.
 
 
 class _Obstacle(NamedTuple):
@@ -119,8 +120,9 @@ def _next_mesh[M: (Mesh, TaggedMesh)](
     cells = bare(mesh)
     comm = cells.comm
     x = cell_corners(cells, slice(num_cells(cells)))
+    smallest = _NARROWEST if len(shifts_of(cells)) else _SMALLEST
     least = np.maximum(
-        _NARROWEST * np.abs(x).max(axis=(1, 2)), _SMALLEST * math.dist(*bounding_box(cells))
+        _NARROWEST * np.abs(x).max(axis=(1, 2)), smallest * math.dist(*bounding_box(cells))
     )
     squares = found.priorities * (np.ptp(x, axis=1).max(axis=1) > least)
     if comm.allreduce(squares.sum()) < comm.allreduce(found.priorities.sum()) / 2:

@@ -23,7 +23,7 @@ from ..schemes.mixed import mixed_scheme
 from ..schemes.primal import primal_scheme
 from ..schemes.scheme import Scheme
 from ..solvers.newton import TOLERANCE, Newton
-from ..spaces.dirichlet import Dirichlet, as_conditions, check_independent
+from ..spaces.dirichlet import Condition, as_conditions, check_independent
 from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.snapshot import Snapshot
 from ..strategy.solver import Solver
@@ -57,7 +57,7 @@ class Problem:
         scheme: str = "ldg",
         alpha: float | None = None,
         averaging: str = "mean",
-        dirichlet: Sequence[Dirichlet] | None = None,
+        dirichlet: Sequence[Condition] | None = None,
         singular_points: ArrayLike | None = None,
         quadrature_degree: int | None = None,
         petsc_options: Mapping[str, object] | None = None,
@@ -83,9 +83,9 @@ class Problem:
                 times the size of the law at each facet. A given one is taken as it is, with a
                 warning if it does not suit the law. Only Crouzeix-Raviart allows 0.
             averaging: The smoother's nodal average, `"mean"` or `"single"`.
-            dirichlet: One `Dirichlet` or a list, which may be empty. They hold on Γ_D, and the
-                rest of the boundary is natural. By default u = 0 on the whole boundary. Where
-                nothing fixes a constant, u has mean zero.
+            dirichlet: One `Dirichlet` or `Slip`, or a list, which may be empty. They hold on Γ_D,
+                and the rest of the boundary is natural. By default u = 0 on the whole boundary.
+                Where nothing fixes a constant, u has mean zero.
             singular_points: Points towards which the :ref:`quadrature <method:Quadrature>` of
                 loads and errors is graded.
             quadrature_degree: For the law, the penalty, and loads that are not polynomial and
@@ -150,6 +150,8 @@ class Problem:
                 f"alpha must be positive (or 0 for Crouzeix-Raviart), not {alpha}: "
                 "leave it out for the default."
             )
+        if alpha == 0 and discrete.boundary.has_walls:
+            raise ValueError("Slip and component= are held by the penalty: leave out alpha = 0.")
         recipe = Recipe(
             formula=formula,
             loads=self._loads,

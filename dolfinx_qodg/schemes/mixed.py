@@ -3,7 +3,8 @@
     ldg    g = G u
     iidg   g = ∇_h u
 
-The first equation is solved in each cell, which makes σ a function of g.
+The first equation is solved in each cell, which makes σ a function of g. On curved cells
+(σ, G z) is no longer (σ, ∇E z), and the latter is taken: it keeps the fluxes in balance.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from ..backend.compilation.compiler import Form
 from ..backend.loops.cell_solver import CellSolver, Units
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.forms import set_form
-from ..backend.matrices.products import Product, transposed
+from ..backend.matrices.products import Product, SumOfProducts, transposed
 from ..backend.mpi.sharing import new_function
 from ..backend.reference import mass
 from ..laws.relaxation import Relaxation
@@ -37,10 +38,12 @@ def mixed_scheme(
     gradients: GradientMaps,
     E: SmoothingMap,
 ) -> Scheme:
-    """Return a mixed scheme. As σ lies in Σ_h, it has no need of E."""
+    """Return a mixed scheme. As σ lies in Σ_h, it needs E on curved cells only."""
     respond = partial(EliminatedFlux, discrete, relaxation)
-    flux = respond(gradients.broken if name == "iidg" else gradients.dg)
+    flux = respond(gradients.broken if name == "iidg" and not discrete.is_cr else gradients.dg)
     pairing = Pairing(1.0, transposed(gradients.dg.matrix), flux)
+    if discrete.is_curved:
+        pairing = Pairing(1.0, E.transpose, SmoothedSigma(discrete, flux, E.space))
     is_stable = flux.gradient is gradients.dg
     return Scheme([pairing], flux, respond, lambda: flux.sigma, [flux], [flux.sigma], is_stable)
 
@@ -160,3 +163,38 @@ class EliminatedFlux:
         """Repeat each component's value, along the last axis, for all its entries in a cell."""
         discrete = self._discrete
         return values.take(np.arange(len(self._mass)) // discrete.dim % discrete.width, axis=-1)
+
+
+class SmoothedSigma:
+    """The same σ, tested with the gradients of the functions of W_k."""
+
+    def __init__(
+        self, discrete: Discretization, flux: EliminatedFlux, W: fem.FunctionSpace
+    ) -> None:
+        self.gradient = flux.gradient
+        self._flux = flux
+        # The dual basis over the volume turns the flux's moments back into σ.
+        self._blocks = BlockDiagonal(discrete.gradients, W)
+        spaces = [discrete.dual, W]
+        T, w = (ufl.Argument(V, i) for i, V in enumerate(spaces))
+        form = discrete.form(
+            "mixed, dual", lambda: ufl.inner(T, ufl.grad(w)) * discrete.operator_dx, spaces, []
+        )
+        set_form(self._blocks, form)
+        self._blocks.blocks /= discrete.volumes[:, None, None]
+        self._to_gradients = transposed(self._blocks.shell())
+        self._product = SumOfProducts([(1.0, [self._to_gradients, flux.tangent])])
+        self.tangent = self._product.matrix
+        self._result = self._to_gradients.createVecLeft()
+
+    def by_u(self) -> list[Product]:
+        """Return the derivative by u, if the law holds it."""
+        return [(factor, [self._to_gradients, *rest]) for factor, rest in self._flux.by_u()]
+
+    def evaluate(self) -> PETSc.Vec:
+        """Solve for σ, and return it against the gradient of each basis function."""
+        self._to_gradients.mult(self._flux.evaluate(), self._result)
+        return self._result
+
+    def linearize(self) -> None:
+        """Do nothing: the tangent follows that of the flux."""

@@ -35,12 +35,12 @@ def primal_scheme(
     E: SmoothingMap,
 ) -> Scheme:
     """Return a primal scheme."""
-    g = gradients.broken if name == "iidg" else gradients.dg
+    g = gradients.broken if name == "iidg" and not discrete.is_cr else gradients.dg
     respond = partial(Flux, discrete, relaxation)
     stiffness = respond(g)
 
     def against_smoothed(flux: Flux) -> Pairing:
-        if discrete.degree == 1 and relaxation.is_constant:
+        if discrete.degree == 1 and relaxation.is_constant and not discrete.is_curved:
             # Then it lies in Σ_h, where ∇E z acts as G z does.
             return Pairing(1.0, transposed(gradients.dg.matrix), flux)
         return Pairing(1.0, E.transpose, SmoothedFlux(discrete, flux, E.space))
@@ -141,8 +141,9 @@ class Flux:
 
     def projection(self) -> fem.Function:
         """Return the L² projection of the flux on Σ_h, in the same Function every time."""
-        form, result = self._projection
-        assemble_into(result, form)
+        result = self._projection
+        values = self._discrete.from_moments(self.evaluate())
+        result.x.array[: values.size] = values.ravel()
         result.x.scatter_forward()
         return result
 
@@ -157,12 +158,8 @@ class Flux:
         return self.form("tangent", [self._space] * 2, lambda T, A: ufl.inner(self.slope(A), T))
 
     @cached_property
-    def _projection(self) -> tuple[fem.Form, fem.Function]:
-        discrete = self._discrete
-        form = self.form(
-            "projection", [discrete.dual], lambda _: ufl.inner(self.value, discrete.projector)
-        )
-        return form, new_function(self._space, name="flux")
+    def _projection(self) -> fem.Function:
+        return new_function(self._space, name="flux")
 
 
 class SmoothedFlux:

@@ -133,6 +133,8 @@ class Gauge:
         roots = np.sqrt(
             dots(self._roots, self._roots, self._width) * self._width / self._roots.size
         )
+        if self._system.is_one_vector:
+            roots[:] = roots.mean()
         return 1 / (roots * magnitudes), magnitudes / roots
 
     def pairing(self, magnitudes: np.ndarray) -> np.ndarray:

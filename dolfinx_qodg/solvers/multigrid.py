@@ -175,6 +175,7 @@ class Multigrid:
                 matrix = self._matrices[depth] = matrix.ptap(
                     prolongation, result=self._matrices.get(depth)
                 )
+                self._hierarchy.regularize(depth, matrix)
             level = len(self._prolongations) - 1 - depth
             if not level and self._hierarchy.has_soft_modes():
                 matrix.setNearNullSpace(self._hierarchy.soft_modes(depth, units))

@@ -27,6 +27,9 @@ class Hierarchy(Protocol):
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the compact matrix on the first coarse space, or None if it is much as it was."""
 
+    def regularize(self, depth: int, matrix: PETSc.Mat) -> None:
+        """Make a deeper Galerkin matrix regular where its prolongation has a kernel."""
+
     def soft_modes(self, depth: int, units: np.ndarray) -> PETSc.NullSpace:
         """Return, if it has such modes, those of a coarse space whose components have units."""
 
@@ -40,11 +43,13 @@ class Hierarchy(Protocol):
 class System(Protocol):
     """F(x) = 0, with F' as `jacobian` and a positive definite `compact` matrix near it.
 
-    x has `width` components at each node of a mesh in `dim` dimensions.
+    x has `width` components at each node of a mesh in `dim` dimensions. If it `is_one_vector`,
+    they must keep one scale, as the coarse spaces mix them.
     """
 
     width: int
     dim: int
+    is_one_vector: bool
     jacobian: PETSc.Mat
     compact: PETSc.Mat
 

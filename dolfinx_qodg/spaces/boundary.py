@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -20,11 +20,14 @@ from ..backend.loops.sides import Sides
 from ..backend.mpi.failures import require, together
 from ..backend.mpi.ranks import lasting_comm, local_size, maximum, num_cells, summed
 from ..backend.mpi.sharing import new_function, shared_space
-from ..backend.reference import barycentric
-from ..meshes.geometry import cell_corners, cell_entities
-from .dirichlet import Dirichlet, as_expression, is_zero
+from ..backend.reference import lagrange, tabulate
+from ..meshes.geometry import cell_entities, marked_facets
+from ..meshes.mapping import cell_nodes, element_of
+from ..meshes.shaped import shifts_of
+from .dirichlet import Condition, Dirichlet, Slip, as_expression, fixes_all, is_zero, value_shape
 from .elements import polynomials, shaped
-from .facet_geometry import FacetGeometry
+from .facet_geometry import FacetGeometry, by_side
+from .side_conditions import combined, holders, holders_of_whole
 
 
 class Layout(NamedTuple):
@@ -40,18 +43,32 @@ class Layout(NamedTuple):
         closure = V.ufl_element().basix_element.entity_closure_dofs[V.mesh.topology.dim - 1]
         return cls(V.dofmap.index_map, V.dofmap.list, np.array(closure))
 
+    @classmethod
+    def of_vertices(cls, mesh: Mesh) -> "Layout":
+        """Return that of continuous P_1, which needs no space."""
+        dim = mesh.topology.dim
+        closure = np.array(lagrange(dim, 1).entity_closure_dofs[dim - 1])
+        return cls(mesh.topology.index_map(0), cell_entities(mesh, 0), closure)
+
 
 class _Part(NamedTuple):
+    """The sides on which the same conditions hold, with their `Combined` value and frame."""
+
     value: Expr
+    frame: Expr | None
     cells: np.ndarray
     facets: np.ndarray  # Local to each cell.
 
 
 class Boundary:
-    """The Dirichlet boundary Γ_D, as one part for each condition.
+    """The Dirichlet boundary Γ_D, as one part for each combination of conditions.
 
     Attributes:
         sides: Marks its facets, by owned cell.
+        fixed: Marks those on which all of u is fixed.
+        walls: Marks the others.
+        has_walls: Whether any rank has some.
+        has_slip: Whether a condition is a `Slip`.
         is_homogeneous: Whether every value is the number 0, and so will stay 0.
     """
 
@@ -60,36 +77,54 @@ class Boundary:
         mesh: Mesh,
         shape: tuple[int, ...],
         degree: int,
-        conditions: Sequence[Dirichlet] | None,
+        conditions: Sequence[Condition] | None,
     ) -> None:
         self._mesh = mesh
         self._width = int(np.prod(shape))
-        are_given = conditions is not None
-        if conditions is None:
-            conditions = [Dirichlet(0.0, exterior_facet_indices(mesh.topology))]
+        comm = lasting_comm(mesh.comm)
         dim = mesh.topology.dim
-        holder = np.full(local_size(mesh.topology.index_map(dim - 1)), -1, dtype=np.int32)
-        marks = [_marked_facets(mesh, condition.facets, "Dirichlet") for condition in conditions]
-        for i, marked in enumerate(marks):
-            holder[marked] = i
-        holder = holder[cell_entities(mesh, dim - 1)[: num_cells(mesh)]]
-        self.sides = holder >= 0
-        are_zero = all(is_zero(condition.value) for condition in conditions)
-        self.is_homogeneous = bool(lasting_comm(mesh.comm).allreduce(are_zero, op=MPI.LAND))
-        self._parts: list[_Part] = []
+        are_given = conditions is not None
+        # With none, a part without facets gives the forms their usual shape.
+        everywhere = np.zeros(0, int) if are_given else exterior_facet_indices(mesh.topology)
+        given = conditions or [Dirichlet(0.0, everywhere)]
+        shapes = [value_shape(condition, shape, dim) for condition in given]
+        marks = np.array([_on_boundary(mesh, c.facets, type(c).__name__) for c in given])
+        facets = cell_entities(mesh, dim - 1)[: num_cells(mesh)]
+        self.sides = marks.any(axis=0)[facets]
+        self.has_slip = any(isinstance(condition, Slip) for condition in given)
+        self.is_homogeneous = bool(comm.allreduce(all(is_zero(c.value) for c in given), MPI.LAND))
+        cells, local = np.nonzero(self.sides)
+        table = holders(given, marks[:, facets[cells, local]], self._width)
+
+        values = []
         self._callables: list[tuple[Callable[..., ArrayLike], _Part]] = []
-        for i, condition in enumerate(conditions):
+        for i, (condition, its_shape) in enumerate(zip(given, shapes, strict=True)):
             value: Any = condition.value
-            if is_callable := callable(value) and not isinstance(value, Expr):
-                element = shaped(polynomials(dim, degree + 2, False), shape)
-                value = new_function(shared_space(mesh, element))
-            self._parts.append(_Part(as_expression(value, mesh, shape), *np.nonzero(holder == i)))
-            if is_callable:
-                self._callables.append((cast(Any, condition.value), self._parts[-1]))
-        if are_given:
+            if callable(value) and not isinstance(value, Expr):
+                element = shaped(polynomials(dim, degree + 2, False), its_shape)
+                function = new_function(shared_space(mesh, element))
+                holds = (table == i).any(axis=1)
+                self._callables.append((value, _Part(function, None, cells[holds], local[holds])))
+                value = function
+            values.append(as_expression(value, mesh, its_shape))
+        if conditions:
             _warn_if_empty(mesh, marks)
-        if not conditions:  # A part without facets gives the forms their usual shape.
-            self._parts.append(_Part(as_expression(0.0, mesh, shape), *np.nonzero(self.sides)))
+
+        kinds = [holders_of_whole(i, self._width) for i, c in enumerate(given) if fixes_all(c)]
+        if len(kinds) < len(given):
+            found = set().union(*comm.allgather(set(map(tuple, table.tolist()))))
+            kinds += sorted(found.difference(kinds))
+        self._parts = []
+        self.walls = np.zeros_like(self.sides)
+        for kind in kinds:
+            is_here = (table == kind).all(axis=1)
+            part = _Part(*combined(mesh, kind, values), cells[is_here], local[is_here])
+            self.walls[part.cells, part.facets] = part.frame is not None
+            self._parts.append(part)
+        if not kinds:  # No condition names a facet.
+            self._parts.append(_Part(as_expression(0.0, mesh, shape), None, cells, local))
+        self.has_walls = any(part.frame is not None for part in self._parts)
+        self.fixed = self.sides & ~self.walls if self.has_walls else self.sides
 
     def read(self) -> None:
         """Interpolate the callables."""
@@ -98,37 +133,51 @@ class Boundary:
 
     def select(self, facets: ArrayLike) -> np.ndarray:
         """Mark boundary facets as `sides` marks those of Γ_D: by owned cell and its facet."""
-        marks = _marked_facets(self._mesh, facets, "given")
+        marks = _on_boundary(self._mesh, facets, "given")
         return marks[cell_entities(self._mesh, self._mesh.topology.dim - 1)[: len(self.sides)]]
 
+    def frames(self, points: np.ndarray, compiler: Compiler) -> np.ndarray:
+        """Return each wall's frame, at reference points that are given by facet."""
+        walls = np.flatnonzero(self.walls)
+        frames = np.empty((len(walls), points.shape[1], self._width, self._width))
+        for part in self._parts:
+            if part.frame is not None:
+                sample = _side_sampler(
+                    self._mesh, part._replace(value=part.frame), points, compiler
+                )
+                rows = np.searchsorted(walls, part.cells * len(points) + part.facets)
+                frames[rows] = sample().reshape(-1, *frames.shape[1:])
+        return frames
+
     def integral(
-        self, integrand: Callable[[Expr], Expr], degree: int, sides: np.ndarray | None = None
+        self, integrand: Callable[[Expr, Expr | None], Expr], degree: int, sides: np.ndarray | None
     ) -> ufl.Form:
-        """Return the integral of a function of the data over Γ_D, or over some `sides` of it."""
-        dim = self._mesh.topology.dim
+        """Integrate over Γ_D, or over some `sides` of it.
+
+        The integrand takes the data, and the projector on the fixed directions if there are walls.
+        """
         # A mark on each side of a cell, in place of tags, leaves users' own tags on ds free.
-        marks = new_function(
-            shared_space(self._mesh, shaped(polynomials(dim, 0, True), (dim + 1,)))
-        )
-        by_side = marks.x.array.reshape(-1, dim + 1)[: len(self.sides)]
+        marks = np.zeros(self.sides.shape)
         for number, part in enumerate(self._parts, 1):
-            by_side[part.cells, part.facets] = number
-        if sides is not None:
-            by_side[~sides] = 0
-        mark = _on_this_side(marks)
+            marks[part.cells, part.facets] = number
+        mark = by_side(self._mesh, marks if sides is None else marks * sides)
         data = ufl.zero(*self._parts[0].value.ufl_shape)
+        projector = ufl.Identity(self._width) if self.has_walls else None
         for number, part in enumerate(self._parts, 1):
-            data = ufl.conditional(ufl.eq(mark, number), part.value, data)
+            is_here = ufl.eq(mark, number)
+            data = ufl.conditional(is_here, part.value, data)
+            if part.frame is not None:
+                projector = ufl.conditional(is_here, part.frame.T * part.frame, projector)
         indicator = ufl.conditional(ufl.gt(mark, 0), 1, 0)
-        return indicator * integrand(data) * ufl.ds(self._mesh, degree=degree)
+        return indicator * integrand(data, projector) * ufl.ds(self._mesh, degree=degree)
 
     def side_data(self, sides: Sides, compiler: Compiler) -> "SideData":
         """Return the data at the points of the sides' rule."""
         return SideData(self._mesh, self._parts, sides, compiler)
 
     def nodes(self, layout: Layout, sides: np.ndarray | None = None) -> np.ndarray:
-        """Count, for each owned and ghost node, the facets of Γ_D or of `sides` that hold it."""
-        cells, facets = np.nonzero(self.sides if sides is None else sides)
+        """Count, for each owned and ghost node, the `fixed` facets or the `sides` that hold it."""
+        cells, facets = np.nonzero(self.fixed if sides is None else sides)
         nodes = layout.cells[cells[:, None], layout.closure[facets]]
         return summed(
             layout.index_map, np.bincount(nodes.ravel(), None, local_size(layout.index_map))
@@ -137,17 +186,18 @@ class Boundary:
     def setter(
         self, layout: Layout, points: np.ndarray, matrix: np.ndarray, compiler: Compiler
     ) -> Callable[[np.ndarray], None]:
-        """Return an action that writes the current data to an array's nodes on Γ_D.
+        """Return an action that writes the current data to an array's nodes on `fixed` facets.
 
         The value at node i of a cell is row i of `matrix` times the data at `points`. Where
         several facets meet it is their mean.
         """
-        expressions = [_sampler(self._mesh, part, points, compiler) for part in self._parts]
+        parts = [part for part in self._parts if part.frame is None]
+        expressions = [_sampler(self._mesh, part, points, compiler) for part in parts]
         counts = self.nodes(layout)[:, None]
 
         def apply(array: np.ndarray) -> None:
             totals = np.zeros((len(counts), self._width))
-            for part, expression in zip(self._parts, expressions, strict=True):
+            for part, expression in zip(parts, expressions, strict=True):
                 # Off the facet the data may be undefined, and have the weight 0.
                 data = np.nan_to_num(expression(), posinf=0, neginf=0)
                 closure = layout.closure[part.facets]
@@ -172,19 +222,16 @@ class SideData:
         self._parts = parts
         self._slots = sides.slots
         rule = sides.tables
-        points = rule.points.reshape(-1, rule.points.shape[2])
-        self._samplers = [_sampler(mesh, part, points, compiler) for part in parts]
+        self._samplers = [_side_sampler(mesh, part, rule.points, compiler) for part in parts]
         self.at_points = np.zeros((1 + sides.slots.max(initial=0), len(rule.weights), sides.width))
-        moments = rule.basis.T * rule.weights
-        self._projection = np.linalg.solve(moments @ rule.basis, moments)
+        self._projection = rule.projection
         self.at_nodes = self._projection @ self.at_points
         self.are_zero = True
 
     def read(self) -> float:
         """Read the current data, and return their largest size on all ranks."""
-        for (_, cells, facets), sample in zip(self._parts, self._samplers, strict=True):
-            values = sample().reshape(len(cells), self._slots.shape[1], *self.at_points.shape[1:])
-            self.at_points[self._slots[cells, facets]] = values[np.arange(len(cells)), facets]
+        for part, sample in zip(self._parts, self._samplers, strict=True):
+            self.at_points[self._slots[part.cells, part.facets]] = sample()
         self.at_nodes[:] = self._projection @ self.at_points
         sizes = np.nan_to_num(np.abs(self.at_points), nan=np.inf, posinf=np.inf)
         largest = maximum(self._mesh.comm, sizes)
@@ -192,9 +239,9 @@ class SideData:
         return largest
 
 
-def _warn_if_empty(mesh: Mesh, marks: list[np.ndarray]) -> None:
+def _warn_if_empty(mesh: Mesh, marks: np.ndarray) -> None:
     """Warn on all ranks of a condition that names no facet on any."""
-    counts = lasting_comm(mesh.comm).allreduce(np.array([marked.sum() for marked in marks]))
+    counts = lasting_comm(mesh.comm).allreduce(marks.sum(axis=1))
     for i in np.flatnonzero(counts == 0):
         warnings.warn(
             f"The Dirichlet condition at index {i} names no facet, on any rank: check how its "
@@ -203,16 +250,13 @@ def _warn_if_empty(mesh: Mesh, marks: list[np.ndarray]) -> None:
         )
 
 
-def _on_this_side(by_facet: fem.Function) -> Expr:
-    """Return the entry of a cell's vector that has the local number of the current facet.
-
-    On the reference cell, facet f > 0 alone has a normal that points against axis f - 1.
-    """
-    normal = ufl.classes.ReferenceNormal(by_facet.function_space.mesh)
-    entry = by_facet[0]
-    for axis in range(len(normal)):
-        entry = ufl.conditional(ufl.lt(normal[axis], 0), by_facet[axis + 1], entry)
-    return entry
+def _side_sampler(
+    mesh: Mesh, part: _Part, points: np.ndarray, compiler: Compiler
+) -> Callable[[], np.ndarray]:
+    """Return the same as `_sampler`, for points by facet, of which each side takes its own."""
+    sample = _sampler(mesh, part, points.reshape(-1, points.shape[2]), compiler)
+    shape = len(part.cells), *points.shape[:2], int(np.prod(part.value.ufl_shape))
+    return lambda: sample().reshape(shape)[np.arange(len(part.cells)), part.facets]
 
 
 def _sampler(
@@ -248,7 +292,7 @@ def _interpolate(function: Callable[..., ArrayLike], part: _Part) -> None:
         layout = Layout.of(V)
         element = V.ufl_element().basix_element
         closure = layout.closure[part.facets]
-        x = barycentric(element.points)[closure] @ cell_corners(V.mesh, part.cells)
+        x = tabulate(element_of(V.mesh), element.points)[closure] @ cell_nodes(V.mesh, part.cells)
         x = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
         values = np.asarray(function(x.T.copy()))
         if values.dtype.kind not in "biuf":
@@ -266,23 +310,13 @@ def _interpolate(function: Callable[..., ArrayLike], part: _Part) -> None:
         part.value.x.array.reshape(-1, V.dofmap.bs)[nodes] = rows
 
 
-def _marked_facets(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:
+def _on_boundary(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:
     """Mark the facets on all ranks that hold them, or raise if they are not boundary facets."""
-    index_map = mesh.topology.index_map(mesh.topology.dim - 1)
-    advice = "find them with locate_entities_boundary, or with the tag of a boundary"
-
-    def mark() -> np.ndarray:
-        indices = np.asarray(facets)
-        marks = np.zeros(local_size(index_map))
-        if indices.size and (
-            indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= len(marks)
-        ):
-            raise ValueError(f"The {name} facets must be this rank's facet indices: {advice}.")
-        marks[indices.astype(int)] = 1
-        return marks
-
-    marked = summed(index_map, together(mesh.comm, mark)) > 0
-    inside = marked[: index_map.size_local].copy()
+    marked = marked_facets(mesh, facets, f"The {name} facets")
+    inside = marked[: mesh.topology.index_map(mesh.topology.dim - 1).size_local].copy()
     inside[exterior_facet_indices(mesh.topology)] = False
+    advice = "find them with locate_entities_boundary, or with the tag of a boundary"
+    if len(shifts_of(mesh)):
+        advice += ". Those that qodg.periodic has joined are interior ones"
     require(mesh.comm, not inside.any(), f"Some {name} facets are not on the boundary: {advice}.")
     return marked

@@ -35,18 +35,21 @@ from ..meshes.geometry import (
     simplex_slopes,
     simplex_volumes,
 )
+from ..meshes.mapping import bent_cells, check_not_inverted, degree_of, positions
 from ..meshes.pieces import pieces
 from .boundary import Boundary, SideData
-from .dirichlet import Dirichlet
+from .cell_measures import CellMeasures
+from .dirichlet import Condition
 from .elements import check_nodes, dual_element, polynomials, shaped
 from .facet_sizes import FacetSizes
 from .quadrature import CellQuadrature, cell_rule, exactness
+from .walls import Walls
 
 
 class Choices(NamedTuple):
     """What a user chooses for a discretization. `PrimalProblem` documents each."""
 
-    dirichlet: Sequence[Dirichlet] | None = None
+    dirichlet: Sequence[Condition] | None = None
     singular_points: ArrayLike | None = None
     quadrature_degree: int | None = None
     form_compiler_options: dict[str, Any] | None = None
@@ -58,8 +61,10 @@ class Discretization:
 
     Attributes:
         broken: V_h, the broken polynomials of V's degree. A Crouzeix-Raviart V is a subspace.
+        is_curved: Whether the cells have a degree above 1.
+        bent: The owned cells that are not straight.
         volumes: The volumes of the owned cells.
-        slopes: The gradients of their barycentric coordinates.
+        slopes: The gradients of the barycentric coordinates on their vertices.
         key: Stands for all of this that a form depends on, but for the mesh.
     """
 
@@ -83,13 +88,19 @@ class Discretization:
         self._volumes = simplex_volumes(corners)
         require(self.comm, self._volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
         self._slopes = simplex_slopes(corners)
-        self.volumes = self._volumes[: self.num_cells]
         self.slopes = self._slopes[: self.num_cells]
+        self.is_curved = degree_of(self.mesh) > 1
+        check_not_inverted(self.mesh)
 
         is_broken = not check_space(V)
         self._scheme = scheme
         self.is_cr = scheme == "cr" or not is_broken
         self.degree = V.ufl_element().embedded_superdegree
+        self.bent = CellMeasures(self.mesh, bent_cells(self.mesh), self.degree)
+        self.volumes = self._volumes[: self.num_cells]
+        if self.is_curved:
+            self.volumes = self.volumes.copy()
+            self.volumes[self.bent.cells] = self.bent.volumes
         self.shape = tuple(V.value_shape)
         self.width = V.dofmap.index_map_bs
         self.broken = V if is_broken else self.space(1, True, self.shape)
@@ -108,13 +119,14 @@ class Discretization:
         if law is not None:  # The smoother alone takes any basis.
             check_nodes(self.broken.ufl_element().basix_element)
         own_rules = {} if law is None else self._check_law(law)
+        # A lower degree would miss even a linear law, and make the operator singular.
+        least = 2 * self.degree + (self.dim - 1) * (degree_of(self.mesh) - 1)
         if quadrature_degree is None:
-            quadrature_degree = max([2 * self.degree + 2, *own_rules.values()])
+            quadrature_degree = max([2 * self.degree + 2, least, *own_rules.values()])
         if not isinstance(quadrature_degree, numbers.Integral) or quadrature_degree < 1:
             raise ValueError(f"quadrature_degree must be a positive integer: {quadrature_degree!r}")
         self.quadrature_degree = int(quadrature_degree)
-        # A lower degree would miss even a linear law, and make the operator singular.
-        self.operator_degree = max(self.quadrature_degree, 2 * self.degree)
+        self.operator_degree = max(self.quadrature_degree, least)
         for name, degree in own_rules.items():
             if degree < self.operator_degree:
                 raise ValueError(
@@ -160,6 +172,24 @@ class Discretization:
         return self.boundary.side_data(self.sides, self.compiler)
 
     @cached_property
+    def walls(self) -> Walls | None:
+        """The sides on which only some directions are fixed, if any rank has some."""
+        if not self.boundary.has_walls:
+            return None
+        return Walls(self.mesh, self.boundary, self.sides, self.compiler)
+
+    def jumps(self, u: fem.Function) -> np.ndarray:
+        """Return [[u]] by cell, facet, point and component, with the data as last read."""
+        jumps = self.sides.jumps(u.x.array, self.data.at_points)
+        if (walls := self.walls) is not None:
+            jumps[walls.cells, walls.facets] = walls.jumps(jumps[walls.cells, walls.facets])
+        return jumps
+
+    def node_positions(self, cells: slice) -> np.ndarray:
+        """Return those of V_h, by cell, node and direction."""
+        return positions(self.mesh, cells, self.broken.ufl_element().basix_element.points)
+
+    @cached_property
     def facet_sizes(self) -> FacetSizes:
         """|F| and h_F."""
         is_delicate = self._scheme != "ldg" and not self.is_cr
@@ -169,6 +199,11 @@ class Discretization:
     def facet_lengths(self) -> tuple[Expr, Expr]:
         """h_F in UFL, on the interior facets and on the boundary."""
         return self.facet_sizes.in_ufl(self.constants)
+
+    @cached_property
+    def facet_areas(self) -> tuple[Expr, Expr]:
+        """|F| in UFL, and the factor that turns an integral over F into one over the flat facet."""
+        return self.facet_sizes.areas_in_ufl(self.mesh)
 
     def form(
         self,
@@ -204,8 +239,12 @@ class Discretization:
 
     @property
     def projector(self) -> Expr:
-        """The test function that turns ∫ f · T into the nodal values of f's projection on Σ_h."""
-        return ufl.TestFunction(self.dual) / ufl.CellVolume(self.mesh)
+        """The test function that turns ∫ f · T into the nodal values of f's projection on Σ_h.
+
+        On a bent cell that projection is the reference cell's.
+        """
+        volume = abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dim)
+        return ufl.TestFunction(self.dual) / volume
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over the domain of values whose first axis runs over the owned cells."""
@@ -234,12 +273,24 @@ class Discretization:
         return np.asarray(moments.sum(axis=1) / self.volumes[:, None, None])
 
     def mass_times(self, values: np.ndarray) -> np.ndarray:
-        """Apply the mass matrix of Σ_h to values by owned cell, node and component."""
+        """Apply the mass matrix of Σ_h to values by owned cell, node and component.
+
+        For a bent cell it is that of a straight one with its volume.
+        """
         if self.degree == 1:
             return values * self.volumes[:, None, None]
         result = apply_to_cells(self.comm, mass(self.gradients.ufl_element().basix_element), values)
         result *= self.volumes[:, None, None]
         return result
+
+    def from_moments(self, tested: PETSc.Vec) -> np.ndarray:
+        """Return the function of Σ_h with these moments, by owned cell, node and component."""
+        element = self.gradients.ufl_element().basix_element
+        moments = tested.array_r.reshape(self.num_cells, element.dim, self.width * self.dim)
+        values = apply_to_cells(self.comm, np.linalg.inv(mass(element)), moments)
+        values /= self.volumes[:, None, None]
+        values[self.bent.cells] = np.linalg.solve(self.bent.mass(element), moments[self.bent.cells])
+        return values
 
     @cached_property
     def vertices(self) -> fem.FunctionSpace:
@@ -248,9 +299,9 @@ class Discretization:
 
     @cached_property
     def unanchored(self) -> tuple[int, np.ndarray]:
-        """The number of pieces of the mesh without a Dirichlet part, and each cell's or -1."""
+        """The number of pieces of the mesh without a `fixed` facet, and each cell's or -1."""
         count, piece = pieces(self.mesh)
-        anchors = np.bincount(piece[np.nonzero(self.boundary.sides)[0]], minlength=count)
+        anchors = np.bincount(piece[np.nonzero(self.boundary.fixed)[0]], minlength=count)
         is_free = self.comm.allreduce(anchors) == 0
         return int(is_free.sum()), np.where(is_free, is_free.cumsum() - 1, -1)[piece]
 
@@ -261,7 +312,8 @@ class Discretization:
 
     def law_dx(self, is_constant: bool) -> ufl.Measure:
         """Return the measure against Σ_h for a law, which may be constant on each cell."""
-        return ufl.dx(self.mesh, degree=0) if is_constant and self.degree == 1 else self.operator_dx
+        is_plain = is_constant and self.degree == 1 and not self.is_curved
+        return ufl.dx(self.mesh, degree=0) if is_plain else self.operator_dx
 
 
 def check_space(V: fem.FunctionSpace) -> bool:

@@ -1,7 +1,8 @@
-"""Data that hold a facet's normal or size, for evaluation at points of a cell.
+"""Quantities of facets where FFCx has none: at points of a cell, and given for each side.
 
-FFCx knows these quantities only in integrals over facets. On a straight facet they are constant,
-so a Function with one value in each cell stands in for them, for one facet of each cell at a time.
+At points of a cell, a Function with one value in each cell stands in for such a quantity, for one
+facet of each cell at a time. For the normal that is the reference cell's, which is constant on a
+curved facet too.
 """
 
 import itertools
@@ -18,9 +19,9 @@ from ..meshes.geometry import cell_corners, simplex_slopes, simplex_volumes
 from .elements import polynomials, shaped
 
 
-def _normals(corners: np.ndarray, facet: int) -> np.ndarray:
-    slopes = simplex_slopes(corners)[:, facet]
-    return np.asarray(-slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
+def _reference_normals(corners: np.ndarray, facet: int) -> np.ndarray:
+    dim = corners.shape[2]
+    return np.tile(np.vstack([np.ones(dim), -np.eye(dim)])[facet], (len(corners), 1))
 
 
 def _areas(corners: np.ndarray, facet: int) -> np.ndarray:
@@ -34,11 +35,27 @@ def _edge_lengths(corners: np.ndarray, facet: int) -> np.ndarray:
 
 
 _QUANTITIES = {
-    ufl.FacetNormal: _normals,
+    ufl.FacetNormal: _reference_normals,
     ufl.FacetArea: _areas,
     ufl.MinFacetEdgeLength: lambda corners, facet: _edge_lengths(corners, facet).min(axis=0),
     ufl.MaxFacetEdgeLength: lambda corners, facet: _edge_lengths(corners, facet).max(axis=0),
 }
+
+
+def by_side(mesh: Mesh, values: np.ndarray) -> Expr:
+    """Return values by owned cell and facet as UFL on the facets. Collective.
+
+    On the reference cell, facet f > 0 alone has a normal that points against axis f - 1.
+    """
+    dim = mesh.topology.dim
+    function = new_function(shared_space(mesh, shaped(polynomials(dim, 0, True), (dim + 1,))))
+    function.x.array[: values.size] = values.ravel()
+    function.x.scatter_forward()
+    normal = ufl.classes.ReferenceNormal(mesh)
+    entry = function[0]
+    for axis in range(dim):
+        entry = ufl.conditional(ufl.lt(normal[axis], 0), function[axis + 1], entry)
+    return entry
 
 
 def check_facet_quantities(value: Expr, mesh: Mesh, name: str) -> None:
@@ -68,7 +85,12 @@ class FacetGeometry:
             for quantity in sorted(held, key=lambda quantity: type(quantity).__name__)
         }
         self.is_needed = bool(held)
-        self.value = ufl.replace(value, self._stand_ins) if held else value
+        replacements = dict(self._stand_ins)
+        for quantity in held:
+            if isinstance(quantity, ufl.FacetNormal):
+                outwards = ufl.JacobianInverse(mesh).T * self._stand_ins[quantity]
+                replacements[quantity] = outwards / ufl.sqrt(ufl.dot(outwards, outwards))
+        self.value = ufl.replace(value, replacements) if held else value
 
     def select(self, cells: np.ndarray, facet: int) -> None:
         """Give the stand-ins, in some cells, the values of the facet with this local number."""

@@ -6,6 +6,7 @@ On a shape-regular cell h_F = diam F, as in the paper. On a stretched cell K it 
 
 That is H on the large facets, which keeps the schemes stable. It gives the small facets the same
 weight |F| / h_F, so that the jumps bound the gradient of E z - z, and a sweep can smooth them.
+A curved cell has the sizes of the straight one on its vertices.
 """
 
 import functools
@@ -21,6 +22,8 @@ from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
 from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import at_most
 from ..meshes.geometry import cell_corners, cell_entities
+from ..meshes.mapping import degree_of
+from .facet_geometry import by_side
 
 # The most that diam F may be against the height over F. `ldg` is stable with any penalty. The
 # other schemes are delicate: they bear a single cell that thin, but not a whole neighbourhood.
@@ -80,6 +83,9 @@ class FacetSizes:
     def in_ufl(self, constants: fem.FunctionSpace) -> tuple[Expr, Expr]:
         """Return h_F on the interior facets and on the boundary, given the space DG0."""
         mesh = constants.mesh
+        if degree_of(mesh) > 1:  # There UFL knows no sizes.
+            lengths = by_side(mesh, self.lengths)
+            return lengths("+"), lengths
         bound = new_function(constants)
         bound.x.array[:] = self._bounds
         bound.x.scatter_forward()
@@ -87,6 +93,14 @@ class FacetSizes:
         diameter = area if mesh.topology.dim == 2 else ufl.MaxFacetEdgeLength(mesh)
         inner = at_most(diameter("+"), area("+") * at_most(bound("+"), bound("-")))
         return inner, at_most(diameter, area * bound)
+
+    def areas_in_ufl(self, mesh: Mesh) -> tuple[Expr, Expr]:
+        """Return |F|, and the factor that turns an integral over F into one over the flat facet."""
+        if degree_of(mesh) == 1:
+            return ufl.FacetArea(mesh), ufl.as_ufl(1)
+        areas = by_side(mesh, self.areas)
+        scale = ufl.classes.FacetJacobianDeterminant(mesh) / (mesh.topology.dim - 1)
+        return areas, areas / abs(scale)
 
 
 def _mean_around(mesh: Mesh, values: np.ndarray) -> np.ndarray:

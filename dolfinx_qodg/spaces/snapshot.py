@@ -22,7 +22,7 @@ class Snapshot:
         if points is not None:
             points = together(V.mesh.comm, partial(current_numbers, points, "Points"))
         values = [V.mesh.geometry.x, points, *others]
-        values += [part for c in choices.dirichlet or [] for part in (c.value, c.facets)]
+        values += [part for c in choices.dirichlet or [] for part in vars(c).values()]
         self._comm = lasting_comm(V.mesh.comm)
         self._originals = values  # While they live, nothing else can take their identities.
         self.values = [_record(value) for value in values]

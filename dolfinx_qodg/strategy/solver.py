@@ -199,6 +199,6 @@ class Solver:
 
 def _out_of_balance(excess: str) -> DataError:
     return DataError(
-        "A piece of the mesh has no Dirichlet part, and no term in u holds it, so its load must be "
-        f"in balance: {excess}. Balance it, or add a Dirichlet or Robin condition."
+        "A piece of the mesh is free to move, as no Dirichlet part or term in u holds it, so its "
+        f"load must be in balance: {excess}. Balance it, or add a Dirichlet or Robin condition."
     )

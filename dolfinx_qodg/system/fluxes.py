@@ -33,7 +33,7 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     boundary = system.discrete.boundary
     load = system.terms.load.right_side
     chosen = boundary.select(facets)
-    fixed = chosen & boundary.sides
+    fixed = chosen & boundary.fixed
     defect = defect_of(system, system.terms.stress.scheme.stresses)
 
     W = defect.function_space
@@ -45,14 +45,15 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
         rows = vector.x.array.reshape(-1, system.width) * weights[:, None]
         return np.asarray(rows[: layout.index_map.size_local].sum(axis=0))
 
-    # A ds term of the load on Γ_D never acts, and is no part of the flux there.
-    part = one * _shares(boundary, layout, fixed)
-    flux = tested(load.on_sides(boundary.sides), part) - tested(defect, part)
-    flux += tested(load.on_sides(chosen & ~fixed), one)
-    for penalty in system.terms.penalties:
-        flux -= penalty.on_sides(fixed)
+    flux = tested(load.on_sides(chosen & ~fixed), one)
     if isinstance(system.unknowns, FreeNodes):
         flux += _at_fixed_nodes(system, system.unknowns, defect, fixed)
+    flux -= system.E.wall_forces(defect, chosen)
+    # A ds term of the load on a fixed facet never acts, and is no part of the flux there.
+    part = one * _shares(boundary, layout, fixed)
+    flux += tested(load.on_sides(boundary.fixed), part) - tested(defect, part)
+    for penalty in system.terms.penalties:
+        flux -= penalty.on_sides(chosen & boundary.sides)
     return np.asarray(system.discrete.comm.allreduce(flux))
 
 
@@ -69,5 +70,5 @@ def _at_fixed_nodes(
 
 
 def _shares(boundary: Boundary, layout: Layout, sides: np.ndarray) -> np.ndarray:
-    """Return the share of some sides among those of Γ_D at each node."""
+    """Return the share of some sides among the fixed ones at each node."""
     return np.asarray(boundary.nodes(layout, sides) / np.maximum(boundary.nodes(layout), 1))

@@ -18,11 +18,12 @@ from ..backend.mpi.numbering import Numbering
 from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
 from ..backend.reference import interpolation, lagrange
 from ..laws.relaxation import Relaxation
-from ..meshes.geometry import cell_entities, vertex_points
+from ..meshes.geometry import vertex_points
 from ..meshes.refinement import RefinedMesh, child_corners
 from ..spaces.boundary import Layout
 from ..spaces.discretization import Discretization
 from ..terms.motions import rigid_motions
+from .coarse_walls import CoarseWalls
 from .sum import Equations
 from .unknowns import Unknowns
 
@@ -33,6 +34,7 @@ class _Space(NamedTuple):
     numbering: Numbering
     element: FiniteElement | None  # None on an ancestor of the mesh.
     points: Callable[[], np.ndarray]
+    walls: CoarseWalls | None
 
 
 class CoarseSpaces:
@@ -40,7 +42,7 @@ class CoarseSpaces:
 
     Their functions have no jumps. So the first matrix is that of the `cells` alone: leaving out
     the penalty spares work and cancellation. Only for the bubbles of Crouzeix-Raviart it is the
-    restriction of the whole `compact` matrix.
+    restriction of the whole `compact` matrix, whose penalty then holds the walls.
     """
 
     def __init__(
@@ -66,7 +68,7 @@ class CoarseSpaces:
         finer = unknowns.numbering
         above = discrete.broken.ufl_element().basix_element
         for space in itertools.takewhile(
-            lambda s: s.numbering.total, _spaces(discrete, not has_bubbles)
+            lambda s: s.numbering.total, _spaces(discrete, has_bubbles)
         ):
             columns = numbering = space.numbering.widened() if has_bubbles else space.numbering
             if space.element is None:
@@ -79,12 +81,20 @@ class CoarseSpaces:
                 if not self.prolongations:
                     self._first = Restricted(self._cells, numbering, reference)
                     reference = reference if cr is None else cr.continuous(space.element)
-            self.prolongations.append(transfer(finer, columns, reference))
+            self.prolongations.append(self._along_walls(transfer(finer, columns, reference), space))
             self._spaces.append(space)
             if numbering.sizes[1] <= enough:
                 break
             finer = numbering
             above = space.element
+
+    def _along_walls(self, prolongation: PETSc.Mat, space: _Space) -> PETSc.Mat:
+        """Keep the next prolongation, from a space, to the free directions at both of its ends."""
+        if space.walls is not None:
+            prolongation = prolongation.matMult(space.walls.projection)
+        if self._spaces and (finer := self._spaces[-1].walls) is not None:
+            prolongation = finer.projection.matMult(prolongation)
+        return prolongation
 
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the first coarse matrix, or None if every cell is about as stiff as it was."""
@@ -94,11 +104,20 @@ class CoarseSpaces:
         if not (self.prolongations and is_stale):
             return None
         self._stiffness = stiffness
-        if self._first is not None:
-            self._first.assemble()
+        if self._first is None:
+            self._matrix = self._compact.ptap(self.prolongations[0], result=self._matrix)
+            return self._matrix
+        self._first.assemble()
+        if (walls := self._spaces[0].walls) is None:
             return self._first.matrix
-        self._matrix = self._compact.ptap(self.prolongations[0], result=self._matrix)
+        self._matrix = self._first.matrix.ptap(walls.projection, result=self._matrix)
+        walls.regularize(self._matrix)
         return self._matrix
+
+    def regularize(self, depth: int, matrix: PETSc.Mat) -> None:
+        """Make a deeper Galerkin matrix regular in the directions that walls fix."""
+        if (walls := self._spaces[depth].walls) is not None:
+            walls.regularize(matrix)
 
     def has_soft_modes(self) -> bool:
         """Tell whether the law sees no rotations."""
@@ -106,13 +125,15 @@ class CoarseSpaces:
 
     def soft_modes(self, depth: int, units: np.ndarray) -> PETSc.NullSpace:
         """Return the rigid motions in a coarse space, whose components have these units."""
-        numbering, _, points = self._spaces[depth]
+        numbering, _, points, walls = self._spaces[depth]
         traits = self._relaxation.traits
         x = points()[numbering.owned, : self.dim]
         modes: list[PETSc.Vec] = []
         for motion in rigid_motions(x, traits.turning, traits.units / units):
             mode = PETSc.Vec().createMPI(numbering.sizes, numbering.width, numbering.comm)
             mode.array[:] = motion.ravel()
+            if walls is not None:
+                mode = walls.projection @ mode
             for other in modes:
                 mode.axpy(-mode.dot(other), other)
             mode.normalize()
@@ -124,38 +145,52 @@ class CoarseSpaces:
         return self._relaxation.law.p < 2
 
 
-def _spaces(discrete: Discretization, with_degree_k: bool) -> Iterator[_Space]:
+def _spaces(discrete: Discretization, has_bubbles: bool) -> Iterator[_Space]:
     mesh = discrete.mesh
     dim = discrete.dim
-    boundary = discrete.boundary
-    if discrete.degree > 1 and with_degree_k:
-        space = discrete.space(discrete.degree, False)
-        layout = Layout.of(space)
-        numbering = Numbering(
-            layout.index_map, layout.cells, discrete.width, boundary.nodes(layout) > 0
-        )
-        yield _Space(numbering, space.ufl_element().basix_element, space.tabulate_dof_coordinates)
+    width = discrete.width
+    walls = None if has_bubbles else discrete.walls
 
-    vertices = mesh.topology.index_map(0)
-    cells = cell_entities(mesh, 0)
-    closure = np.array(lagrange(dim, 1).entity_closure_dofs[dim - 1])
-    fixed = boundary.nodes(Layout(vertices, cells, closure)) > 0
-    yield _Space(
-        Numbering(vertices, cells, discrete.width, fixed),
-        lagrange(dim, 1),
-        partial(vertex_points, mesh),
-    )
+    def held(layout: Layout, element: FiniteElement) -> np.ndarray:
+        """Return the projector on what is fixed at each node. Without walls it is one number."""
+        is_fixed = discrete.boundary.nodes(layout)[:, None, None] > 0
+        if walls is None:
+            return is_fixed
+        projectors = np.zeros((len(is_fixed), width, width))
+        directions = walls.directions(layout, element)
+        projectors[directions.nodes] = directions.projectors
+        return np.where(is_fixed, np.eye(width), projectors)
+
+    def space(
+        layout: Layout,
+        projectors: np.ndarray,
+        element: FiniteElement | None,
+        points: Callable[[], np.ndarray],
+    ) -> _Space:
+        is_fixed = np.rint(projectors.trace(axis1=1, axis2=2)) == projectors.shape[1]
+        numbering = Numbering(layout.index_map, layout.cells, width, is_fixed)
+        along = None if walls is None else CoarseWalls(numbering, projectors)
+        return _Space(numbering, element, points, along)
+
+    if discrete.degree > 1 and not has_bubbles:
+        V = discrete.space(discrete.degree, False)
+        element = V.ufl_element().basix_element
+        layout = Layout.of(V)
+        yield space(layout, held(layout, element), element, V.tabulate_dof_coordinates)
+
+    layout = Layout.of_vertices(mesh)
+    projectors = held(layout, lagrange(dim, 1))
+    yield space(layout, projectors, lagrange(dim, 1), partial(vertex_points, mesh))
 
     # Where each vertex of a parent stands in the list of its children's vertices.
     inherited = child_corners(dim).reshape(-1, dim + 1).argmax(axis=0)
     while isinstance(mesh, RefinedMesh):
-        families = cells[: num_cells(mesh)].reshape(-1, (dim + 1) << dim)
+        families = layout.cells[: num_cells(mesh)].reshape(-1, (dim + 1) << dim)
         mesh = mesh.parent
-        vertices = mesh.topology.index_map(0)
-        cells = cell_entities(mesh, 0)
-        marks = np.zeros(local_size(vertices))
-        marks[cells[: len(families)]] = fixed[families[:, inherited]]
-        fixed = summed(vertices, marks) > 0
-        yield _Space(
-            Numbering(vertices, cells, discrete.width, fixed), None, partial(vertex_points, mesh)
-        )
+        layout = Layout.of_vertices(mesh)
+        values = np.zeros((local_size(layout.index_map), *projectors.shape[1:]))
+        counts = np.zeros((len(values), 1, 1))
+        values[layout.cells[: len(families)]] = projectors[families[:, inherited]]
+        counts[layout.cells[: len(families)]] = 1
+        projectors = summed(layout.index_map, values) / summed(layout.index_map, counts)
+        yield space(layout, projectors, None, partial(vertex_points, mesh))

@@ -9,7 +9,7 @@ from ..backend.mpi.sharing import new_function
 from ..laws.formula import Formula
 from ..laws.relaxation import Relaxation
 from ..operators.loads import Load, RightSide
-from ..operators.smoother import SmoothingMap
+from ..operators.smoother import smoothing_map
 from ..schemes.scheme import Builder
 from ..spaces.discretization import Discretization
 from ..terms.floating import Anchored, Floating
@@ -19,6 +19,7 @@ from ..terms.reaction import Reaction
 from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
 from ..terms.term import Term
+from ..terms.wall_penalty import WallPenalty
 from .crouzeix_raviart import FreeNodes
 from .system import System, Terms
 from .unknowns import Unknowns
@@ -46,7 +47,7 @@ def pose(discrete: Discretization, recipe: Recipe) -> System:
     """Build the system."""
     unknowns = FreeNodes(discrete, recipe.u) if discrete.is_cr else Unknowns(discrete, recipe.u)
     u = unknowns.broken
-    E = SmoothingMap(discrete, recipe.averaging)
+    E = smoothing_map(discrete, recipe.averaging)
     in_load = {recipe.u: u} if recipe.is_unknown else {}
     right_side = RightSide(discrete, E.space, recipe.loads, in_load)
     # The law sees a copy of u, which can be frozen.
@@ -60,9 +61,12 @@ def pose(discrete: Discretization, recipe: Recipe) -> System:
     else:
         load = FixedLoad(discrete, right_side, E)
 
-    penalties: list[Penalty | StiffPenalty] = []
+    penalties: list[Penalty | WallPenalty | StiffPenalty] = []
     if recipe.alpha != 0 or load.holds_u:
-        penalties.append(Penalty(discrete, relaxation, u, recipe.alpha, load))
+        penalty = Penalty(discrete, relaxation, u, recipe.alpha, load)
+        penalties.append(penalty)
+        if discrete.walls is not None:
+            penalties.append(WallPenalty(discrete, discrete.walls, u, penalty))
     is_sized = recipe.alpha is None and not relaxation.law.is_built_in
     if is_sized and discrete.width > 1 and not stress.scheme.is_stable:
         penalties.append(StiffPenalty(discrete, u, stress.measured))

@@ -18,6 +18,7 @@ from ..terms.penalty import Penalty
 from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
 from ..terms.term import Term
+from ..terms.wall_penalty import WallPenalty
 from .hierarchy import CoarseSpaces
 from .sum import Sum
 from .unknowns import Unknowns
@@ -31,7 +32,7 @@ class Terms(NamedTuple):
 
     stress: Stress
     load: FixedLoad
-    penalties: Sequence[Penalty | StiffPenalty]
+    penalties: Sequence[Penalty | WallPenalty | StiffPenalty]
     others: Sequence[Term]
     constraint: Anchored
 
@@ -66,6 +67,7 @@ class System:
         self.alpha = alpha
         self.width = discrete.width
         self.dim = discrete.dim
+        self.is_one_vector = discrete.boundary.has_slip
         self.law = relaxation.law
         self.measured = terms.stress.measured
         self.holds_u = relaxation.u is not None or terms.load.holds_u

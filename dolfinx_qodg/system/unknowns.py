@@ -12,9 +12,8 @@ from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.numbering import Numbering, owned_vector
 from ..backend.mpi.ranks import num_cells
 from ..backend.mpi.sharing import new_function
-from ..backend.reference import barycentric, tabulate
 from ..meshes.descent import Descendant
-from ..meshes.refinement import RefinedMesh, child_corners
+from ..meshes.refinement import RefinedMesh
 from ..spaces.crouzeix_raviart import CrouzeixRaviart
 from ..spaces.discretization import Discretization
 from .sum import Equations, Sum
@@ -117,20 +116,12 @@ class Unknowns:
                 "qodg.refine split once into it."
             )
         element = V.ufl_element().basix_element
-        dim = self._discrete.dim
         source = start.function_space
-        given = self._by_node(start)[source.dofmap.list[: num_cells(source.mesh)]]
-        nodes = barycentric(element.points)
-        if source.mesh is mesh:
-            values = given
-        elif isinstance(mesh, Descendant):
-            basis = tabulate(element, (nodes @ mesh.corners()).reshape(-1, dim + 1)[:, 1:])
-            at_nodes = basis.reshape(cells, len(nodes), element.dim) @ mesh.from_parents(given)
-            values = apply_to_cells(self._discrete.comm, element.interpolation_matrix, at_nodes)
-        else:
-            rows = [tabulate(element, x[:, 1:]) for x in nodes @ child_corners(dim)]
-            matrix = np.vstack([element.interpolation_matrix @ basis for basis in rows])
-            values = apply_to_cells(self._discrete.comm, matrix, given)
+        values = self._by_node(start)[source.dofmap.list[: num_cells(source.mesh)]]
+        if source.mesh is not mesh:
+            values = mesh.at_points(element, values, element.points)
+        if source.mesh is not mesh and not element.interpolation_is_identity:
+            values = apply_to_cells(self._discrete.comm, element.interpolation_matrix, values)
         by_node = values.reshape(-1, self.numbering.width)
         self._by_node(self.u)[V.dofmap.list[:cells].ravel()] = by_node
 

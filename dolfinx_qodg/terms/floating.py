@@ -1,8 +1,8 @@
-"""Pieces of the mesh that have no Dirichlet part.
+"""Pieces of the mesh that have no facet on which all of u is fixed.
 
 Constants cost no energy there, nor do rotations under a law of the symmetric gradient. For the
-motions N that no term in u resists either, the equations Nᵀ F = 0 give way to Nᵀ M u = 0, with the
-mass matrix M. So u has mean zero, and the load must be in balance by itself.
+motions N that no wall, period or term in u resists either, the equations Nᵀ F = 0 give way to
+Nᵀ M u = 0, with the mass matrix M. So u has mean zero, and the load must be in balance by itself.
 """
 
 from petsc4py import PETSc
@@ -14,20 +14,24 @@ from ..backend.matrices.cellwise import BlockDiagonal, apply_to_cells
 from ..backend.matrices.products import Product, SumOfProducts, multiplied_out
 from ..backend.matrices.sparse import shell
 from ..backend.mpi.numbering import owned_vector
-from ..backend.reference import barycentric, mass
+from ..backend.mpi.ranks import maximum
+from ..backend.reference import mass
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import cell_corners
+from ..meshes.mapping import bulges, degree_of
 from ..spaces.discretization import Discretization
+from .held_motions import Hold, hold
 from .load import FixedLoad, Resistance
 from .motions import Unresisted, families, rigid_motions
 from .term import Blocks, Term
 
 _IMBALANCE = 1e-4  # Against the whole load. Less is put down to quadrature, and spread evenly.
+_MISFITS = 4.0  # So are this many times the share by which the cells miss a free motion.
 _WEAK = 1e-10  # The Jacobian's hold on a motion that terms in u resist, but not at this u.
 
 
 class Anchored(Term):
-    """The constraint where each piece has a Dirichlet part, which leaves the equations alone."""
+    """The constraint where each piece has a fixed facet, which leaves the equations alone."""
 
     def read(self, may_turn: bool = True) -> None:
         """Find the free motions."""
@@ -67,8 +71,9 @@ class Floating(Anchored):
         corners = cell_corners(discrete.mesh, slice(discrete.num_cells))
         moments = self._sums(self._volumes * corners.mean(axis=1).T)
         centres = moments / self._sums(self._volumes[None])
-        x = barycentric(element.points) @ corners - centres[self._piece, None]
+        x = discrete.node_positions(slice(discrete.num_cells)) - centres[self._piece, None]
         self._x = x / discrete.diameter
+        self._holds: dict[tuple[int, ...], Hold] = {}  # By the components that turn.
         self._is_active = False
         self._is_free = np.zeros((self._count, discrete.width), dtype=bool)
 
@@ -76,17 +81,24 @@ class Floating(Anchored):
         """Find the free motions. If u `may_turn`, the rotations that the law ignores may be."""
         discrete = self._discrete
         traits = self._relaxation.traits
-        self._motions = rigid_motions(
-            self._x, traits.turning if may_turn else (), np.ones(discrete.width)
-        )
+        turning = traits.turning if may_turn else ()
+        self._motions = rigid_motions(self._x, turning, np.ones(discrete.width))
         self._labels = families(traits, len(self._motions))
-        weighted = [apply_to_cells(discrete.comm, self._mass, m) for m in self._motions]
-        self._weighted = np.array(weighted) * self._volumes[:, None, None]
+        self._weighted = np.array([self._mass_times(motion) for motion in self._motions])
         self._gram = np.stack([self._moments(self._motions, m) for m in self._weighted], 2)
 
-        found = [np.zeros((2, *self._gram.shape))]
+        if turning not in self._holds:
+            self._holds[turning] = hold(
+                discrete, self._x, turning, self._gram / self._gram[:, :1, :1]
+            )
+        held, misfit = self._holds[turning]
+        self._slack = _IMBALANCE + _MISFITS * (misfit + (self._unturned() if turning else 0.0))
+        is_kin = self._labels[:, None] == self._labels
+        found = [np.array([held * is_kin, held.any(axis=(1, 2), keepdims=True) * is_kin])]
         self._pieces = self._unresisted(found)
         self._weak = self._free = np.array([piece.inverse for piece in self._pieces])
+        is_same = is_kin[:, : discrete.width]
+        self._is_walled = ~(self._free.any(axis=2) @ is_same)
         for i, resistance in enumerate(self._load.resistances()):
             found.append(self._tested(resistance))
             self._pieces = self._unresisted(found)
@@ -96,7 +108,6 @@ class Floating(Anchored):
             if not self._free.any():
                 break
         self._is_active = bool(self._weak.any())
-        is_same = self._labels[:, None] == self._labels[: discrete.width]
         self._is_free = self._free.any(axis=2) @ is_same
 
     def imbalance(self, with_law: bool) -> str | None:
@@ -118,7 +129,7 @@ class Floating(Anchored):
         for piece, parts, size in zip(self._pieces, excesses, sizes, strict=True):
             whole = np.where(piece.coupled, size * piece.weights, 0.0).max(axis=1) / piece.weights
             share = np.divide(np.abs(parts), whole, out=0 * parts, where=whole > 0).max()
-            if share > _IMBALANCE:
+            if share > self._slack:
                 total = ", ".join(f"{value:.6g}" for value in parts[:width] * flux_units)
                 torque = np.linalg.norm(parts[width:]) * self._discrete.diameter
                 turning = f" with a torque of {torque:.6g}" if torque else ""
@@ -141,10 +152,30 @@ class Floating(Anchored):
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Keep the compact matrix regular, by the mass matrix in the components that need it.
 
-        Those are the free ones, and any that the blocks of the terms in u do not hold.
+        Those are the free ones, and any that neither walls nor the blocks of the terms in u hold.
         """
-        is_held = self._sums(self._load.holds().T) > 0
+        is_held = self._is_walled | (self._sums(self._load.holds().T) > 0)
         self._add_mass(blocks.cells, np.where(self._is_free | ~is_held, 1.0, 0.0))
+
+    def _mass_times(self, values: np.ndarray) -> np.ndarray:
+        """Apply the mass matrix of the loose pieces to values by cell, node and component."""
+        discrete = self._discrete
+        result = apply_to_cells(discrete.comm, self._mass, values) * self._volumes[:, None, None]
+        bent = discrete.bent
+        result[bent.cells] = (
+            bent.mass(discrete.broken.ufl_element().basix_element) @ values[bent.cells]
+        )
+        result[self._piece < 0] = 0
+        return np.asarray(result)
+
+    def _unturned(self) -> float:
+        """Return by what share V_h misses a rotation, as it does on cells of a higher degree."""
+        discrete = self._discrete
+        if discrete.degree >= degree_of(discrete.mesh):
+            return 0.0
+        return (
+            maximum(discrete.comm, bulges(discrete.mesh, discrete.bent.cells)) / discrete.diameter
+        )
 
     def _constrain(self, F: PETSc.Vec, u: PETSc.Vec, weak: float) -> None:
         """Exchange the equations of the free motions, in a residual or a Jacobian's product."""

@@ -20,6 +20,8 @@ def rigid_motions(x: np.ndarray, turning: tuple[int, ...], units: np.ndarray) ->
 
 def families(traits: Traits, count: int) -> np.ndarray:
     """Label the first `count` motions by their component. Those that turn together share one."""
+    if traits.is_one_vector:
+        return np.zeros(count, dtype=int)
     first = min(traits.turning, default=0)
     labels = [first if a in traits.turning else a for a in range(len(traits.groups))]
     return np.array(labels + [first] * (count - len(labels)))

@@ -1,9 +1,11 @@
-"""The term of the shifted penalty, over the interior facets and Γ_D.
+"""The term of the shifted penalty, over the interior facets and the fixed ones.
 
     J(u; z) = α ⟨c S_β([[u]] / h_F), [[z]]⟩ + ½ ⟨r (|K| / |F|) [[u]], [[z]]⟩
 
 For each component, c is the size of the law, and r that of the load's derivative by u.
 """
+
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -53,14 +55,15 @@ class Penalty(Term):
         is_sized = alpha is None and not relaxation.law.is_built_in
         self._c = new_function(discrete.vertices) if is_sized else None
         self._r = new_function(discrete.vertices) if load.holds_u else None
-        self._fields = self._field(self._c), self._field(self._r)
-        self._last: LastStep | None = None
         self._facets = penalized_facets(discrete)
+        if discrete.boundary.has_walls:  # They have a term of their own.
+            self._facets = _only(self._facets, ~discrete.boundary.walls)
+        self._sides = PenalizedSides(discrete, self._facets, self.fields())
         if self._c is not None:
             _spread(self._c, relaxation.sizes())
 
-    def form(self, sides: np.ndarray | None = None) -> ufl.Form:
-        """Return J(u; z), or its part on some `sides` of Γ_D."""
+    def form(self) -> ufl.Form:
+        """Return J(u; z), with its part on any walls."""
         discrete = self._discrete
         alpha = fem.Constant(discrete.mesh, self._alpha)
 
@@ -69,11 +72,11 @@ class Penalty(Term):
             sizes = None if self._c is None else F.mean(self._c)
             value = alpha * self._relaxation.shifted_flux(slope, sizes)
             if self._r is not None:
-                r = F.mean(self._r / (2 * ufl.FacetArea(discrete.mesh)))
+                r = F.mean(self._r / (2 * discrete.facet_areas[0]))
                 value += ufl.elem_mult(r, facet_length(discrete, F) * slope)
             return value if A.ufl_shape else value[0]
 
-        return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux, sides)
+        return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux)
 
     def follow(self) -> None:
         """Set c and r |K| from their values in the cells."""
@@ -92,42 +95,38 @@ class Penalty(Term):
 
     def add_residual(self, F: PETSc.Vec) -> None:
         """Add J(u; ·)."""
-        add_penalty(self._discrete.comm, *self._arguments(), F.array)
+        self._sides.add(self.law(), *self._state(), F.array)
 
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
-        """Write J' by side. For p < 2 and after a first step, one that does not overshoot."""
-        u = self._u.x.array
-        if self._relaxation.numbers.exponent[0] >= 2:
-            self._last = None
-        elif is_first or self._last is None:
-            shape = *blocks.sides.shape[:2], len(self._facets.weights), self._discrete.width
-            self._last = LastStep(u.copy(), np.ones(shape))
-        linearize_penalty(self._discrete.comm, *self._arguments(), self._last, blocks.sides)
-        if self._last is not None:
-            self._last.u[:] = u
+        """Write J' by side."""
+        self._sides.linearize(self.law(), *self._state(), is_first, blocks.sides)
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
-        form = self._discrete.compiler.form(self.form(sides))
-        return np.asarray(
-            fem.assemble_vector(form).array.reshape(-1, self._discrete.width).sum(axis=0)
-        )
+        residual = np.zeros_like(self._u.x.array)
+        chosen = PenalizedSides(self._discrete, _only(self._facets, sides), self.fields())
+        chosen.add(self.law(), *self._state(), residual)
+        return np.asarray(residual.reshape(-1, self._discrete.width).sum(axis=0))
 
-    def _field(self, function: fem.Function | None) -> VertexField | None:
-        if function is None:
-            return None
-        return VertexField(
-            values=function.x.array.reshape(-1, self._discrete.width),
-            vertices=read_only(function.function_space.dofmap.list),
-            corners=self._discrete.sides.tables.corners,
-        )
+    def fields(self, cells: np.ndarray | slice = slice(None)) -> list[VertexField | None]:
+        """Return c and r |K| for the loops, on some cells."""
 
-    def _arguments(self) -> tuple[object, ...]:
+        def field(function: fem.Function) -> VertexField:
+            return VertexField(
+                values=function.x.array.reshape(-1, self._discrete.width),
+                vertices=read_only(function.function_space.dofmap.list[cells]),
+                corners=self._discrete.sides.tables.corners,
+            )
+
+        return [None if function is None else field(function) for function in (self._c, self._r)]
+
+    def law(self) -> JumpLaw:
+        """Return the current law of the jumps, for the loops."""
         discrete = self._discrete
         numbers = self._relaxation.numbers
         ones = np.ones(discrete.width)
         is_sized = self._c is not None
-        law = JumpLaw(
+        return JumpLaw(
             power=numbers.exponent[0] - 2,
             lift=numbers.lift[0],
             delta=numbers.delta[0],
@@ -139,8 +138,42 @@ class Penalty(Term):
             pivot=tuple(numbers.pivot),
             metric=tuple(self._relaxation.traits.metric.ravel()),
         )
-        state = discrete.data.at_points, self._u.x.array
-        return discrete.sides.sizes, self._facets, law, *self._fields, *state
+
+    def _state(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._discrete.data.at_points, self._u.x.array
+
+
+class PenalizedSides:
+    """The penalty's loops on the sides that have an area in some tables."""
+
+    def __init__(
+        self, discrete: Discretization, facets: Facets, fields: list[VertexField | None]
+    ) -> None:
+        self._discrete = discrete
+        self._facets = facets
+        self._fields = fields
+        self._last: LastStep | None = None
+
+    def add(self, law: JumpLaw, data: np.ndarray, u: np.ndarray, residual: np.ndarray) -> None:
+        """Add J(u; ·)."""
+        add_penalty(*self._arguments(law), data, u, residual)
+
+    def linearize(
+        self, law: JumpLaw, data: np.ndarray, u: np.ndarray, is_first: bool, blocks: np.ndarray
+    ) -> None:
+        """Write J' by side. For p < 2 and after a first step, one that does not overshoot."""
+        if law.power >= 0:
+            self._last = None
+        elif is_first or self._last is None:
+            shape = *blocks.shape[:2], len(self._facets.weights), self._discrete.width
+            self._last = LastStep(u.copy(), np.ones(shape))
+        linearize_penalty(*self._arguments(law), data, u, self._last, blocks)
+        if self._last is not None:
+            self._last.u[:] = u
+
+    def _arguments(self, law: JumpLaw) -> tuple[Any, ...]:
+        discrete = self._discrete
+        return discrete.comm, discrete.sides.sizes, self._facets, law, *self._fields
 
 
 def penalized_facets(discrete: Discretization) -> Facets:
@@ -154,6 +187,10 @@ def penalized_facets(discrete: Discretization) -> Facets:
     return Facets(
         rule.on, sides.across, sides.slots, rule.weights, rule.basis, sizes.lengths, areas
     )
+
+
+def _only(facets: Facets, sides: np.ndarray) -> Facets:
+    return facets._replace(areas=np.where(sides, facets.areas, 0.0))
 
 
 def _spread(function: fem.Function, sizes: np.ndarray) -> None:

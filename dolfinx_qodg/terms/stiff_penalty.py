@@ -17,6 +17,7 @@ from ..backend.mpi.sharing import new_function
 from ..forms.statements import Facet, default_alpha, penalty
 from ..probing.own_law import BuiltInLaw
 from ..spaces.discretization import Discretization
+from ..spaces.facet_geometry import by_side
 from .penalty import penalized_facets
 from .term import Blocks, Term
 
@@ -41,7 +42,7 @@ class StiffPenalty(Term):
 
         def flux(A: Expr, F: Facet) -> Expr:
             X = F.mean(self._X)
-            n = F.normal
+            n = F.normal if not discrete.is_curved else self._flat_normal(F)
             return ufl.as_tensor(alpha * n[i] * X[a, i, b, j] * n[j] * A[b], (a,))
 
         return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux)
@@ -64,19 +65,27 @@ class StiffPenalty(Term):
         """Add the term."""
         nodes = self._discrete.broken.dofmap.list.shape[1]
         by_cell = F.array.reshape(-1, nodes, self._discrete.width)
-        moments = np.einsum("qj,cfqa->fcja", self._facets.basis, self._fluxes())
-        for on, part in zip(self._facets.on, moments, strict=True):
+        for on, part in zip(self._facets.on, self._forces().swapaxes(0, 1), strict=True):
             by_cell[:, on] += part
 
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Add the derivative to the blocks of the sides."""
         mass = self._facets.basis.T * self._facets.weights @ self._facets.basis
         sides = blocks.sides
-        sides += np.einsum("ij,cfab->cfiajb", mass, self._weights()).reshape(sides.shape)
+        own = np.einsum("ij,cfab->cfiajb", mass, self._weights()).reshape(sides.shape)
+        if (walls := self._discrete.walls) is not None:
+            own[walls.cells, walls.facets] = walls.sandwich(own[walls.cells, walls.facets])
+        sides += own
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of the term for z = 1 on some sides, for each component."""
-        return np.asarray(self._fluxes()[sides].sum(axis=(0, 1)))
+        return np.asarray(self._forces()[sides].sum(axis=(0, 1)))
+
+    def _flat_normal(self, F: Facet) -> Expr:
+        n = ufl.as_vector(
+            [by_side(self._discrete.mesh, n) for n in np.moveaxis(self._normals, 2, 0)]
+        )
+        return n("+") if F.is_interior else n
 
     def _weights(self) -> np.ndarray:
         """Return α |F| {n · X n} / h_F by cell and facet."""
@@ -89,9 +98,10 @@ class StiffPenalty(Term):
         factor = default_alpha(discrete.degree) * facets.areas / facets.lengths
         return np.asarray(np.einsum("cfi,cfaibj,cfj->cfab", factor[..., None] * n, mean, n))
 
-    def _fluxes(self) -> np.ndarray:
-        """Return the weighted flux by cell, facet, point and component."""
-        jumps = self._discrete.sides.jumps(self._u.x.array, self._discrete.data.at_points)
-        return np.asarray(
-            np.einsum("cfab,cfqb,q->cfqa", self._weights(), jumps, self._facets.weights)
-        )
+    def _forces(self) -> np.ndarray:
+        """Return the residual by cell, facet, node of the side and component."""
+        moments = self._facets.basis.T * self._facets.weights @ self._discrete.jumps(self._u)
+        forces = np.einsum("cfab,cfjb->cfja", self._weights(), moments)
+        if (walls := self._discrete.walls) is not None:
+            forces[walls.cells, walls.facets] = walls.tested(forces[walls.cells, walls.facets])
+        return np.asarray(forces)

@@ -36,6 +36,7 @@ class Tables(NamedTuple):
         weights: They add up to 1.
         corners: The barycentric coordinates of the points on a facet.
         basis: The value of each node's function at each point.
+        projection: Takes values at the points to the nodes of their L² projection.
     """
 
     on: np.ndarray
@@ -44,6 +45,7 @@ class Tables(NamedTuple):
     weights: np.ndarray
     corners: np.ndarray
     basis: np.ndarray
+    projection: np.ndarray
 
 
 @functools.cache
@@ -65,7 +67,8 @@ def tables(element: FiniteElement, degree: int) -> Tables:
     corners = barycentric(points)
     inside = np.array([np.insert(corners, f, 0, axis=1)[:, 1:] for f in range(dim + 1)])
     basis = np.ascontiguousarray(tabulate(element, inside[0])[:, on[0]])
-    return Tables(on, turned, inside, weights / weights.sum(), corners, basis)
+    projection = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+    return Tables(on, turned, inside, weights / weights.sum(), corners, basis, projection)
 
 
 def _turn(vertices: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 
 from ..mpi.numbering import owned_sizes
 from ..mpi.ranks import lasting_comm
@@ -50,13 +49,3 @@ class Assembled:
         places = width * np.arange(count).repeat(np.diff(offsets)) + columns % width
         sums = np.bincount(places, values**2, count * width).astype(np.float64)
         return sums.reshape(count, width)
-
-
-def assemble_once(form: fem.Form) -> PETSc.Mat:
-    """Return the matrix of a form on any two spaces."""
-    theirs = assemble_matrix(form)
-    theirs.assemble()
-    sizes = theirs.getSizes()
-    entries = theirs.getValuesCSR()
-    theirs.destroy()
-    return PETSc.Mat().createAIJ(sizes, csr=entries, comm=lasting_comm(form.mesh.comm))

@@ -1,12 +1,14 @@
-"""a ∇_h - b R and its transpose, applied without a matrix."""
+"""a ∇_h - b R and its transpose, applied without a matrix on all cells that allow it."""
 
 import functools
+from typing import NamedTuple, Protocol
 
 from petsc4py import PETSc
 
 import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
+from scipy.sparse import csr_array
 
 from ..compilation.loop import read_only
 from ..loops import lifting as loops
@@ -26,6 +28,25 @@ def _reference(broken: FiniteElement, gradients: FiniteElement) -> tuple[np.ndar
     return derivatives.copy(), np.ascontiguousarray(dim * np.linalg.solve(mass(gradients), moments))
 
 
+class Data(Protocol):
+    """The Dirichlet data by slot, at the points of the sides' rule and at their nodes."""
+
+    at_points: np.ndarray
+    at_nodes: np.ndarray
+
+
+class Rows(NamedTuple):
+    """The map on some `cells`, as sparse matrices `on_u` and `on_data` at the points.
+
+    `derivatives` is its part a ∇_h, by cell, node of Σ_h, direction and node of V_h.
+    """
+
+    cells: np.ndarray
+    on_u: csr_array
+    on_data: csr_array
+    derivatives: np.ndarray
+
+
 class Lifting:
     """The map from V_h to `gradients`, for the `slopes` ∇λ_f of the owned cells."""
 
@@ -41,21 +62,22 @@ class Lifting:
         slots = 1 + sides.slots.max(initial=0)
         self._no_data = np.zeros((slots, sides.tables.on.shape[1], sides.width))
 
-    def apply(self, u: np.ndarray, data: np.ndarray, out: np.ndarray) -> None:
-        """Apply the map to u with its ghosts, less the Dirichlet data's nodes by slot."""
-        loops.apply(self._sides.comm, *self._tables(), data, read_only(u), out)
+    def apply(self, u: np.ndarray, data: Data | None, out: np.ndarray) -> None:
+        """Apply the map to u with its ghosts, less any Dirichlet data."""
+        at_nodes = self._no_data if data is None else data.at_nodes
+        loops.apply(self._sides.comm, *self._tables(), at_nodes, read_only(u), out)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the linear part times x."""
         u = x.array_r if self._liftings is None else self._sides.with_ghosts(x.array_r)
-        self.apply(u, self._no_data, y.array)
+        self.apply(u, None, y.array)
 
     def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the transpose times x."""
         sides = self._sides
         collect = sides.from_zero if self._liftings is None else sides.summing
         with collect(y.array) as sums:
-            loops.add_transpose(sides.comm, *self._tables(), read_only(x.array_r), sums)
+            self._add_transpose(x.array_r, sums)
 
     def sandwich(self, K: BlockDiagonal, out: BlockDiagonal) -> None:
         """Write ∇_hᵀ K ∇_h, for a = 1."""
@@ -64,6 +86,51 @@ class Lifting:
             sides.comm, sides.sizes, self._slopes, self._derivatives, K.blocks, out.blocks
         )
 
+    def _add_transpose(self, sigma: np.ndarray, out: np.ndarray) -> None:
+        loops.add_transpose(self._sides.comm, *self._tables(), read_only(sigma), out)
+
     def _tables(self) -> tuple[object, ...]:
         sides = self._sides
         return sides.sizes, sides.for_loops, self._slopes, self._derivatives, self._liftings
+
+
+class PatchedLifting(Lifting):
+    """The same, with `rows` of their own for some cells. The loops give 0 there."""
+
+    def __init__(
+        self,
+        sides: Sides,
+        gradients: fem.FunctionSpace,
+        slopes: np.ndarray,
+        a: float,
+        b: float,
+        rows: Rows,
+    ) -> None:
+        slopes = slopes.copy()
+        slopes[rows.cells] = 0
+        super().__init__(sides, gradients, slopes, a, b)
+        self._rows = rows
+        self._entries = gradients.element.space_dimension
+
+    def apply(self, u: np.ndarray, data: Data | None, out: np.ndarray) -> None:
+        """Apply the map to u with its ghosts, less any Dirichlet data."""
+        super().apply(u, data, out)
+        rows = self._rows
+        image = rows.on_u @ u[: rows.on_u.shape[1]]
+        if data is not None:
+            image += rows.on_data @ data.at_points.ravel()
+        out.reshape(-1, self._entries)[rows.cells] = image.reshape(-1, self._entries)
+
+    def sandwich(self, K: BlockDiagonal, out: BlockDiagonal) -> None:
+        """Write ∇_hᵀ K ∇_h, for a = 1."""
+        super().sandwich(K, out)
+        rows = self._rows
+        D = np.einsum("cixj,ab->ciaxjb", rows.derivatives, np.eye(self._sides.width))
+        D = D.reshape(len(D), self._entries, out.blocks.shape[1])
+        out.blocks[rows.cells] = D.swapaxes(1, 2) @ K.blocks[rows.cells] @ D
+
+    def _add_transpose(self, sigma: np.ndarray, out: np.ndarray) -> None:
+        super()._add_transpose(sigma, out)
+        rows = self._rows
+        image = rows.on_u.T @ sigma.reshape(-1, self._entries)[rows.cells].ravel()
+        out[: len(image)] += image

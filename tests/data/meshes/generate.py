@@ -26,11 +26,66 @@ def write(name, options=(), groups=True, box=False):
     gmsh.finalize()
 
 
+def write_shape(name, build, size, options):
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    dim = build(gmsh.model.occ)
+    for option, value in {"MeshSizeMin": size, "MeshSizeMax": size, **options}.items():
+        gmsh.option.setNumber(f"Mesh.{option}", value)
+    gmsh.model.mesh.generate(dim)
+    gmsh.write(str(HERE / f"{name}.msh"))
+    gmsh.finalize()
+
+
+def round_body(dim):
+    def build(occ):
+        occ.addDisk(0, 0, 0, 1, 1) if dim == 2 else occ.addSphere(0, 0, 0, 1)
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(dim, [1], 1, "body")
+        gmsh.model.addPhysicalGroup(dim - 1, [1], 2, "rim")
+        return dim
+
+    return build
+
+
+def link(copy, original, matrix, shift):
+    """Make the straight curve through one point the image of that through another."""
+    lines = [tag for _, tag in gmsh.model.getEntities(1) if gmsh.model.getType(1, tag) == "Line"]
+    curves = [[t for t in lines if gmsh.model.isInside(1, t, [*x, 0])] for x in (copy, original)]
+    rows = [*matrix[0], 0, shift[0], *matrix[1], 0, shift[1], 0, 0, 1, 0, 0, 0, 0, 1]
+    gmsh.model.mesh.setPeriodic(1, *curves, rows)
+
+
+def periodic_cell(occ):
+    square, disc = occ.addRectangle(0, 0, 0, 1, 1), occ.addDisk(0.5, 0.5, 0, 0.3, 0.3)
+    _, (both, (inclusion,)) = occ.fragment([(2, square)], [(2, disc)])
+    occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [inclusion[1]], 1, "inclusion")
+    gmsh.model.addPhysicalGroup(2, [tag for _, tag in both if tag != inclusion[1]], 2, "matrix")
+    link((1, 0.5), (0, 0.5), [[1, 0], [0, 1]], (1, 0))
+    link((0.5, 1), (0.5, 0), [[1, 0], [0, 1]], (0, 1))
+    return 2
+
+
+def sector(occ):
+    occ.intersect([(2, occ.addRectangle(0, 0, 0, 2, 2))], [(2, occ.addDisk(0, 0, 0, 1, 1))])
+    occ.synchronize()
+    link((0, 0.5), (0.5, 0), [[0, -1], [1, 0]], (0, 0))
+    return 2
+
+
 if __name__ == "__main__":
     for version in 2.2, 4.1:
         for binary, kind in enumerate(["text", "binary"]):
             options = {"MshFileVersion": version, "Binary": binary, "FirstNodeTag": 2000000000}
             write(f"halves_{version}_{kind}", options)
+            options = {"MshFileVersion": version, "Binary": binary, "ElementOrder": 2}
+            write_shape(f"periodic_{version}_{kind}", periodic_cell, 0.3, options)
+    for order in 2, 3:
+        write_shape(f"disc_{order}", round_body(2), 0.7, {"ElementOrder": order})
+        options = {"ElementOrder": order, "Binary": 1, "HighOrderOptimize": 1}
+        write_shape(f"ball_{order}", round_body(3), 0.8, options)
+    write_shape("sector", sector, 0.4, {})
     write("save_all", {"SaveAll": 1})
     write("no_groups", groups=False)
     write("quadrilaterals", {"RecombineAll": 1})
