@@ -6,10 +6,6 @@ misreads a point among other elements.
 
 import itertools
 import re
-import subprocess
-import sys
-import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +17,8 @@ from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 from scipy.spatial import KDTree
 
+from . import hdf5
+from .attributes import can_be_tags, check_chosen, guess
 from .contents import Block, Contents, Group, dimension
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
@@ -60,9 +58,7 @@ def read(paths: list[Path], chosen: list[str]) -> Contents:
     points = next((grid.points for grid in grids if grid.points is not None), None)
     if points is None:
         raise ValueError("it holds no mesh")
-    if unknown := set(chosen).difference(*(grid.attributes for grid in grids)):
-        known = sorted({name for grid in grids for name in grid.attributes})
-        raise ValueError(f"it has no whole-numbered cell attribute {unknown.pop()!r}, only {known}")
+    check_chosen(chosen, {name for grid in grids for name in grid.attributes})
     # meshio keeps the names of Gmsh's groups as <map key="name" dim="d">tag</map>.
     maps = re.findall(r'<map key="([^"]*)" dim="(\d)">(\d+)<', text)
     names = [(name, Group(int(d), int(tag))) for name, d, tag in maps]
@@ -100,7 +96,7 @@ def _grid(element: Element, folder: Path) -> _Grid:
             and attribute.get("AttributeType", "Scalar") == "Scalar"
         ):
             values = _array(attribute.findall("DataItem")[0], folder).ravel()
-            if len(values) == sum(len(run) for _, run in runs) and np.all(values % 1 == 0):
+            if len(values) == sum(len(run) for _, run in runs) and can_be_tags(values):
                 attributes[attribute.get("Name", "")] = values
     return _Grid(points, runs, attributes)
 
@@ -130,7 +126,9 @@ def _blocks(grids: list[_Grid], points: np.ndarray, chosen: list[str]) -> Iterat
     for grid in grids:
         is_settled = grid.dim in settled
         name = (
-            next((n for n in chosen if n in grid.attributes), None) if is_settled else _guess(grid)
+            next((n for n in chosen if n in grid.attributes), None)
+            if is_settled
+            else guess(grid.attributes)
         )
         ends = np.cumsum([len(nodes) for _, nodes in grid.runs])
         blocks = []
@@ -158,22 +156,6 @@ def _claim(
                 )
 
 
-def _guess(grid: _Grid) -> str | None:
-    """Take Gmsh's groups, or else the first attribute of integers, and name a doubtful choice."""
-    if "gmsh:physical" in grid.attributes:
-        return "gmsh:physical"
-    names = [name for name in grid.attributes if name != "gmsh:geometrical"]
-    integers = [name for name in names if grid.attributes[name].dtype.kind in "iu"]
-    choice = next(iter(integers or names), None)
-    if names and len(integers) != 1:
-        warnings.warn(
-            f"The tags are taken from the attribute {choice!r}, of {names}: "
-            "confirm or change that with attribute=.",
-            stacklevel=2,
-        )
-    return choice
-
-
 def _renumbered(nodes: np.ndarray, own: np.ndarray | None, points: np.ndarray) -> np.ndarray:
     """Find a grid's own points among those of the mesh."""
     if own is None or own is points:
@@ -191,22 +173,10 @@ def _array(item: Element, folder: Path) -> np.ndarray:
     text = (item.text or "").strip()
     if item.get("Format") == "HDF":
         name, dataset = text.rsplit(":", 1)
-        return _dataset(folder / name, dataset)
+        return hdf5.dataset(folder / name, dataset)
     if item.get("Format", "XML") != "XML" or "Reference" in item.attrib:
         raise ValueError("an array is neither in HDF5 nor in the XML")
     shape = [int(size) for size in item.attrib["Dimensions"].split()]
     kind = item.get("DataType") or item.get("NumberType") or ("Float" if "." in text else "Int")
     values = np.array(text.split(), dtype=np.float64).reshape(shape)
     return values if kind == "Float" or np.any(values % 1) else values.astype(np.int64)
-
-
-def _dataset(path: Path, name: str) -> np.ndarray:
-    """Read an array in a process of its own: in this one h5py may bind to DOLFINx's HDF5."""
-    script = "import sys, h5py, numpy; numpy.save(sys.argv[1], h5py.File(sys.argv[2])[sys.argv[3]])"
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "array.npy")
-        command = [sys.executable, "-P", "-c", script, str(copy), str(path), name]
-        result = subprocess.run(command, capture_output=True, text=True, errors="replace")
-        if result.returncode:
-            raise ValueError(result.stderr.strip().rpartition("\n")[2])
-        return np.asarray(np.load(copy))
