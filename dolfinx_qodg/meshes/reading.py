@@ -30,8 +30,10 @@ def read_mesh(
     attribute: str | Sequence[str] = (),
     simplices: bool = False,
 ) -> TaggedMesh:
-    """Read triangles or tetrahedra from Gmsh's .msh (2.2 or 4.1) or from .xdmf. Collective.
+    """Read triangles or tetrahedra from a file, with their groups. Collective.
 
+    The suffix tells the format: Gmsh (.msh), XDMF (.xdmf), VTK (.vtu, .pvtu, .vtk), Abaqus (.inp),
+    MED (.med) or Medit (.mesh, .meshb).
     Rank 0 reads the file and distributes it. Errors are raised on all ranks. See
     :ref:`what a file may hold <limits:Mesh files>`.
 
@@ -39,7 +41,7 @@ def read_mesh(
         path: The file.
         comm: The ranks.
         facets: A second XDMF file, with the tags of the facets.
-        attribute: The XDMF attribute that holds the tags, or one for cells and one for facets.
+        attribute: The XDMF or VTK cell data with the tags, or one for cells and one for facets.
         simplices: Whether to straighten curved cells, and split other shapes into simplices.
 
     Returns:
@@ -68,8 +70,11 @@ def read_mesh(
 def _parse(
     paths: list[Path], attributes: list[str], convert: bool
 ) -> tuple[Simplices, list[tuple[str, Group]]]:
-    from . import gmsh, xdmf  # meshio is slow to import, and only one rank needs it.
+    # meshio is slow to import, and only one rank needs it.
+    from . import abaqus, gmsh, med, medit, vtk_legacy, vtu, xdmf
 
+    with_attributes = {".vtu": vtu, ".pvtu": vtu, ".vtk": vtk_legacy}
+    others = {".msh": gmsh, ".inp": abaqus, ".med": med, ".mesh": medit, ".meshb": medit}
     for path in paths:
         if not path.is_file():
             raise FileNotFoundError(f"There is no mesh file {path}.")
@@ -77,12 +82,17 @@ def _parse(
     try:
         if suffixes <= {".xdmf", ".xmf"}:
             contents = xdmf.read(paths, attributes)
-        elif len(paths) > 1 or attributes:
-            raise ValueError("facets= and attribute= are for .xdmf files")
-        elif suffixes == {".msh"}:
-            contents = gmsh.read(paths[0])
+        elif len(paths) > 1:
+            raise ValueError("facets= is for .xdmf files")
+        elif (suffix := suffixes.pop()) in with_attributes:
+            contents = with_attributes[suffix].read(paths[0], attributes)
+        elif suffix not in others:
+            known = ", ".join([*others, *with_attributes])
+            raise ValueError(f"save the mesh as {known} or .xdmf")
+        elif attributes:
+            raise ValueError("attribute= is for XDMF and VTK files")
         else:
-            raise ValueError("save the mesh as Gmsh's .msh or as .xdmf")
+            contents = others[suffix].read(paths[0])
         mesh = simplices(contents, convert)
     except ValueError as error:
         raise ValueError(f"Cannot read {' with '.join(map(str, paths))}: {error}.") from error
