@@ -5,6 +5,7 @@ groups.
 """
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ _KINDS = {
 _OTHER_SHAPES = {"POG": "polygon", "PO2": "polygon", "POE": "polyhedron"}
 _ORDERS = {"H27": [*range(20), 24, 22, 21, 23, 20, 25, 26]}
 _NAME_LENGTH = 80
+_REVERSED = re.compile(r"G_\dD_-\d+")
 
 type _Arrays = dict[str, np.ndarray]
 
@@ -110,4 +112,10 @@ def _groups(arrays: _Arrays, mesh: str) -> dict[str, list[int]]:
             for start in range(0, len(data), _NAME_LENGTH):
                 name = decoded(data[start : start + _NAME_LENGTH].partition(b"\0")[0]).strip()
                 families.setdefault(name, []).append(int(arrays[f"{root}{match[1]}@NUM"]))
+    if strays := sorted(filter(_REVERSED.fullmatch, families)):
+        warnings.warn(
+            f"Gmsh has moved the entities that a group holds in reverse to {strays}: list them "
+            "without a minus sign, or save the mesh as .msh.",
+            stacklevel=2,
+        )
     return {readable(name): numbers for name, numbers in families.items() if name}

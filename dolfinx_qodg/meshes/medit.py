@@ -92,12 +92,12 @@ def _is_needed(name: str) -> bool:
 def _text(text: str) -> _Tables:
     """Return each keyword with its rows, which are left out if they are of no use."""
     _, *parts = _KEYWORD.split(re.sub(r'"[^"\n]*"|#.*', " ", text))
-    tables = []
+    tables: _Tables = []
     dim = 0
     for keyword, body in zip(parts[::2], parts[1::2], strict=True):
         name = _SPELLINGS.get(keyword, keyword)
         words = body.split()
-        rows = np.zeros(0)
+        rows: np.ndarray = np.zeros(0)
         if name == "End":
             return tables
         if name == "Dimension":
@@ -133,11 +133,11 @@ def _binary(data: bytes) -> _Tables:
     real = "f4" if version == 1 else "f8"
     position = "i4" if version < 3 else "i8"
     integer = "i4" if version < 4 else "i8"
-    tables = []
+    tables: _Tables = []
     dim = 0
     while (name := _NAMES.get(take("i4")[0], "")) != "End":
         following = int(take(position)[0])
-        rows = np.zeros(0)
+        rows: np.ndarray = np.zeros(0)
         if name == "Dimension":
             dim = int(take("i4")[0])
         elif name == "BezierBasis":

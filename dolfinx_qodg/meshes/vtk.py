@@ -28,6 +28,7 @@ _LAGRANGE = {
 }
 _POLYGONS = {3: "triangle", 4: "quad"}
 _BOXES = {8: ("quad", [0, 1, 3, 2]), 11: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
+_GMSH_GROUPS = "CellEntityIds"
 _GHOSTS = "vtkGhostType"  # Its lowest bit marks a copy of a cell that another piece owns.
 
 
@@ -46,7 +47,7 @@ def contents(pieces: list[Piece], chosen: list[str]) -> Contents:
     whole = _concatenated(pieces)
     runs = list(_runs(whole))
     dim = max((dimension(block.kind) for block, _ in runs), default=0)
-    cell_tags, facet_tags = _tags(whole.data, chosen)
+    cell_tags, facet_tags = _tags(whole, chosen)
     numbers = shared_numbers(whole.points, [block for block, _ in runs])
     is_ghost = whole.data.get(_GHOSTS, np.zeros(len(whole.types))) % 2 == 1
     blocks = []
@@ -126,19 +127,28 @@ def _elements(code: int, size: int) -> tuple[str, np.ndarray]:
     return kind, columns[None]
 
 
-def _tags(data: dict[str, np.ndarray], chosen: list[str]) -> list[np.ndarray | None]:
+def _tags(piece: Piece, chosen: list[str]) -> list[np.ndarray | None]:
     """Return the tags for cells and those for facets, with NaN where there is none."""
-    attributes = {name: values for name, values in data.items() if can_be_tags(values)}
+    attributes = {name: values for name, values in piece.data.items() if can_be_tags(values)}
     check_chosen(chosen, attributes)
     # VTK's own arrays tell where a cell came from, and which process had it.
-    names = chosen or [guess({n: v for n, v in attributes.items() if not n.startswith("vtk")})]
-    tags = []
-    for name in names[0], names[-1]:
-        values = None if name is None else attributes[name].astype(np.float64)
-        if values is not None and name == "CellEntityIds":
-            values[values == -1] = np.nan  # Gmsh's mark of an element in no group.
-        tags.append(values)
-    return tags
+    own = {name: values for name, values in attributes.items() if not name.startswith("vtk")}
+    names: list[str | None] = [*chosen] or [guess(own)]
+    if _GMSH_GROUPS in names:
+        attributes[_GMSH_GROUPS] = _gmsh_tags(attributes[_GMSH_GROUPS], piece.sizes)
+    return [None if name is None else attributes[name] for name in (names[0], names[-1])]
+
+
+def _gmsh_tags(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Gmsh negates the tag of an entity that a group holds in reverse, and gives -1 for none."""
+    saves_all = np.any(sizes[values == -1] == 1)  # Only then are there points in no group.
+    if not saves_all and np.isin(sizes[values == -1], sizes[values == 1]).any():
+        warnings.warn(
+            f"The {_GMSH_GROUPS} -1 is read as no group. Gmsh also writes it for what group 1 "
+            "holds in reverse: list that without a minus sign, or save the mesh as .msh.",
+            stacklevel=2,
+        )
+    return np.where(values == -1, np.nan, np.abs(values))
 
 
 def _check_ghosts(nodes: np.ndarray, is_ghost: np.ndarray) -> None:

@@ -113,7 +113,7 @@ class _Stream:
 
 
 def _piece(stream: _Stream) -> Piece:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     lists = {}
     data: dict[str, np.ndarray] = {}
     section = ""

@@ -215,10 +215,15 @@ def test_the_choice_among_cell_data(folder):
     assert_groups(qodg.read_mesh(path, attribute=["rank", "MaterialID"]), {3: 1}, {7: 1})
 
 
-def test_gmsh_marks_no_group_by_minus_one(folder):
-    path = written(folder / "a.vtk", square(CellEntityIds=np.array([1, -1, -1])).write)
-    with pytest.raises(ValueError, match="it has none"):
-        qodg.read_mesh(path).facets(-1)
+def test_gmsh_marks_reversed_entities_and_those_in_no_group(folder):
+    path = written(folder / "a.vtk", square(CellEntityIds=np.array([1, -1, -7])).write)
+    with warns("-1 is read as no group"):
+        assert_groups(qodg.read_mesh(path), {1: 0.5}, {7: 1})
+    path = saved(
+        folder / "a.med", (FILES / "halves.med").read_bytes().replace(b"middle ", b"G_1D_-3")
+    )
+    with warns("in reverse to .*G_1D_-3"):
+        qodg.read_mesh(path)
 
 
 def test_pieces_with_ghosts_are_joined():
