@@ -14,7 +14,7 @@ from meshio._vtk_common import vtk_to_meshio_type
 
 from .attributes import can_be_tags, check_chosen, guess
 from .contents import Block, Contents, dimension
-from .joining import shared_numbers
+from .seams import shared_numbers
 from .lattice import measured_order
 
 POLY_VERTEX = 2
