@@ -24,8 +24,8 @@ def periods(contents: Contents, mesh: Simplices) -> Periods:
     links = sorted((link for link in contents.links if len(link)), key=len, reverse=True)
     if not links:
         raise ValueError(
-            "it has no $Periodic section that pairs any nodes. Add Periodic lines to the Gmsh "
-            "model, or join the sides with qodg.periodic"
+            "it has no $Periodic section that pairs any nodes. Save it from Gmsh with Periodic "
+            "lines, and with those sides in physical groups, or join them with qodg.periodic"
         )
     shifts = np.zeros((0, dim))
     for link in links:

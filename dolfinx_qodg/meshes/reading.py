@@ -49,16 +49,18 @@ def read_mesh(
     simplices: bool = False,
     periodic: bool = False,
 ) -> TaggedMesh:
-    """Read triangles or tetrahedra from Gmsh's .msh (2.2 or 4.1) or from .xdmf. Collective.
+    """Read triangles or tetrahedra from a file, with their groups. Collective.
 
-    Rank 0 reads the file and distributes it. Errors are raised on all ranks. See
+    The suffix tells the format: Gmsh (.msh), XDMF (.xdmf), VTK (.vtu, .pvtu, .vtk), Abaqus (.inp),
+    MED (.med) or Medit (.mesh, .meshb). Curved cells of order 2 and 3 stay curved. Rank 0 reads the
+    file and distributes it. Errors are raised on all ranks. See
     :ref:`what a file may hold <limits:Mesh files>`.
 
     Args:
         path: The file.
         comm: The ranks.
         facets: A second XDMF file, with the tags of the facets.
-        attribute: The XDMF attribute that holds the tags, or one for cells and one for facets.
+        attribute: The XDMF or VTK cell data with the tags, or one for cells and one for facets.
         simplices: Whether to straighten curved cells, and split other shapes into simplices.
         periodic: Whether to join the sides that Gmsh's $Periodic names, as `qodg.periodic` does.
 
@@ -108,21 +110,13 @@ def _marked_vertices(mesh: Mesh, points: np.ndarray) -> np.ndarray:
 
 
 def _parse(paths: list[Path], attributes: list[str], convert: bool, periodic: bool) -> _Parsed:
-    from . import gmsh, xdmf  # meshio is slow to import, and only one rank needs it.
+    from .formats import read  # meshio is slow to import, and only one rank needs it.
 
     for path in paths:
         if not path.is_file():
             raise FileNotFoundError(f"There is no mesh file {path}.")
-    suffixes = {path.suffix.lower() for path in paths}
     try:
-        if suffixes <= {".xdmf", ".xmf"}:
-            contents = xdmf.read(paths, attributes)
-        elif len(paths) > 1 or attributes:
-            raise ValueError("facets= and attribute= are for .xdmf files")
-        elif suffixes == {".msh"}:
-            contents = gmsh.read(paths[0], periodic)
-        else:
-            raise ValueError("save the mesh as Gmsh's .msh or as .xdmf")
+        contents = read(paths, attributes, periodic)
         mesh = simplices(contents, convert)
         found = periods(contents, mesh) if periodic else None
     except ValueError as error:
