@@ -1,10 +1,11 @@
-r"""Solve -div((delta + |grad u|)^(p-2) grad u) = f on your own Gmsh or XDMF mesh.
+r"""Solve -div((delta + |grad u|)^(p-2) grad u) = f on your own mesh.
 
     python demos/own_mesh.py demos/meshes/plate.msh --p 3 --load 0 \
         --dirichlet left=0 --dirichlet right=1 --neumann hole=0.5
 
 Groups go by name or by number. Without --dirichlet, u = 0 on the whole boundary. With it, the
-rest of the boundary has no flux, except where --neumann gives one.
+rest of the boundary has no flux, except where --neumann gives one. Curved cells stay
+curved, and --periodic joins the sides that a Gmsh file links.
 """
 
 import argparse
@@ -41,7 +42,10 @@ def main(args: argparse.Namespace) -> None:
         facets=args.facets,
         attribute=args.attribute,
         simplices=args.simplices,
+        periodic=args.periodic,
     )
+    if args.shift:
+        coarse = qodg.periodic(coarse, args.shift)
     check_memory(coarse.mesh, args.levels, args.degree)
 
     def group(name: str) -> str | int:
@@ -88,10 +92,19 @@ def main(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = command_line.example_parser(__doc__, levels=0, p=3.0)
     add = parser.add_argument
-    add("mesh", type=Path, help="a .msh or .xdmf file")
+    add("mesh", type=Path, help="a Gmsh, XDMF, VTK, Abaqus, MED or Medit file")
     add("--facets", type=Path, metavar="FILE", help="a second .xdmf file, with the facets' tags")
-    add("--attribute", action="append", default=[], help="the XDMF attribute that holds the tags")
+    add("--attribute", action="append", default=[], help="the XDMF or VTK data that hold the tags")
     add("--simplices", action="store_true", help="straighten curved cells and split other shapes")
+    add("--periodic", action="store_true", help="join the sides that Gmsh's $Periodic names")
+    add(
+        "--shift",
+        type=float,
+        nargs="+",
+        action="append",
+        default=[],
+        help="join the sides that this vector matches: X Y [Z]",
+    )
     add("--delta", type=float, default=0.0, help="the law's delta (0)")
     add("--load", type=float, default=1.0, help="a source everywhere (1)")
     for option, meaning in {

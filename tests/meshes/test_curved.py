@@ -140,7 +140,7 @@ def test_what_cannot_be_curved_is_refused():
             ufl.CellDiameter(msh) * unit_load(V).integrals()[0].integrand() * ufl.dx,
         )
     on_rim = np.isclose(np.linalg.norm(msh.geometry.x, axis=1), 1)
-    msh.geometry.x[on_rim & np.isclose(msh.geometry.x[:, 0], np.cos(np.pi / 12))] *= 0.3
+    msh.geometry.x[on_rim & np.isclose(msh.geometry.x[:, 0], np.cos(np.pi / 12), atol=0.01)] *= 0.3
     with refused("near .* is inverted"):
         qodg.PrimalProblem(V, qodg.PowerLaw(2), unit_load(V))
     assert len(circle(coarse, 1.0)) == len(rim)

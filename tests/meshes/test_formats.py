@@ -14,7 +14,7 @@ from dolfinx import fem, io, mesh
 from helpers import COMM, ROOT, grid
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.meshes import abaqus, med, medit, vtk_legacy, vtu
+from dolfinx_qodg.meshes.formats import abaqus, med, medit, vtk_legacy, vtu
 
 FILES = ROOT / "tests/data/meshes/formats"
 # The measures of the groups of cells, and of those of facets.

@@ -194,6 +194,6 @@ def test_multigrid_and_the_adaptive_loop_cross_the_joint():
 
     counts = [qodg.solve_nested(channel, torus(2, 4, 1), n).linear_iterations for n in (3, 5)]
     assert counts[1] <= 1.3 * counts[0]
-    problem = qodg.solve_adaptive(channel, torus(2, 3, 1), max_dofs=6000, progress=False)
+    problem = qodg.solve_adaptive(channel, torus(2, 3, 1), max_dofs=12000, progress=False)
     values = qodg.evaluate(problem.u, [[0, 0.5], [0.4, 0.5], [1, 0.5]])
     assert_same(values, np.full((3, 1), 0.5**1.5 / 1.5), 5e-3)

@@ -62,6 +62,7 @@ def periodic_cell(occ):
     occ.synchronize()
     gmsh.model.addPhysicalGroup(2, [inclusion[1]], 1, "inclusion")
     gmsh.model.addPhysicalGroup(2, [tag for _, tag in both if tag != inclusion[1]], 2, "matrix")
+    gmsh.model.addPhysicalGroup(1, [tag for _, tag in gmsh.model.getEntities(1)], 3, "curves")
     link((1, 0.5), (0, 0.5), [[1, 0], [0, 1]], (1, 0))
     link((0.5, 1), (0.5, 0), [[1, 0], [0, 1]], (0, 1))
     return 2
@@ -83,7 +84,7 @@ if __name__ == "__main__":
             write_shape(f"periodic_{version}_{kind}", periodic_cell, 0.3, options)
     for order in 2, 3:
         write_shape(f"disc_{order}", round_body(2), 0.7, {"ElementOrder": order})
-        options = {"ElementOrder": order, "Binary": 1, "HighOrderOptimize": 1}
+        options = {"ElementOrder": order, "Binary": 1}
         write_shape(f"ball_{order}", round_body(3), 0.8, options)
     write_shape("sector", sector, 0.4, {})
     write("save_all", {"SaveAll": 1})

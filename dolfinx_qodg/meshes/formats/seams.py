@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .contents import Block, dimension
+from ..contents import Block, dimension
 
 _NEAR = 1e-4  # Against the shortest side: far below the spacing of nodes, even in thin cells.
 _ROUNDING = 1e-15  # Against the largest coordinate: each cell may have computed its own copy.

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .contents import Block, dimension
+from ..contents import Block, dimension
 
 # By their corners, in the order of Abaqus's S1, S2, ...
 _FACES = {

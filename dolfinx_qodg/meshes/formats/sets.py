@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .contents import Block, Contents, Group, dimension
+from ..contents import Block, Contents, Group, dimension
 from .faces import boundary, within
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from meshio._common import num_nodes_per_cell
 from meshio._vtk_common import vtk_to_meshio_type
 
+from ..contents import Block, Contents, dimension
 from .attributes import can_be_tags, check_chosen, guess
-from .contents import Block, Contents, dimension
-from .seams import shared_numbers
 from .lattice import measured_order
+from .seams import shared_numbers
 
 POLY_VERTEX = 2
 POLY_LINE = 4

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..contents import Block, Contents
 from . import hdf5
-from .contents import Block, Contents
 from .sets import grouped
 from .text import decoded, readable
 

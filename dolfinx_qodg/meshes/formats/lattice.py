@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import CellType
 
-from ..backend.reference import SIMPLEX, barycentric, lagrange
+from ...backend.reference import SIMPLEX, barycentric, lagrange
 
 _SAMPLE = 1000  # Cells: enough for the nearly straight ones to outvote the others.
 

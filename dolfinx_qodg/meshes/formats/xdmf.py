@@ -17,9 +17,9 @@ from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 from scipy.spatial import KDTree
 
+from ..contents import Block, Contents, Group, dimension
 from . import hdf5
 from .attributes import can_be_tags, check_chosen, guess
-from .contents import Block, Contents, Group, dimension
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 _SAME_POINT = 1e-7  # Against the largest coordinate. One grid may be in single precision.

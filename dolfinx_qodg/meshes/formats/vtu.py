@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .contents import Contents
+from ..contents import Contents
 from .text import reals, unmarked
 from .vtk import Piece, contents
 

@@ -24,7 +24,7 @@ from meshio.gmsh import gmsh_to_meshio_type
 from meshio.gmsh._gmsh22 import _read_cells_ascii, _read_cells_binary
 from meshio.gmsh._gmsh41 import _read_entities
 
-from .contents import Block, Contents, Group
+from ..contents import Block, Contents, Group
 
 _HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.MULTILINE)
 _NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)

@@ -12,7 +12,7 @@ import numpy as np
 from meshio._common import num_nodes_per_cell
 from meshio.medit._medit_internal import medit_codes
 
-from .contents import Block, Contents, dimension
+from ..contents import Block, Contents, dimension
 from .lattice import measured_order, stated_order
 from .text import decoded, reals
 

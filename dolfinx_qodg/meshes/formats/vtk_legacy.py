@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from .contents import Contents
+from ..contents import Contents
 from .text import decoded, reals, unmarked
 from .vtk import POLY_LINE, POLY_VERTEX, POLYGON, STRIP, Piece, contents
 

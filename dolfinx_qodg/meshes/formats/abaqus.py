@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ..contents import Block, Contents, dimension
 from .abaqus_cards import Card, cards, fields, key
 from .abaqus_elements import elements
 from .abaqus_sets import Sets
-from .contents import Block, Contents, dimension
 from .faces import boundary, faces
 from .sets import grouped
 from .text import reals
