@@ -1,6 +1,7 @@
 """Every demo and benchmark, run as a user would."""
 
 import json
+import math
 from xml.etree import ElementTree
 
 import meshio
@@ -129,6 +130,31 @@ def test_the_barenblatt_front(tmp_path):
     assert (len(frames), float(frames[-1].get("timestep"))) == (12, pytest.approx(1))
     u, radius = last.point_data["u"], (last.points**2).sum(axis=1) ** 0.5
     assert abs(u[radius > 2]).max() < 1e-3 * u.max()
+
+
+def test_the_stress_at_a_hole_is_three_times_the_pull(tmp_path):
+    output = demo("hole.py", "--degree", 2, "--adaptive", 2e-8, folder=tmp_path).stdout
+    assert float(output.split("concentration is ")[1].split(",")[0]) == pytest.approx(3, rel=5e-3)
+    assert is_png(tmp_path / "results/hole.png")
+
+
+def test_the_composite_has_the_laws_of_a_laminate_and_of_rayleigh(tmp_path):
+    rows = demo("composite.py", "--levels", 0, "--p", 2, folder=tmp_path).stdout.splitlines()
+    across, along, *turned = (float(row.split("= ")[1].split(",")[0]) for row in rows[:6])
+    assert [across, along] == pytest.approx([20 / 11, 5.5], rel=1e-6)
+    share, t = math.pi * 0.35**2, -11 / 9
+    rayleigh = 1 - 2 * share / (t + share - 0.305827 * share**4 / t - 0.013362 * share**8 / t)
+    assert turned == pytest.approx([rayleigh] * 4, rel=5e-4)
+
+
+def test_own_mesh_joins_a_curved_file(tmp_path):
+    path = ROOT / "tests/data/meshes/periodic_4.1_text.msh"
+    data = "--load", 0, "--source", "inclusion=1", "--source", "matrix=-0.3942", "--p", 2
+    demo("own_mesh.py", path, "--periodic", *data, "--degree", 2, folder=tmp_path)
+    result = meshio.read(tmp_path / "results/periodic_4.1_text.vtu")
+    u, x = result.point_data["smoothed"], result.points[:, 0]
+    assert u[x < 1e-9].max() == pytest.approx(u[x > 1 - 1e-9].max())
+    assert u[x < 1e-9].max() < 0 < u.max()
 
 
 def test_sources(tmp_path):

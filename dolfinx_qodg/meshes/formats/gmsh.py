@@ -75,7 +75,7 @@ def read(path: Path, with_links: bool = False) -> Contents:
 
             nodes, blocks = (_read_41 if version == "4.1" else _read_22)(files, is_text, size)
             numbers, points = map(np.concatenate, zip(*nodes, strict=True))
-            links = []
+            links: list[np.ndarray] = []
             for file in files("Periodic") if with_links else ():
                 links += _links_41(file, is_text, size) if version == "4.1" else _links_22(file)
     except Exception as error:
