@@ -15,7 +15,7 @@ from .mapping import bulges, degree_of, pulled_back
 _TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.
 # Against the coordinates: a point and the vertices beside it have each been rounded a few times.
 _ROUNDING = 4 * np.finfo(np.float64).eps
-_REACH = 2.0  # A bent cell lies within this many of its bulges of the box around its nodes.
+_REACH = 2.0  # A bent cell lies within this many of its bulges of the straight one.
 # The true surface is nearer to a bent cell than this share of its bulge. A point on it is taken in.
 _SURFACE = 0.1
 
@@ -58,14 +58,18 @@ def locate(
 
     x = cell_corners(mesh, cells)
     edges = (x[:, 1:] - x[:, :1]).transpose(0, 2, 1)
-    inside = np.linalg.solve(edges, (points[found] - x[:, 0])[..., None])[..., 0]
-    if (is_bent := bulge[cells] > 0).any():
-        inside[is_bent] = pulled_back(mesh, cells[is_bent], points[found[is_bent]], inside[is_bent])
-    coordinates = barycentric(inside)
-    # Far from the origin the rounding of the coordinates is a larger part of a cell.
-    blur = _ROUNDING * np.abs(x).max(axis=1) + slack * bulge[cells, None]
-    margin = _TOLERANCE + np.einsum("cvx,cx->cv", np.abs(simplex_slopes(x)), blur)
-    is_inside = np.all(coordinates > -margin, axis=1)
+    coordinates = barycentric(np.linalg.solve(edges, (points[found] - x[:, 0])[..., None])[..., 0])
+    slopes = np.abs(simplex_slopes(x))
+
+    def is_within(reach: float) -> np.ndarray:
+        # Far from the origin the rounding of the coordinates is a larger part of a cell.
+        blur = _ROUNDING * np.abs(x).max(axis=1) + reach * bulge[cells, None]
+        return np.all(coordinates > -_TOLERANCE - np.einsum("cvx,cx->cv", slopes, blur), axis=1)
+
+    if bulge.any() and len(near := np.flatnonzero((bulge[cells] > 0) & is_within(_REACH))):
+        guess = coordinates[near, 1:]
+        coordinates[near] = barycentric(pulled_back(mesh, cells[near], points[found[near]], guess))
+    is_inside = is_within(slack)
     return found[is_inside], cells[is_inside], coordinates[is_inside]
 
 

@@ -61,16 +61,21 @@ def pulled_back(mesh: Mesh, cells: np.ndarray, x: np.ndarray, guess: np.ndarray)
     # Outside the cell its map may fold, so the search starts inside, and stays near.
     points = np.clip(guess, _INSIDE, None)
     points /= np.maximum(points.sum(axis=1, keepdims=True) + _INSIDE, 1)
+    bounds = _FOUND * np.abs(nodes).max(axis=(1, 2))
+    result = np.full_like(points, np.nan)
+    left = np.arange(len(cells))
     for _ in range(_NEWTON_STEPS):
-        table = np.einsum("dcj,cjx->cxd", element.tabulate(1, points)[..., 0], nodes)
-        misfits = x - table[:, :, 0]
-        is_found = np.abs(misfits).max(axis=1) <= _FOUND * np.abs(nodes).max(axis=(1, 2))
+        table = (element.tabulate(1, points)[..., 0].swapaxes(0, 1) @ nodes[left]).swapaxes(1, 2)
+        misfits = x[left] - table[:, :, 0]
+        is_found = np.abs(misfits).max(axis=1) <= bounds[left]
+        result[left[is_found]] = points[is_found]
         is_open = ~is_found & (np.linalg.det(table[:, :, 1:]) != 0)
-        if not is_open.any():
-            break
         steps = np.linalg.solve(table[is_open, :, 1:], misfits[is_open, :, None])[..., 0]
-        points[is_open] = np.clip(points[is_open] + steps, -_NEARBY, 1 + _NEARBY)
-    return np.where(is_found[:, None], points, np.nan)
+        points = np.clip(points[is_open] + steps, -_NEARBY, 1 + _NEARBY)
+        left = left[is_open]
+        if len(left) == 0:
+            break
+    return result
 
 
 def area_vectors(mesh: Mesh, cells: np.ndarray, facet: int, points: np.ndarray) -> np.ndarray:
