@@ -50,10 +50,11 @@ def locate(
     """
     owned = num_cells(mesh)
     bulge = bulges(mesh, slice(owned)) if degree_of(mesh) > 1 else np.zeros(owned)
-    # A search has one margin for all of its cells, so cells of unlike bulge are searched apart.
-    with np.errstate(divide="ignore"):
-        margins = _REACH * 4 ** np.ceil(np.log2(bulge) / 2)
-    pairs = [_near(mesh, points, margins == margin, margin) for margin in np.union1d(margins, [0])]
+    pairs = [_near(mesh, points, bulge == 0, 0.0)]
+    if bulge.any():  # A search has one margin, so cells of unlike bulge are searched apart.
+        with np.errstate(divide="ignore"):
+            margins = _REACH * 4 ** np.ceil(np.log2(bulge) / 2)
+        pairs += [_near(mesh, points, margins == m, m) for m in np.unique(margins[bulge > 0])]
     found, cells = map(np.concatenate, zip(*pairs, strict=True))
 
     x = cell_corners(mesh, cells)

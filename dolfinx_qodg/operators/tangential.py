@@ -12,8 +12,8 @@ from ..backend.matrices.near_identity import identity_less
 from ..backend.mpi.numbering import Numbering
 from ..backend.mpi.ranks import summed
 from ..backend.reference import tabulate
-from ..spaces.boundary import Layout
 from ..spaces.discretization import Discretization
+from ..spaces.layout import Layout
 from ..spaces.walls import Directions, Walls
 
 _RANK = 1e-8  # Against the largest. A smaller singular value belongs to a free direction.

@@ -26,7 +26,7 @@ from ..backend.mpi.sharing import new_function
 from ..backend.reference import mass
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient, GradientMaps
-from ..operators.smoother import SmoothingMap
+from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from .scheme import Pairing, Scheme
 

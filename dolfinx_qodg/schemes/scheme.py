@@ -12,7 +12,7 @@ from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.products import Product
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient, GradientMaps
-from ..operators.smoother import SmoothingMap
+from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 
 

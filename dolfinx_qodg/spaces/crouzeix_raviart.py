@@ -17,9 +17,9 @@ from ..backend.mpi.numbering import Numbering, joined
 from ..backend.mpi.ranks import local_size, summed
 from ..backend.mpi.sharing import shared_space
 from ..backend.reference import SIMPLEX, barycentric, interpolation, lagrange, tabulate
-from .boundary import Layout
 from .discretization import Discretization
 from .elements import gauss_element, polynomials, smoother_element
+from .layout import Layout
 
 
 class CrouzeixRaviart:

@@ -37,12 +37,13 @@ from ..meshes.geometry import (
 )
 from ..meshes.mapping import bent_cells, check_not_inverted, degree_of, positions
 from ..meshes.pieces import pieces
-from .boundary import Boundary, SideData
+from .boundary import Boundary
 from .cell_measures import CellMeasures
 from .dirichlet import Condition
 from .elements import check_nodes, dual_element, polynomials, shaped
 from .facet_sizes import FacetSizes
 from .quadrature import CellQuadrature, cell_rule, exactness
+from .side_data import SideData
 from .walls import Walls
 
 

@@ -17,7 +17,8 @@ from ..backend.loops.sides import Sides
 from ..backend.mpi.ranks import local_size, maximum, summed
 from ..backend.reference import interpolation, lagrange, tabulate
 from ..meshes.mapping import area_vectors
-from .boundary import Boundary, Layout
+from .boundary import Boundary
+from .layout import Layout
 
 _FLAT = 1e-8  # Directions that vary less along a side are constant.
 # Two directions at an angle θ give their projectors' sum the eigenvalue 1 - cos θ. Up to 20° they

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from ..backend.mpi.ranks import local_size
 from ..backend.mpi.sharing import new_function
 from ..schemes.scheme import Stiffness
-from ..spaces.boundary import Boundary, Layout
+from ..spaces.boundary import Boundary
+from ..spaces.layout import Layout
 from .crouzeix_raviart import FreeNodes
 from .system import System
 

@@ -20,8 +20,8 @@ from ..backend.reference import interpolation, lagrange
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import vertex_points
 from ..meshes.refinement import RefinedMesh, child_corners
-from ..spaces.boundary import Layout
 from ..spaces.discretization import Discretization
+from ..spaces.layout import Layout
 from ..terms.motions import rigid_motions
 from .coarse_walls import CoarseWalls
 from .sum import Equations

@@ -9,7 +9,7 @@ from ..backend.mpi.sharing import new_function
 from ..laws.formula import Formula
 from ..laws.relaxation import Relaxation
 from ..operators.loads import Load, RightSide
-from ..operators.smoother import smoothing_map
+from ..operators.smoothing_map import smoothing_map
 from ..schemes.scheme import Builder
 from ..spaces.discretization import Discretization
 from ..terms.floating import Anchored, Floating

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..laws.relaxation import Relaxation
-from ..operators.smoother import SmoothingMap
+from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from ..terms.floating import Anchored
 from ..terms.load import FixedLoad

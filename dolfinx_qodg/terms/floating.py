@@ -87,17 +87,10 @@ class Floating(Anchored):
         self._weighted = np.array([self._mass_times(motion) for motion in self._motions])
         self._gram = np.stack([self._moments(self._motions, m) for m in self._weighted], 2)
 
-        if turning not in self._holds:
-            self._holds[turning] = hold(
-                discrete, self._x, turning, self._gram / self._gram[:, :1, :1]
-            )
-        held, misfit = self._holds[turning]
-        self._slack = _IMBALANCE + _MISFITS * (misfit + (self._unturned() if turning else 0.0))
-        is_kin = self._labels[:, None] == self._labels
-        found = [np.array([held * is_kin, held.any(axis=(1, 2), keepdims=True) * is_kin])]
+        found = [self._held(turning)]
         self._pieces = self._unresisted(found)
         self._weak = self._free = np.array([piece.inverse for piece in self._pieces])
-        is_same = is_kin[:, : discrete.width]
+        is_same = self._labels[:, None] == self._labels[: discrete.width]
         self._is_walled = ~(self._free.any(axis=2) @ is_same)
         for i, resistance in enumerate(self._load.resistances()):
             found.append(self._tested(resistance))
@@ -128,12 +121,12 @@ class Floating(Anchored):
         sizes = self._moments(np.abs(self._motions) / flux_units, np.abs(load.array_r))
         for piece, parts, size in zip(self._pieces, excesses, sizes, strict=True):
             whole = np.where(piece.coupled, size * piece.weights, 0.0).max(axis=1) / piece.weights
-            share = np.divide(np.abs(parts), whole, out=0 * parts, where=whole > 0).max()
-            if share > self._slack:
+            shares = np.divide(np.abs(parts), whole, out=0 * parts, where=whole > 0)
+            if (shares > self._slack).any():
                 total = ", ".join(f"{value:.6g}" for value in parts[:width] * flux_units)
                 torque = np.linalg.norm(parts[width:]) * self._discrete.diameter
                 turning = f" with a torque of {torque:.6g}" if torque else ""
-                return f"it adds up to {total}{turning}, {share:.2%} of its size"
+                return f"it adds up to {total}{turning}, {shares.max():.2%} of its size"
         return None
 
     def add_residual(self, F: PETSc.Vec) -> None:
@@ -156,6 +149,17 @@ class Floating(Anchored):
         """
         is_held = self._is_walled | (self._sums(self._load.holds().T) > 0)
         self._add_mass(blocks.cells, np.where(self._is_free | ~is_held, 1.0, 0.0))
+
+    def _held(self, turning: tuple[int, ...]) -> np.ndarray:
+        """Return the hold of walls and periods as `_tested` does, and set the load's slack."""
+        if turning not in self._holds:
+            means = self._gram / self._gram[:, :1, :1]
+            self._holds[turning] = hold(self._discrete, self._x, turning, means)
+        held, misfit = self._holds[turning]
+        self._slack = np.full(len(self._motions), _IMBALANCE + _MISFITS * misfit)
+        self._slack[self._discrete.width :] += _MISFITS * self._unturned()
+        is_kin = self._labels[:, None] == self._labels
+        return np.array([held * is_kin, held.any(axis=(1, 2), keepdims=True) * is_kin])
 
     def _mass_times(self, values: np.ndarray) -> np.ndarray:
         """Apply the mass matrix of the loose pieces to values by cell, node and component."""

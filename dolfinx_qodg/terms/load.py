@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend.mpi.numbering import owned_vector
 from ..operators.loads import RightSide
-from ..operators.smoother import SmoothingMap
+from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from .term import Term
 

@@ -14,7 +14,7 @@ from ..backend.mpi.numbering import owned_vector
 from ..laws.relaxation import Relaxation
 from ..operators.load_derivative import LoadDerivative
 from ..operators.loads import RightSide
-from ..operators.smoother import SmoothingMap
+from ..operators.smoothing_map import SmoothingMap
 from ..solvers.gauge import ROUNDING
 from ..spaces.discretization import Discretization
 from .load import FixedLoad, Resistance

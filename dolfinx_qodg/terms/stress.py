@@ -13,7 +13,7 @@ from ..backend.matrices.products import Product
 from ..backend.mpi.numbering import owned_sizes, owned_vector
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import GradientMaps
-from ..operators.smoother import SmoothingMap
+from ..operators.smoothing_map import SmoothingMap
 from ..probing.own_law import BuiltInLaw, OwnLaw
 from ..schemes.scheme import Builder
 from ..spaces.discretization import Discretization
