@@ -1,12 +1,12 @@
 """Set the default solver against conforming elements and plain Newton, on random problems.
 
-python benchmarks/against_conforming.py --draws 500 --output results/draws.jsonl
+python benchmarks/against_conforming.py --draws 700 --output results/draws.jsonl
 python benchmarks/against_conforming.py --seeds 3 17    # these draws, in full
 
 The package must never disagree in silence, and must converge wherever plain Newton does. The exit
 status is 1 if it does either wrong, or if it warns or refuses: every draw is a valid problem. A
 warning is due only where a hyperelastic law is not elliptic at the conforming solution either, or
-where there is none.
+where there is none. The seeds from 500 on add curved cells, periodic sides, rollers and slip walls.
 
 At each factor of a sweep, each component's distance from the fine conforming solution is at most
 
@@ -35,7 +35,7 @@ from mpi4py import MPI
 
 import numpy as np
 from conforming_reference import Method, Reference, references
-from drawn_equations import samples
+from drawn_domains import samples
 from drawn_laws import FAMILIES
 from drawn_problems import Draw, draw
 from drawn_solutions import Attempt, attempt
@@ -249,7 +249,7 @@ def main() -> None:
     layout = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=layout)
     add = parser.add_argument
-    add("--draws", type=positive, default=500, help="how many seeds (500)")
+    add("--draws", type=positive, default=700, help="how many seeds (700)")
     add("--first", type=count, default=0, help="the first seed (0)")
     add("--seeds", type=count, nargs="+", help="solve these anew instead, and print them in full")
     add("--output", type=output_file, help="a file of JSON lines; seeds that it has are skipped")

@@ -1,12 +1,11 @@
 """Solve a drawn problem in natural units with conforming elements, Newton's method and MUMPS.
 
-It runs on one rank, and uses DOLFINx alone. Linear elasticity takes a stable pair of displacement
-and pressure, so that it does not lock: MINI for degree 1, and else Taylor-Hood.
+It runs on one rank, and uses DOLFINx alone but for the mesh. Linear elasticity takes a stable pair
+of displacement and pressure, so that it does not lock: MINI for degree 1, and else Taylor-Hood.
 """
 
 import dataclasses
 import enum
-import itertools
 import math
 
 from mpi4py import MPI
@@ -15,9 +14,11 @@ from petsc4py import PETSc
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, mesh
+from conforming_constraints import constraints, free_turns
+from dolfinx import fem, geometry
 from dolfinx.fem import petsc
-from drawn_equations import Equations, samples
+from drawn_domains import samples
+from drawn_equations import Equations
 from drawn_laws import FAMILIES, lame_modulus
 from drawn_problems import Draw, Units
 
@@ -104,14 +105,21 @@ class Conforming:
         self._F = fem.form(residual, jit_options=_JIT)
         self._J = fem.form(ufl.derivative(residual, self._w), jit_options=_JIT)
         self._matrix = petsc.create_matrix(self._J)
+        self._frame, self._fixed = constraints(self._equations, W, self._part)
+        self._system = self._matrix  # The Jacobian in that frame.
+        if draw.features.slips:
+            frame = self._frame
+            csr = frame.indptr, frame.indices, frame.data
+            self._turn = PETSc.Mat().createAIJ(frame.shape, csr=csr, comm=MPI.COMM_SELF)
+            petsc.assemble_matrix(self._matrix, self._J).assemble()
+            self._system = self._matrix.ptap(self._turn)
         self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
         self._ksp.setType("preonly")
         self._ksp.pc.setType("lu")
         self._ksp.pc.setFactorSolverType("mumps")
-        self._ksp.setOperators(self._matrix)
+        self._ksp.setOperators(self._system)
         self._ksp.pc.setFactorSetUpSolverType()
         self._ksp.pc.getFactorMatrix().setMumpsIcntl(*_MUMPS_ROOM)
-        self._fixed = self._fixed_dofs()
         self._unknowns = W.sub(0).dofmap.list.ravel() if self._has_pressure else slice(None)
         self._last_factor: float | None = None
         self._least_size = _LEAST_SIZE
@@ -142,12 +150,14 @@ class Conforming:
         x = np.pad(points, ((0, 0), (0, 3 - draw.dim)))
         near = geometry.compute_collisions_points(geometry.bb_tree(box, draw.dim), x)
         cells = geometry.compute_colliding_cells(box, near, x)
+        if not np.diff(cells.offsets).all():
+            raise RuntimeError(f"A sample point of seed {draw.seed} is in no cell.")
         values = self._part(self._w).eval(x, cells.array[cells.offsets[:-1]]).reshape(len(x), -1)
         if draw.boundary != "floating":
             return values
         values = values - weights @ values
         arms = points - weights @ points
-        for i, j in itertools.combinations(range(draw.dim * (not self._family.components)), 2):
+        for i, j in free_turns(self._equations):
             turn = np.zeros_like(arms)
             turn[:, i] = -arms[:, j]
             turn[:, j] = arms[:, i]
@@ -173,6 +183,9 @@ class Conforming:
         """Free the matrix and its factors."""
         self._ksp.destroy()
         self._matrix.destroy()
+        if self._draw.features.slips:
+            self._system.destroy()
+            self._turn.destroy()
 
     @property
     def _has_pressure(self) -> bool:
@@ -214,26 +227,6 @@ class Conforming:
             work = ufl.inner(stress, ufl.grad(v)) + excess * q
         return work * dx - equations.load(u, old, v, degree + 1)
 
-    def _fixed_dofs(self) -> np.ndarray:
-        """Return the unknowns on Γ_D, or as few as pin a floating body down."""
-        draw = self._draw
-        box = self._equations.mesh
-        V = self._part(self._w).function_space
-        spaces = [V.sub(i) for i in range(draw.components)] if draw.components > 1 else [V]
-        if draw.boundary != "floating":
-            places = [(space, draw.dim - 1, self._equations.fixed) for space in spaces]
-        else:
-            box.topology.create_connectivity(0, draw.dim)
-            corners = np.vstack([np.zeros(draw.dim), np.diag(draw.grid.extent)])
-            places = []
-            for i, corner in enumerate(corners[: 1 if self._family.components else draw.dim]):
-                vertex = mesh.locate_entities(
-                    box, 0, lambda x, at=corner: np.isclose(x[: len(at)].T, at).all(axis=1)
-                )
-                places += [(space, 0, vertex) for space in spaces[i:]]
-        dofs = np.concatenate([fem.locate_dofs_topological(*place) for place in places])
-        return dofs.astype(PETSc.IntType)
-
     def _continue(self, start: np.ndarray, factor: float, stages: int) -> bool:
         """Lower δ in stages for a power law, and else raise the load in stages."""
         self._w.x.array[:] = start
@@ -262,7 +255,7 @@ class Conforming:
         self._equations.factor.value = factor
         self._part(self._data).interpolate(self._equations.boundary_field())
         for _ in range(_MAX_STEPS):
-            gaps = self._data.x.array[fixed] - w[fixed]
+            gaps = ((self._data.x.array - w) @ self._frame)[fixed]
             step = self._step(gaps)
             is_on_data = np.abs(gaps).max(initial=0) < _ROUNDING
             w += step * (self._step_length(step) if damped and is_on_data else 1)
@@ -285,25 +278,27 @@ class Conforming:
         """Tell a solution from a state in which a huge viscosity only makes the steps small."""
         if min(self._draw.exponents) >= 2:
             return True
-        residual = self._assemble()
+        residual = self._assemble() @ self._frame
         residual[self._fixed] = 0
-        return bool(abs(residual.sum()) < _IMBALANCE)
+        return bool(abs((self._frame @ residual).sum()) < _IMBALANCE)
 
     def _step(self, gaps: np.ndarray) -> np.ndarray:
         """Return Newton's step that closes some gaps to the Dirichlet data, or NaN."""
-        residual = self._assemble()
+        residual = self._assemble() @ self._frame
         step = np.zeros_like(self._w.x.array)
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._J)
         self._matrix.assemble()
         if not np.isfinite(residual.sum() + self._matrix.norm()):
             return step + np.nan
+        if self._draw.features.slips:
+            self._matrix.ptap(self._turn, result=self._system)
         step[self._fixed] = gaps
         x = PETSc.Vec().createWithArray(step, comm=MPI.COMM_SELF)
         b = PETSc.Vec().createWithArray(-residual, comm=MPI.COMM_SELF)
-        self._matrix.zeroRowsColumns(self._fixed, 1.0, x, b)
+        self._system.zeroRowsColumns(self._fixed, 1.0, x, b)
         self._ksp.solve(b, x)
-        return step if self._ksp.getConvergedReason() > 0 else step + np.nan
+        return self._frame @ step if self._ksp.getConvergedReason() > 0 else step + np.nan
 
     def _step_length(self, step: np.ndarray) -> float:
         """Return about where the residual along a step changes its sign, or 1 if that is later."""

@@ -4,7 +4,6 @@ Both solvers read the equations from here. All numbers are Constants, so few for
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -12,25 +11,16 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from drawn_domains import create_mesh, side_facets
+from drawn_features import FIXED_SIDES, name_of
 from drawn_laws import FAMILIES
-from drawn_problems import FIXED_SIDES, Draw, Units, monomials
+from drawn_problems import Draw, FeaturedDraw, Units, monomials
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 type Field = Callable[[np.ndarray], np.ndarray]
 
 _TAGS = {"left": 1, "right": 2, "walls": 3}
-# Along each axis, by dimension: more than the cells, and unequal so as to miss their diagonals.
-_SAMPLES = {2: (26, 22), 3: (10, 8, 6)}
-
-
-def samples(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
-    """Return Gauss points of the box in natural units, and weights that add up to 1."""
-    rules = map(np.polynomial.legendre.leggauss, _SAMPLES[draw.dim])
-    axes, weights = zip(*rules, strict=True)
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, draw.dim)
-    weight = functools.reduce(np.multiply.outer, weights).ravel()
-    return (points + 1) / 2 * draw.grid.extent, weight / weight.sum()
 
 
 def _rows(value: Expr) -> list[Expr]:
@@ -43,30 +33,32 @@ class Equations:
     """A draw in UFL. What goes in and comes out is in the given units.
 
     Attributes:
-        mesh: The box.
+        mesh: The domain.
         shape: The shape of u.
         factor: The sweep's current factor t.
         numbers: The law's numbers, in natural units.
-        fixed: This rank's facets of Γ_D.
+        sides: This rank's facets on each side.
+        fixed: Those on which all of u is given.
     """
 
     def __init__(self, draw: Draw, comm: MPI.Comm, cells: tuple[int, ...], units: Units) -> None:
         self.draw = draw
         self.units = units
         self._family = FAMILIES[draw.family]
-        corners = [np.zeros(draw.dim), np.array(draw.grid.extent)]
-        create = mesh.create_rectangle if draw.dim == 2 else mesh.create_box
-        self.mesh = create(comm, corners, cells, ghost_mode=mesh.GhostMode.shared_facet)
-        tags = self._tag_sides()
-        self._ds = ufl.Measure("ds", self.mesh, subdomain_data=tags)
-        self.fixed = tags.indices[
-            np.isin(tags.values, [_TAGS[side] for side in FIXED_SIDES[draw.boundary]])
-        ]
+        self.mesh = create_mesh(draw, comm, cells, units.length)
+        self.sides = side_facets(draw, self.mesh, units.length)
+        self._ds = ufl.Measure("ds", self.mesh, subdomain_data=self._tag_sides())
+        supported = [support.side for support in draw.features.supports]
+        sides = draw.features.sides(draw.dim, FIXED_SIDES[draw.boundary])
+        fixed = [self.sides[side] for side in sides if side not in supported]
+        self.fixed = np.sort(np.concatenate([np.zeros(0, dtype=np.int32), *fixed]))
+        self._joined = [float(axis in draw.features.periodic) for axis in range(draw.dim)]
         self._material: Expr | float = 1.0
         if self._family.has_materials:
             self._material = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
-            self._material.interpolate(lambda x: np.where(x[0] > 0.5, draw.contrast, 1.0))
-        self.mesh.geometry.x[:] *= units.length
+            self._material.interpolate(
+                lambda x: np.where(self._unturned(x)[0] > 0.5, draw.contrast, 1.0)
+            )
         self.shape = (draw.components,) if draw.components > 1 else ()
         self.factor = self._constant(0)
         self._length = self._constant(units.length)
@@ -90,9 +82,7 @@ class Equations:
         """Return the load less the terms in u, with a rule of some degree or the default one."""
         data = self.draw.data
         constant = self._constant
-        x = ufl.SpatialCoordinate(self.mesh) / self._length
-        basis = ufl.as_vector(monomials(x, constant(self.draw.grid.extent)))
-        source = self.factor * constant(data.load) * basis
+        source = self.factor * constant(data.load) * self._basis()
         surface = {"right": self.factor * constant(data.traction)}
         if self.draw.terms:
             sink, surface["walls"] = self._terms(u, old)
@@ -103,15 +93,14 @@ class Equations:
 
         form = tested(source / self._length) * ufl.dx(degree=degree)
         for side, inflow in surface.items():
-            form += tested(inflow) * self._ds(_TAGS[side], degree=degree)
+            if self.draw.features.sides(self.draw.dim, (side,)):
+                form += tested(inflow) * self._ds(_TAGS[side], degree=degree)
         return form
 
     def boundary_values(self) -> Expr:
         """Return the Dirichlet data, which follow the sweep's factor."""
         data = self.draw.data
-        x = ufl.SpatialCoordinate(self.mesh) / self._length
-        basis = ufl.as_vector(monomials(x, self._constant(self.draw.grid.extent)))
-        values = self.factor * self._constant(data.values) * basis
+        values = self.factor * self._constant(data.values) * self._basis()
         return self._in_units(self._offset() + values, self._unknowns)
 
     def boundary_field(self) -> Field:
@@ -119,7 +108,7 @@ class Equations:
         data = self.draw.data
         extent = self.draw.grid.extent
         weights = float(self.factor.value) * np.array(data.values)
-        return self._field(lambda x: data.offset + weights @ monomials(x, extent))
+        return self._field(lambda x: data.offset + weights @ monomials(x, extent, self._joined))
 
     def guess(self) -> Field:
         """Return the first guess. A hyperelastic body's is far from turning a cell over."""
@@ -138,7 +127,19 @@ class Equations:
     def initial_state(self) -> Field:
         """Return the smooth state that time steps start from."""
         size = np.full((self.draw.components, 1), 0.02 if self._family.has_branches else 0.3)
-        return self._field(lambda x: self.draw.data.offset + size * np.sin(np.pi * x[0]))
+        waves = 1 + self._joined[0]
+        offset = self.draw.data.offset
+        return self._field(lambda x: offset + size / waves * np.sin(waves * np.pi * x[0]))
+
+    def _basis(self) -> Expr:
+        """Return the monomials. All features share one form; the plain box has a cheaper one."""
+        draw = self.draw
+        x = ufl.SpatialCoordinate(self.mesh) / self._length
+        extent = self._constant(draw.grid.extent)
+        if not isinstance(draw, FeaturedDraw):
+            return ufl.as_vector(monomials(x, extent))
+        back = self._constant(draw.features.rotation.T[: draw.dim, : draw.dim])
+        return ufl.as_vector(monomials(back * x, extent, self._constant(self._joined)))
 
     def _terms(self, u: Expr, old: Expr) -> tuple[Expr, Expr]:
         """Return the sink in the box and the inflow through the walls, in natural units."""
@@ -157,23 +158,24 @@ class Equations:
         return sink, c["robin"] * (self.factor * c["ambient"] - w)
 
     def _tag_sides(self) -> mesh.MeshTags:
-        """Tag the boundary, while the box is still in natural units."""
-        dim = self.draw.dim - 1
-        self.mesh.topology.create_connectivity(dim, dim + 1)
-        facets = mesh.exterior_facet_indices(self.mesh.topology)
-        x = mesh.compute_midpoints(self.mesh, dim, facets)[:, 0]
-        ends = [np.isclose(x, 0), np.isclose(x, 1)]
-        tags = np.select(ends, [_TAGS["left"], _TAGS["right"]], _TAGS["walls"])
-        return mesh.meshtags(self.mesh, dim, facets, tags.astype(np.int32))
+        facets = np.concatenate(list(self.sides.values()))
+        counts = [len(own) for own in self.sides.values()]
+        tags = np.repeat([_TAGS[name_of(side)] for side in self.sides], counts).astype(np.int32)
+        order = np.argsort(facets)
+        return mesh.meshtags(self.mesh, self.draw.dim - 1, facets[order], tags[order])
+
+    def _unturned(self, x: np.ndarray) -> np.ndarray:
+        """Return points along the box's axes, in natural units."""
+        return self.draw.features.rotation.T @ x / self.units.length
 
     def _constant(self, value: ArrayLike) -> fem.Constant:
-        return fem.Constant(self.mesh, np.array(value, dtype=float))
+        return fem.Constant(self.mesh, np.array(value, dtype=float, order="C"))
 
     def _offset(self) -> fem.Constant:
         return self._constant([self.draw.data.offset] * self.draw.components)
 
     def _field(self, natural: Field) -> Field:
-        return lambda x: np.array(self.units.unknowns)[:, None] * natural(x / self.units.length)
+        return lambda x: np.array(self.units.unknowns)[:, None] * natural(self._unturned(x))
 
     def _natural(self, value: Expr, units: Expr) -> Expr:
         """Divide each component by its unit. A scalar u gets an axis of one component."""

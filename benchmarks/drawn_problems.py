@@ -5,29 +5,26 @@ In natural units a problem lives on a box of length 1, and reads
     -div(m S(∇u, u)) + terms in u = t f,    m S·n = t g on the right,    u = offset + t u_D on Γ_D,
 
 for each factor t of its sweep. Every aspect has its own stream of random numbers, so a new aspect
-leaves the others of a seed as they are.
+leaves the others of a seed as they are. From `FIRST_WITH_FEATURES` on, the box has `Features`.
 """
 
 import dataclasses
+import functools
 import math
 import random
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import ufl
+from drawn_features import FIXED_SIDES, Features, draw_features
 from drawn_laws import FAMILIES, Family, log_uniform, rounded
 
 type Row = tuple[float, ...]
 type Rows = tuple[Row, ...]
 
 MULTIGRID = 3000  # The unknowns above which the solver stops factorising.
-# The sides that each kind of boundary fixes. Terms in u hold a body that is "held".
-FIXED_SIDES = {
-    "all": ("left", "right", "walls"),
-    "ends": ("left", "right"),
-    "left": ("left",),
-    "held": (),
-    "floating": (),
-}
+FIRST_WITH_FEATURES = 500  # The seeds below it draw a plain box.
 _SWEEPS = (
     (1.0, 0.0, -1.0),
     (0.0, 1.0, 0.1),
@@ -38,6 +35,8 @@ _SWEEPS = (
 )
 # The cells along a side of the unit square or cube, by dimension and degree.
 _CELLS = {(2, 1): 14, (2, 2): 8, (2, 3): 6, (3, 1): 4, (3, 2): 2}
+_LEAST_PERIOD = 4, 3, 3  # Joining takes three cells, and the materials an even number.
+_WEIGHTS_OF_3D = 0.6, 2.0  # Against a variant in 2D, for the plain box and with features.
 _SHARE_OF_LARGE_MESHES = 0.09  # These reach the multigrid solver, and take far longer.
 _WEAK = 1e-5  # A factor on terms in u that barely hold a body, like air around a metal chip.
 _SHARE_OF_WEAK_TERMS = 0.15
@@ -129,6 +128,7 @@ class Draw:
     passes_u: bool
     sweep: Row
     units: Units
+    features = Features()  # No field, so that it is no part of a plain box's record.
 
     @property
     def dim(self) -> int:
@@ -139,6 +139,11 @@ class Draw:
     def components(self) -> int:
         """The components of u."""
         return len(self.data.traction)
+
+    @property
+    def is_solid(self) -> bool:
+        """Whether u is a displacement."""
+        return FAMILIES[self.family].components is None
 
     @property
     def unknowns(self) -> int:
@@ -156,6 +161,7 @@ class Draw:
         numbers = [f"{name}={value:g}" for name, value in self.law.items() if np.ndim(value) == 0]
         words = [" ".join([self.family, *numbers]), f"{self.dim}D {scheme} k={grid.degree}"]
         words += [f"{self.unknowns} unknowns", self.boundary, f"{self.guess} guess"]
+        words += self.features.words()
         words += [f"contrast {self.contrast:g}"] * (self.contrast != 1)
         words += [f"offset {self.data.offset:g}"] * bool(self.data.offset)
         words += [str(self.terms)] * bool(self.terms) + [f"{self.scaling} units"]
@@ -171,11 +177,32 @@ class Draw:
         return "natural" if {units.length, *units.unknowns, *units.equations} == {1} else "common"
 
 
-def monomials(x: Any, extent: Any) -> list[Any]:
-    """Return 1, ξ, η, ξη and a quadratic, which are orthogonal on the box, in NumPy or UFL."""
+@dataclasses.dataclass(frozen=True)
+class FeaturedDraw(Draw):
+    """A draw on more than the plain box."""
+
+    features: Features
+
+
+def monomials(x: Any, extent: Any, joined: Any = None) -> list[Any]:
+    """Return 1, ξ, η, ξη and a quadratic, which are orthogonal on the box, in NumPy or UFL.
+
+    Along an axis for which `joined` is 1 and not 0, waves of mean zero take their place.
+    """
     xi = 2 * x[0] / extent[0] - 1
     eta = 2 * x[1] / extent[1] - 1
-    return [1 + 0 * xi, xi, eta, xi * eta, (3 * xi * xi - 1) / 2]
+    quadratic = (3 * xi * xi - 1) / 2
+    if joined is not None:
+        sin = np.sin if isinstance(x, np.ndarray) else ufl.sin
+        # The phase keeps a seam from being a plane of symmetry, where a free side would do as well.
+        angles = [2 * math.pi * x[i] / extent[i] + 1 for i in range(len(extent))]
+        waves = [sin(angle) / math.pi for angle in angles]
+        xi += joined[0] * (waves[0] - xi)
+        eta += joined[1] * (waves[1] - eta)
+        quadratic += joined[0] * (sin(angles[0] + math.pi / 2) / math.pi - quadratic)
+        if len(extent) == 3:
+            eta += joined[2] * waves[2]
+    return [1 + 0 * xi, xi, eta, xi * eta, quadratic]
 
 
 def draw(seed: int) -> Draw:
@@ -186,7 +213,7 @@ def draw(seed: int) -> Draw:
 
     name = list(FAMILIES)[seed % len(FAMILIES)]
     family = FAMILIES[name]
-    grid = _grid(stream("grid"), family)
+    grid = _grid(stream("grid"), family, _WEIGHTS_OF_3D[seed >= FIRST_WITH_FEATURES])
     dim = len(grid.extent)
     law = family.numbers(stream("law"), dim)
     if grid.is_mixed and "delta" in law:
@@ -195,8 +222,19 @@ def draw(seed: int) -> Draw:
     boundary = stream("boundary").choice(
         kinds + ["floating"] * (not family.reads_u and not family.has_branches)
     )
+    features = Features()
+    record: Callable[..., Draw] = Draw
+    if seed >= FIRST_WITH_FEATURES:
+        components = family.components or dim
+        features, boundary = draw_features(stream("features"), dim, components, boundary)
+        record = functools.partial(FeaturedDraw, features=features)
+        least = [_LEAST_PERIOD[axis] * (axis in features.periodic) for axis in range(dim)]
+        grid = dataclasses.replace(grid, cells=tuple(map(max, grid.cells, least)))
     has_terms = boundary == "held" or (boundary != "floating" and stream("has").random() < 0.45)
-    terms = _terms(stream("terms"), family, law, dim, boundary) if has_terms else None
+    has_free_walls = boundary != "all" and bool(features.sides(dim, ("walls",)))
+    terms = _terms(stream("terms"), family, law, dim, has_free_walls) if has_terms else None
+    # A normal component, or that a floating body does not turn, has a meaning only in one unit.
+    has_one_unit = features.slips or (boundary == "floating" and family.components is None)
     materials = stream("materials")
     sweeps = stream("sweep")
     guesses = stream("guess")
@@ -205,19 +243,19 @@ def draw(seed: int) -> Draw:
     if terms and terms.capacity and len(sweep) == 1:
         sweep *= 3
     is_costly = dim == 3 or _unknowns(grid.cells, grid.degree, family.components or dim) > MULTIGRID
-    return Draw(
+    return record(
         seed=seed,
         family=name,
         law=law,
         contrast=log_uniform(materials, 2, 1e4) if has_jump else 1.0,
         grid=grid,
         boundary=boundary,
-        data=_data(stream("data"), family, grid.extent, boundary),
+        data=_data(stream("data"), family, grid.extent, boundary, features),
         terms=terms,
         guess=guesses.choice(["zero", "zero", "constant", "rough"]),
         passes_u=has_terms or family.reads_u or guesses.random() < 0.3,
         sweep=sweep[:3] if is_costly else sweep,
-        units=_units(stream("units"), family, law, dim, boundary),
+        units=_units(stream("units"), family, law, dim, has_one_unit),
     )
 
 
@@ -230,8 +268,8 @@ def _unknowns(cells: tuple[int, ...], degree: int, components: int) -> int:
     return math.prod(cells) * math.factorial(dim) * math.comb(degree + dim, dim) * components
 
 
-def _grid(rng: random.Random, family: Family) -> Grid:
-    weights = [1 if dim == 2 else 0.6 for dim, *_ in family.variants]
+def _grid(rng: random.Random, family: Family, weight_of_3d: float) -> Grid:
+    weights = [1 if dim == 2 else weight_of_3d for dim, *_ in family.variants]
     ((dim, degree, kind),) = rng.choices(family.variants, weights)
     schemes = ["ldg", "ldg", "iidg"] + ["cr"] * (dim == 2 or degree == 1)
     scheme = "sip" if kind == "sip" else rng.choice(schemes)
@@ -253,7 +291,9 @@ def _grid(rng: random.Random, family: Family) -> Grid:
     return Grid(extent, cells(across), degree, scheme, kind == "mixed")
 
 
-def _data(rng: random.Random, family: Family, extent: Row, boundary: str) -> Data:
+def _data(
+    rng: random.Random, family: Family, extent: Row, boundary: str, features: Features
+) -> Data:
     n = family.components or len(extent)
     height = extent[1]
 
@@ -278,28 +318,30 @@ def _data(rng: random.Random, family: Family, extent: Row, boundary: str) -> Dat
         if boundary == "all":  # St Venant's law is not elliptic under a loss of volume.
             values[0, 2] = height * shear[1]
             values[1, 2] = -height * stretch
-    if rng.random() < 0.35 or not FIXED_SIDES[boundary]:
+    if rng.random() < 0.35 or not (FIXED_SIDES[boundary] or features.supports):
         values[:] = 0
-    elif rng.random() < 0.2 and boundary != "left":
+    elif rng.random() < 0.2 and boundary not in ("left", "held"):
         size = 0.0  # The Dirichlet data alone drive the problem.
-    if "right" in FIXED_SIDES[boundary]:
+    if "right" in FIXED_SIDES[boundary] or 0 in features.periodic:
         traction[:] = 0
     if boundary == "floating" and family.components is None:
         load[:, :3] = 0  # No force and no torque.
         traction[:] = 0
     elif boundary == "floating":
         load[:, 0] = -traction
+    if family.components is None and any(features.turn):  # The data turn with a solid.
+        load, traction, values = (features.rotation[:n, :n] @ a for a in (load, traction, values))
     has_offset = family.components and not family.reads_u and boundary != "floating"
     offset = rng.choice([0.0, 0.0, 0.0, 1.0, 30.0]) if has_offset else 0.0
     return Data(rounded(size * load), rounded(size * traction), rounded(values), offset)
 
 
 def _terms(
-    rng: random.Random, family: Family, law: dict[str, Any], dim: int, boundary: str
+    rng: random.Random, family: Family, law: dict[str, Any], dim: int, has_free_walls: bool
 ) -> Terms:
     n = family.components or dim
     is_solid = family.components is None
-    holds = ["reaction", "capacity"] + ["robin"] * (boundary != "all")
+    holds = ["reaction", "capacity"] + ["robin"] * has_free_walls
     present = {rng.choice(holds), *(name for name in holds if rng.random() < 0.25)}
     least = 1 if family.has_branches else rng.choice([0.01, 1, 1])
     size = {name: log_uniform(rng, least, 30) * (name in present) for name in holds}
@@ -327,7 +369,7 @@ def _terms(
 
 
 def _units(
-    rng: random.Random, family: Family, law: dict[str, Any], dim: int, boundary: str
+    rng: random.Random, family: Family, law: dict[str, Any], dim: int, has_one_unit: bool
 ) -> Units:
     n = family.components or dim
     kind = rng.choice(["natural", "common", "separate", "separate"])
@@ -338,7 +380,6 @@ def _units(
     equations = tuple(log_uniform(rng, 1e-12, 1e12) for _ in range(n))
     if family.built_in:  # It has no coefficient, so the unit of the gradient sets that of the flux.
         return Units(length, unknowns[:1] * n, ((unknowns[0] / length) ** (law["p"] - 1),) * n)
-    # That a floating body does not turn has a meaning only if its components share a unit.
-    if kind == "common" or (boundary == "floating" and family.components is None):
+    if kind == "common" or has_one_unit:
         return Units(length, unknowns[:1] * n, equations[:1] * n)
     return Units(length, unknowns, equations)

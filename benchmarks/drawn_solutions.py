@@ -10,7 +10,9 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from drawn_equations import Equations, samples
+from drawn_domains import samples
+from drawn_equations import Equations
+from drawn_features import FIXED_SIDES
 from drawn_laws import FAMILIES
 from drawn_problems import Draw
 
@@ -84,12 +86,33 @@ def _pose(
     draw = equations.draw
     V = u.function_space
     keywords = {"scheme": draw.grid.scheme} | ({"u": u} if draw.passes_u else {})
-    if draw.boundary in ("held", "floating"):
-        keywords["dirichlet"] = []
-    elif draw.boundary != "all" or draw.data.offset or np.any(draw.data.values):
-        keywords["dirichlet"] = qodg.Dirichlet(equations.boundary_values(), equations.fixed)
+    if draw.boundary != "all" or draw.features.supports or _has_values(draw):
+        keywords["dirichlet"] = _conditions(equations)
     pose = qodg.MixedProblem if draw.grid.is_mixed else qodg.PrimalProblem
     return pose(V, _law(equations, u), equations.load(u, old, ufl.TestFunction(V)), **keywords)
+
+
+def _has_values(draw: Draw) -> bool:
+    return bool(draw.data.offset or np.any(draw.data.values))
+
+
+def _conditions(equations: Equations) -> list[qodg.Dirichlet | qodg.Slip]:
+    """Return the conditions. All take their values from one field, so they agree at corners."""
+    draw = equations.draw
+    values = equations.boundary_values()
+    supports = draw.features.supports
+    fixed = set(draw.features.sides(draw.dim, FIXED_SIDES[draw.boundary]))
+    fixed -= {support.side for support in supports}
+    conditions = [qodg.Dirichlet(values, equations.fixed)] if fixed else []
+    for support in supports:
+        facets = equations.sides[support.side]
+        if (i := support.component) is not None:
+            conditions.append(qodg.Dirichlet(values[i], facets, component=i))
+        elif _has_values(draw):
+            conditions.append(qodg.Slip(facets, ufl.dot(values, ufl.FacetNormal(equations.mesh))))
+        else:
+            conditions.append(qodg.Slip(facets))
+    return conditions
 
 
 def _law(equations: Equations, u: fem.Function) -> qodg.Law | qodg.InverseLaw:
