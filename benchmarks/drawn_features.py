@@ -20,6 +20,9 @@ FIXED_SIDES = {
 }
 _SHARE = 0.3  # Of the draws that get a feature besides the one that they are sure of.
 _BENDS = 0.08, 0.2  # Of the height, for half a wave.
+# The largest cosine between a normal and a fixed component. Where the two nearly agree, a corner
+# is so singular that conforming elements pin it, and come no nearer on any mesh in reach.
+_OBLIQUE = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,8 +104,8 @@ def draw_features(
         features = dataclasses.replace(features, bends=bends, cell_degree=rng.choice([2, 3]))
     boundary = _suitable(boundary, features, dim)
     if boundary != "floating" and rng.random() < (0.5 if "slip" in present else 0.2):
-        turn = [rng.uniform(-1.5, 1.5) if dim == 3 or axis == 2 else 0 for axis in range(3)]
-        features = dataclasses.replace(features, turn=rounded(turn))
+        turn = _turn(rng, dim, is_oblique={"slip", "component"} <= present)
+        features = dataclasses.replace(features, turn=turn)
     choices = [[None]] * ("slip" in present) + [range(components)] * ("component" in present)
     if not choices:
         return features, boundary
@@ -120,6 +123,14 @@ def draw_features(
     chosen = zip(free[: rng.randint(len(choices), 3)], itertools.cycle(choices))
     supports = [Support(side, rng.choice(options)) for side, options in chosen]
     return dataclasses.replace(features, supports=tuple(supports)), boundary
+
+
+def _turn(rng: random.Random, dim: int, is_oblique: bool) -> tuple[float, ...]:
+    """Draw a turn. An oblique one keeps the normals of the sides away from the axes."""
+    while True:
+        turn = rounded([rng.uniform(-1.5, 1.5) if dim == 3 or i == 2 else 0 for i in range(3)])
+        if not is_oblique or abs(Features(turn=turn).rotation[:dim, :dim]).max() < _OBLIQUE:
+            return turn
 
 
 def _suitable(boundary: str, features: Features, dim: int) -> str:

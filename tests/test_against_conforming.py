@@ -11,7 +11,7 @@ import pytest
 from against_conforming import Outcome, check, judge
 from conforming_reference import Method, references
 from drawn_laws import FAMILIES
-from drawn_problems import draw
+from drawn_problems import FIRST_WITH_FEATURES, draw
 from drawn_solutions import Attempt
 
 COMM = MPI.COMM_WORLD
@@ -20,6 +20,8 @@ SAMPLED_FAMILIES = "cross-diffusion", "elastic", "St Venant", "vector Carreau"
 DRAWS_OF_EACH = 4
 # Plain Newton wanders on this draw, so that rounding decides whether there is a reference.
 WITHOUT_REFERENCE = {138}
+# A floating torus, a roller in its own unit, slip on a bent wall, and two planes of symmetry.
+WITH_FEATURES = 506, 517, 526, 527
 
 
 def quick_draws(family):
@@ -36,7 +38,7 @@ SAMPLE = [
     problem
     for family in SAMPLED_FAMILIES
     for problem in itertools.islice(quick_draws(family), DRAWS_OF_EACH)
-]
+] + [draw(seed) for seed in WITH_FEATURES]
 
 
 @pytest.mark.parametrize("problem", SAMPLE, ids=lambda problem: f"{problem.family}-{problem.seed}")
@@ -120,6 +122,27 @@ def test_a_run_resumes_with_the_whole_records_of_the_same_draws(problem, ours, t
     benchmark.append(path, kept)
     benchmark.append(path, of_another_draw)
     assert benchmark.read(path) == {0: kept}
+
+
+def features_of(problem):
+    features = problem.features
+    has = {
+        "curved": any(features.bends),
+        "periodic": features.periodic,
+        "component": any(support.component is not None for support in features.supports),
+        "slip": features.slips,
+    }
+    return {name for name in has if has[name]}
+
+
+@pytest.mark.serial
+def test_the_later_draws_and_the_sample_cover_every_feature():
+    every = {"curved", "periodic", "component", "slip"}
+    later = [draw(seed) for seed in range(FIRST_WITH_FEATURES, 700)]
+    assert not any(features_of(draw(seed)) for seed in range(FIRST_WITH_FEATURES))
+    assert all(map(features_of, later))
+    for group in SAMPLE, *([one for one in later if one.dim == dim] for dim in (2, 3)):
+        assert set().union(*map(features_of, group)) == every
 
 
 @pytest.mark.serial
