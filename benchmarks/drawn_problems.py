@@ -205,15 +205,16 @@ def monomials(x: Any, extent: Any, joined: Any = None) -> list[Any]:
     return [1 + 0 * xi, xi, eta, xi * eta, quadratic]
 
 
-def draw(seed: int) -> Draw:
-    """Return the problem of a seed. The families take turns."""
+def draw(seed: int, *, plain: bool = False) -> Draw:
+    """Return the problem of a seed, or one on the plain box. The families take turns."""
+    has_features = seed >= FIRST_WITH_FEATURES and not plain
 
     def stream(aspect: str) -> random.Random:
         return random.Random(f"{seed} {aspect}")
 
     name = list(FAMILIES)[seed % len(FAMILIES)]
     family = FAMILIES[name]
-    grid = _grid(stream("grid"), family, _WEIGHTS_OF_3D[seed >= FIRST_WITH_FEATURES])
+    grid = _grid(stream("grid"), family, _WEIGHTS_OF_3D[has_features])
     dim = len(grid.extent)
     law = family.numbers(stream("law"), dim)
     if grid.is_mixed and "delta" in law:
@@ -224,7 +225,7 @@ def draw(seed: int) -> Draw:
     )
     features = Features()
     record: Callable[..., Draw] = Draw
-    if seed >= FIRST_WITH_FEATURES:
+    if has_features:
         components = family.components or dim
         features, boundary = draw_features(stream("features"), dim, components, boundary)
         record = functools.partial(FeaturedDraw, features=features)

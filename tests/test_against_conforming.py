@@ -26,7 +26,8 @@ WITH_FEATURES = 506, 517, 526, 527
 
 def quick_draws(family):
     """Yield the draws of a family that share one element, one scheme's forms and one load."""
-    for problem in (draw(seed) for seed in itertools.count() if seed not in WITHOUT_REFERENCE):
+    seeds = (seed for seed in itertools.count() if seed not in WITHOUT_REFERENCE)
+    for problem in (draw(seed, plain=True) for seed in seeds):
         grid = problem.grid
         is_simple = (problem.dim, grid.degree, grid.is_mixed) == (2, 1, False)
         has_linear_terms = problem.terms and problem.terms.cubic is None
