@@ -24,7 +24,7 @@ from .dirichlet import Condition, Dirichlet, Slip, as_expression, fixes_all, is_
 from .elements import polynomials, shaped
 from .facet_geometry import by_side
 from .layout import Layout
-from .side_conditions import combined, holders, holders_of_whole
+from .side_conditions import NONE, combined, holders, holders_of_whole
 from .side_data import Part, SideData, interpolate, sampler, side_sampler
 
 
@@ -35,6 +35,7 @@ class Boundary:
         sides: Marks its facets, by owned cell.
         fixed: Marks those on which all of u is fixed.
         walls: Marks the others.
+        sliding: Marks those of these that have a `Slip` alone.
         has_walls: Whether any rank has some.
         has_slip: Whether a condition is a `Slip`.
         is_homogeneous: Whether every value is the number 0, and so will stay 0.
@@ -84,10 +85,12 @@ class Boundary:
             kinds += sorted(found.difference(kinds))
         self._parts = []
         self.walls = np.zeros_like(self.sides)
+        self.sliding = np.zeros_like(self.sides)
         for kind in kinds:
             is_here = (table == kind).all(axis=1)
             part = Part(*combined(mesh, kind, values), cells[is_here], local[is_here])
             self.walls[part.cells, part.facets] = part.frame is not None
+            self.sliding[part.cells, part.facets] = set(kind[:-1]) == {NONE}
             self._parts.append(part)
         if not kinds:  # No condition names a facet.
             self._parts.append(Part(as_expression(0.0, mesh, shape), None, cells, local))

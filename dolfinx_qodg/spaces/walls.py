@@ -82,7 +82,7 @@ class Walls:
         self._at_points = both.reshape(count, points * width, points * width)
         to_nodes, to_points = (np.kron(m, np.eye(width)) for m in (rule.projection, rule.basis))
         self._at_nodes = to_nodes @ self._at_points @ to_points
-        self._warn_of_polygons()
+        self._warn_of_polygons(boundary.sliding[self.cells, self.facets] & ~self.is_round)
 
     def jumps(self, misfits: np.ndarray) -> np.ndarray:
         """Return what counts of u - u_D, by point and component."""
@@ -128,8 +128,8 @@ class Walls:
             weights[rows] = self._rule.weights * np.linalg.norm(vectors, axis=2)
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
-    def _warn_of_polygons(self) -> None:
-        flat = np.where(self.is_round[:, None, None, None], 0.0, self.projectors)
+    def _warn_of_polygons(self, is_flat_slip: np.ndarray) -> None:
+        flat = is_flat_slip[:, None, None, None] * self.projectors
         linear = lagrange(self._mesh.topology.dim, 1)
         sums = self.at_nodes(Layout.of_vertices(self._mesh), linear, flat)
         values = np.linalg.eigvalsh(sums[sums.any(axis=(1, 2))])
