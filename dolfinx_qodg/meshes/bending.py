@@ -5,18 +5,20 @@ it along, by the polynomial of the lowest degree. A rougher map would cost the r
 """
 
 import functools
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh
 
 from ..backend.mpi.failures import together
 from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
 from ..backend.mpi.sharing import shared_space
 from ..backend.reference import barycentric, lagrange
-from .geometry import cell_entities, dense_tags
+from .geometry import cell_corners, cell_entities, dense_tags
 from .mapping import cell_nodes, check_not_inverted, degree_of, orientations, spelled
-from .shaped import ShapedMesh, Surface, node_element, place
+from .shaped import ShapedMesh, Surface, node_element, place, surfaces_of
 
 # A node on several surfaces is projected on each in turn. Against its cell, it has arrived if it
 # moves by less than the first share, and must by the last round move by less than the second.
@@ -40,6 +42,33 @@ class _Nodes(NamedTuple):
     widths: np.ndarray
 
 
+def surfaces_in_force(mesh: Mesh) -> list[Surface]:
+    """Return the surfaces of a mesh, less those that it has been moved off, with a warning."""
+    dim = mesh.topology.dim
+    kept = []
+    for surface in surfaces_of(mesh):
+        cells, sides = _sides_on(mesh, surface)
+        corners = cell_corners(mesh, cells)
+        x = corners[np.arange(dim + 1) != sides[:, None]]
+        gaps = together(mesh.comm, functools.partial(_nearest, surface, x)) - x
+        widths = np.ptp(corners, axis=1).max(axis=1).repeat(dim)
+        if maximum(mesh.comm, np.linalg.norm(gaps, axis=1) / widths) <= _NEAR:
+            kept.append(surface)
+        else:
+            warnings.warn(
+                "The mesh has been moved off a surface that qodg.curve bent it onto. Its cells "
+                "keep their shape, but new nodes no longer land on that surface: call curve again.",
+                stacklevel=2,
+            )
+    return kept
+
+
+def _sides_on(mesh: Mesh, surface: Surface) -> tuple[np.ndarray, ...]:
+    """Return the owned cells with a facet on a surface, and the local numbers of these."""
+    facets = cell_entities(mesh, mesh.topology.dim - 1)[: num_cells(mesh)]
+    return np.nonzero(dense_tags(mesh, surface.facets)[facets] > -np.inf)
+
+
 def bend(mesh: ShapedMesh) -> None:
     """Put the nodes of each of the mesh's surfaces on it, or raise if that inverts a cell."""
     dim = mesh.topology.dim
@@ -50,11 +79,10 @@ def bend(mesh: ShapedMesh) -> None:
     numbers = dofmap.list[:owned]
     x = cell_nodes(mesh, slice(owned))
     signs = orientations(mesh)
-    facets = cell_entities(mesh, dim - 1)[:owned]
     closures = np.array(element.entity_closure_dofs[dim - 1])
 
     def nodes_on(surface: Surface, chosen: np.ndarray) -> _Nodes:
-        cells, sides = np.nonzero(dense_tags(mesh, surface.facets)[facets] > -np.inf)
+        cells, sides = _sides_on(mesh, surface)
         rows, columns = np.nonzero(np.isin(closures[sides], chosen))
         cells = cells[rows]
         local = closures[sides[rows], columns]

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from ..backend.mpi.ranks import num_cells
 from ..backend.reference import lagrange
-from .bending import bend
+from .bending import bend, surfaces_in_force
 from .geometry import check_joined_by_us, check_mesh, marked_facets
 from .mapping import degree_of, positions
-from .shaped import ShapedMesh, Surface, place, shifts_of, surfaces_of
+from .shaped import ShapedMesh, Surface, place, shifts_of
 from .tagged import TaggedMesh, checked_domain
 
 type Projection = Callable[[np.ndarray], ArrayLike]
@@ -59,7 +59,8 @@ def curve(
     def surface(indices: np.ndarray, projection: Projection) -> Surface:
         return Surface(meshtags(curved, dim - 1, indices.astype(np.int32), 1), projection)
 
-    for earlier, projection in surfaces_of(mesh):  # On a facet that two name, the later one holds.
+    # On a facet that two surfaces name, the later one holds.
+    for earlier, projection in surfaces_in_force(mesh):
         curved.surfaces.append(surface(earlier.indices[~is_chosen[earlier.indices]], projection))
     curved.surfaces.append(surface(np.flatnonzero(is_chosen), onto))
     bend(curved)

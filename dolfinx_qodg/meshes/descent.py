@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..backend.mpi.failures import together
 from ..backend.mpi.ranks import largest, local_size, num_cells, summed
 from ..backend.reference import SIMPLEX, barycentric, lagrange, tabulate
-from .bending import bend
+from .bending import bend, surfaces_in_force
 from .creation import redistributed
 from .geometry import (
     bounding_box,
@@ -26,7 +26,7 @@ from .geometry import (
 from .mapping import cell_nodes, degree_of, element_of
 from .origins import Origins
 from .refinement import RefinedMesh, child_corners
-from .shaped import ShapedMesh, place, shifts_of, surfaces_of, unplaced
+from .shaped import ShapedMesh, place, shifts_of, unplaced
 
 _IMBALANCE = 1.25  # The most cells on a rank, against the mean.
 _TIE = 1e-9  # Edges whose lengths differ by less than this share are all the longest.
@@ -201,7 +201,7 @@ def _shaped_like[M: (RefinedMesh, Descendant)](parent: Mesh, finer: M) -> M:
     if degree_of(parent) > 1 or len(finer.shifts):
         nodes = cell_nodes(parent, slice(num_cells(parent)))
         place(finer, finer.at_points(element_of(parent), nodes, element_of(finer).points))
-    finer.surfaces = [s._replace(facets=finer.inherit(s.facets)) for s in surfaces_of(parent)]
+    finer.surfaces = [s._replace(facets=finer.inherit(s.facets)) for s in surfaces_in_force(parent)]
     if finer.surfaces:
         bend(finer)
     return finer

@@ -1,5 +1,7 @@
 """Finding the cells that contain given points."""
 
+import itertools
+
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
@@ -11,6 +13,7 @@ from ..backend.mpi.ranks import num_cells
 from ..backend.reference import barycentric
 from .geometry import cell_corners, simplex_slopes
 from .mapping import bulges, degree_of, pulled_back
+from .shaped import shifts_of
 
 _TOLERANCE = 1e-9  # In barycentric coordinates, and so in no unit of length.
 # Against the coordinates: a point and the vertices beside it have each been rounded a few times.
@@ -98,19 +101,28 @@ def _near(
 
 
 def locate_all(mesh: Mesh, points: np.ndarray, name: str) -> tuple[np.ndarray, ...]:
-    """Return what `locate` does, and the number of cells at each point, which must not be 0."""
-    found, cells, coordinates = locate(mesh, points)
-    hits = mesh.comm.allreduce(np.bincount(found, minlength=len(points)))
-    if not hits.all() and degree_of(mesh) > 1:
-        missed = np.flatnonzero(hits == 0)
-        among, near, outside = locate(mesh, points[missed], _SURFACE)
-        found = np.append(found, missed[among])
-        cells = np.append(cells, near)
-        coordinates = np.vstack([coordinates, outside])
-        hits = mesh.comm.allreduce(np.bincount(found, minlength=len(points)))
-    if not hits.all():
+    """Return what `locate` does, and the number of cells at each point, which must not be 0.
+
+    A point on joined sides is found in the cells of both.
+    """
+    searches = [locate(mesh, points)]
+
+    def hits() -> np.ndarray:
+        found = np.concatenate([search[0] for search in searches])
+        return np.asarray(mesh.comm.allreduce(np.bincount(found, minlength=len(points))))
+
+    if degree_of(mesh) > 1 and len(missed := np.flatnonzero(hits() == 0)):
+        among, cells, coordinates = locate(mesh, points[missed], _SURFACE)
+        searches.append((missed[among], cells, coordinates))
+    if not (counts := hits()).all():
         raise ValueError(
-            f"The {name} {points[hits.argmin()].tolist()} lies outside the mesh: "
+            f"The {name} {points[counts.argmin()].tolist()} lies outside the mesh: "
             "check its coordinates and their unit."
         )
-    return found, cells, coordinates, hits
+    if len(shifts := shifts_of(mesh)):
+        factors = np.array(list(itertools.product((0, 1, -1), repeat=len(shifts)))[1:])
+        images = points + (factors @ shifts)[:, None]
+        among, cells, coordinates = locate(mesh, images.reshape(-1, points.shape[1]))
+        searches.append((among % len(points), cells, coordinates))
+        counts = hits()
+    return *map(np.concatenate, zip(*searches, strict=True)), counts

@@ -6,7 +6,9 @@ from dolfinx.mesh import CellType
 from numpy.typing import ArrayLike
 
 from ..backend.mpi.failures import together
+from ..backend.reference import tabulate
 from ..meshes.location import as_points, locate_all
+from ..meshes.mapping import cell_nodes, element_of
 
 
 def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
@@ -28,12 +30,15 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
     if not is_simplicial or mesh.geometry.dim > mesh.topology.dim:
         raise ValueError("evaluate needs triangles in the plane, or tetrahedra.")
     x = as_points(points, mesh)
-    found, cells, _, hits = locate_all(mesh, x, "point")
+    found, cells, coordinates, hits = locate_all(mesh, x, "point")
 
     def local_sums() -> np.ndarray:
         sums = np.zeros((len(x), width))
         if len(found):
-            values = function.eval(np.pad(x[found], ((0, 0), (0, 3 - x.shape[1]))), cells)
+            # On joined sides a point has another place in each of its cells.
+            basis = tabulate(element_of(mesh), coordinates[:, 1:])
+            places = np.einsum("cj,cjx->cx", basis, cell_nodes(mesh, cells))
+            values = function.eval(np.pad(places, ((0, 0), (0, 3 - x.shape[1]))), cells)
             np.add.at(sums, found, values.reshape(-1, width))
         return sums
 

@@ -82,7 +82,8 @@ class Walls:
         self._at_points = both.reshape(count, points * width, points * width)
         to_nodes, to_points = (np.kron(m, np.eye(width)) for m in (rule.projection, rule.basis))
         self._at_nodes = to_nodes @ self._at_points @ to_points
-        self._warn_of_polygons(boundary.sliding[self.cells, self.facets] & ~self.is_round)
+        if boundary.has_slip:
+            self._warn_of_polygons(boundary.sliding[self.cells, self.facets] & ~self.is_round)
 
     def jumps(self, misfits: np.ndarray) -> np.ndarray:
         """Return what counts of u - u_D, by point and component."""
@@ -129,10 +130,15 @@ class Walls:
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     def _warn_of_polygons(self, is_flat_slip: np.ndarray) -> None:
-        flat = is_flat_slip[:, None, None, None] * self.projectors
+        layout = Layout.of_vertices(self._mesh)
         linear = lagrange(self._mesh.topology.dim, 1)
-        sums = self.at_nodes(Layout.of_vertices(self._mesh), linear, flat)
-        values = np.linalg.eigvalsh(sums[sums.any(axis=(1, 2))])
+        normals = is_flat_slip[:, None, None] * self.frames[:, :1].repeat(
+            self.projectors.shape[1], 1
+        )
+        sums = self.at_nodes(layout, linear, normals[..., None] * normals[:, :, None])
+        # At the tip of a wedge the normals are nearly opposite.
+        lengths = np.linalg.norm(self.at_nodes(layout, linear, normals), axis=1)
+        values = np.linalg.eigvalsh(sums[lengths > (1 - _CORNER) * sums.trace(axis1=1, axis2=2)])
         if kink := maximum(self._mesh.comm, values[(values > _KINK) & (values <= _CORNER)]):
             angle = np.degrees(np.arccos(1 - kink))
             warnings.warn(

@@ -17,6 +17,7 @@ from ..solvers.newton import FULL, Newton
 from ..system.system import System
 from .acceptance import Given, Rejection, examine
 from .advice import explanation
+from .rotations import check_rotations
 from .stages import Stages, gradient_sizes
 from .ways import Way, has_one_solution, ways_for
 
@@ -71,6 +72,7 @@ class Solver:
             raise _out_of_balance(excess)
 
         self._try(ways_for(system, is_warm and has_guess), x)
+        check_rotations(system)
         self.regularization = float(self._stages.regularization().max())
         is_kept = peaks(x, system.width) > system.negligible()
         if not is_kept.all():

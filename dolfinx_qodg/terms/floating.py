@@ -40,6 +40,10 @@ class Anchored(Term):
         """Say by how much the load is out of balance on a piece that nothing holds, if it is."""
         return None
 
+    def friction(self) -> float:
+        """Return about the energy that round walls put into the motions which they leave free."""
+        return 0.0
+
     def is_affine(self) -> bool:
         """It is, and so is an exchange of equations."""
         return True
@@ -89,9 +93,10 @@ class Floating(Anchored):
 
         found = [self._held(turning)]
         self._pieces = self._unresisted(found)
-        self._weak = self._free = np.array([piece.inverse for piece in self._pieces])
+        self._sliding = np.array([piece.inverse for piece in self._pieces])
+        self._weak = self._free = self._sliding
         is_same = self._labels[:, None] == self._labels[: discrete.width]
-        self._is_walled = ~(self._free.any(axis=2) @ is_same)
+        self._is_walled = ~(self._sliding.any(axis=2) @ is_same)
         for i, resistance in enumerate(self._load.resistances()):
             found.append(self._tested(resistance))
             self._pieces = self._unresisted(found)
@@ -129,6 +134,13 @@ class Floating(Anchored):
                 return f"it adds up to {total}{turning}, {shares.max():.2%} of its size"
         return None
 
+    def friction(self) -> float:
+        """Return about the energy that round walls put into the motions which they leave free."""
+        moments = self._moments(self._weighted, self._u.array_r)
+        amounts = np.einsum("pmn,pn->pm", self._sliding, moments)
+        size = self._discrete.mean(self._relaxation.sizes()).max()
+        return float(size * np.einsum("pm,pmn,pn", amounts, self._friction, amounts))
+
     def add_residual(self, F: PETSc.Vec) -> None:
         """Exchange the equations of the free motions."""
         self._constrain(F, self._u, weak=0.0)
@@ -155,7 +167,7 @@ class Floating(Anchored):
         if turning not in self._holds:
             means = self._gram / self._gram[:, :1, :1]
             self._holds[turning] = hold(self._discrete, self._x, turning, means)
-        held, misfit = self._holds[turning]
+        held, misfit, self._friction = self._holds[turning]
         self._slack = np.full(len(self._motions), _IMBALANCE + _MISFITS * misfit)
         self._slack[self._discrete.width :] += _MISFITS * self._unturned()
         is_kin = self._labels[:, None] == self._labels

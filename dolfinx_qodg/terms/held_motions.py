@@ -24,10 +24,12 @@ class Hold(NamedTuple):
     Attributes:
         matrices: By piece, a matrix of size 1 whose kernel are the free motions.
         misfit: The most that a free one jumps, against its size.
+        friction: By piece, the motions' energy in the round walls, for a law of size 1.
     """
 
     matrices: np.ndarray
     misfit: float
+    friction: np.ndarray
 
 
 def hold(
@@ -37,22 +39,30 @@ def hold(
     pieces = discrete.unanchored[1]
     on = discrete.sides.tables.on
     units = np.ones(discrete.width)
-    parts = []
+    count = gram.shape[1]
+    # Each test is put to what the sharper ones before it have left free. By itself it would find a
+    # motion that is slightly off, and that the others hold.
+    free = [np.eye(count)] * len(gram)
+    misfit = 0.0
+    friction = np.zeros_like(gram)
     if turning and is_periodic(discrete.mesh):
         cells, gaps = _seams(discrete)
         jumps = rigid_motions(gaps, turning, units) - rigid_motions(0 * gaps, turning, units)
-        parts.append(_held(discrete, pieces[cells], jumps, gram, _ON_FLAT))
+        free, _ = _left_free(discrete, free, pieces[cells], jumps, gram, _ON_FLAT)
     if (walls := discrete.walls) is not None:
         motions = rigid_motions(x[walls.cells[:, None], on[walls.facets]], turning, units)
         jumps = np.array([walls.traces(motion) for motion in motions])
-        turn = maximum(discrete.comm, walls.turns)
-        on_round = max(_ON_ROUND, _PER_TURN_SQUARED * turn**2)
-        for chosen, bound in (~walls.is_round, _ON_FLAT), (walls.is_round, on_round):
-            parts.append(
-                _held(discrete, pieces[walls.cells[chosen]], jumps[:, chosen], gram, bound)
-            )
-    matrices = sum((part.matrices for part in parts), np.zeros_like(gram))
-    return Hold(matrices, max((part.misfit for part in parts), default=0.0))
+        own = pieces[walls.cells]
+        flat = ~walls.is_round
+        free, _ = _left_free(discrete, free, own[flat], jumps[:, flat], gram, _ON_FLAT)
+        bound = max(_ON_ROUND, _PER_TURN_SQUARED * maximum(discrete.comm, walls.turns) ** 2)
+        free, misfit = _left_free(discrete, free, own[~flat], jumps[:, ~flat], gram, bound)
+        sizes = discrete.facet_sizes
+        weights = ~flat * (sizes.areas / sizes.lengths)[walls.cells, walls.facets] / on.shape[1]
+        by_wall = np.einsum("s,msja,nsja->smn", weights, jumps, jumps)
+        np.add.at(friction, own[own >= 0], by_wall[own >= 0])
+    matrices = np.array([np.eye(count) - Z @ Z.T for Z in free])
+    return Hold(matrices, misfit, discrete.comm.allreduce(friction))
 
 
 def _seams(discrete: Discretization) -> tuple[np.ndarray, np.ndarray]:
@@ -68,20 +78,27 @@ def _seams(discrete: Discretization) -> tuple[np.ndarray, np.ndarray]:
     return cells, gaps[cells, facets, None] / discrete.diameter
 
 
-def _held(
-    discrete: Discretization, pieces: np.ndarray, jumps: np.ndarray, gram: np.ndarray, bound: float
-) -> Hold:
-    """Test jumps by motion, side, node and component, for the piece of each side."""
-    matrices = np.zeros_like(gram)
+def _left_free(
+    discrete: Discretization,
+    free: list[np.ndarray],
+    pieces: np.ndarray,
+    jumps: np.ndarray,
+    gram: np.ndarray,
+    bound: float,
+) -> tuple[list[np.ndarray], float]:
+    """Return the orthonormal columns of each piece that stay `free`, and their largest misfit.
+
+    The jumps run over motions, sides, nodes and components, and `pieces` over the sides.
+    """
+    left = []
     misfit = 0.0
-    for piece, means in enumerate(gram):
+    for piece, (Z, means) in enumerate(zip(free, gram, strict=True)):
         own = jumps[:, pieces == piece]
         products = discrete.comm.allreduce(np.einsum("msja,nsja->mn", own, own))
-        for vector in np.linalg.eigh(products)[1].T:
-            largest = maximum(discrete.comm, np.abs(np.tensordot(vector, own, 1)))
-            share = largest / np.sqrt(vector @ means @ vector)
-            if share > bound:
-                matrices[piece] += np.outer(vector, vector)
-            else:
-                misfit = max(misfit, share)
-    return Hold(matrices, misfit)
+        vectors = Z @ np.linalg.eigh(Z.T @ products @ Z)[1]
+        largest = [maximum(discrete.comm, np.abs(np.tensordot(v, own, 1))) for v in vectors.T]
+        shares = largest / np.sqrt(np.diag(vectors.T @ means @ vectors))
+        is_free = shares <= bound
+        left.append(Z if is_free.all() else vectors[:, is_free])
+        misfit = shares[is_free].max(initial=misfit)
+    return left, float(misfit)

@@ -1,5 +1,6 @@
 """Curved meshes, against the measures of discs and balls."""
 
+import basix.ufl
 import meshio
 import numpy as np
 import pytest
@@ -7,10 +8,11 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import COMM, ROOT, assert_same, boundary, grid, integral, largest, make_mesh, unit_load
 from refusals import refused
-from shapes import annulus, ball, circle, polyhedron, rate, sphere
+from shapes import annulus, ball, polyhedron, rate, sphere
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.meshes.geometry import cell_corners
+from dolfinx_qodg.output.picture import Picture
 
 
 def volume(msh):
@@ -84,8 +86,6 @@ def test_curved_cells_of_a_file_are_kept_and_inherited(name, degree, exact):
 
 
 def test_a_flat_curved_mesh_of_dolfinx_is_flattened_and_solved():
-    import basix.ufl
-
     element = basix.ufl.element("P", "triangle", 3, basix.LagrangeVariant.gll_warped, shape=(3,))
     x = np.pad(element.basix_element.points, ((0, 0), (0, 1)), constant_values=2.0)
     x[:, 1] += 0.3 * x[:, 0] ** 3
@@ -106,14 +106,20 @@ def test_points_pictures_and_files_see_the_curved_shape(folder):
     with refused("outside the mesh"):
         qodg.evaluate(problem.u, [[1.02 * np.cos(0.26), 1.02 * np.sin(0.26)]])
 
-    from dolfinx_qodg.output.picture import Picture
-
     assert_same(np.isfinite(Picture(problem.u, True)._values).mean(), np.pi / 4, 2e-3)
     qodg.write_vtk(folder / "disc.vtu", problem)
     file = meshio.read(folder / "disc.vtu")
     squares = (file.points**2).sum(axis=1)
     assert np.abs(file.point_data["u"] - (1 - squares)).max() < 2e-3
     assert (np.abs(squares - 1) < 1e-3).sum() >= 12 * 5
+
+
+def test_a_mesh_that_was_scaled_off_its_surface_keeps_its_shape():
+    msh = ball(2)
+    msh.geometry.x[:] *= 1e-3
+    with pytest.warns(UserWarning, match="moved off a surface"):
+        finer = qodg.refine(msh)
+    assert_same(volume(qodg.refine(finer)), volume(msh))
 
 
 def test_what_cannot_be_curved_is_refused():
@@ -143,4 +149,3 @@ def test_what_cannot_be_curved_is_refused():
     msh.geometry.x[on_rim & np.isclose(msh.geometry.x[:, 0], np.cos(np.pi / 12), atol=0.01)] *= 0.3
     with refused("near .* is inverted"):
         qodg.PrimalProblem(V, qodg.PowerLaw(2), unit_load(V))
-    assert len(circle(coarse, 1.0)) == len(rim)

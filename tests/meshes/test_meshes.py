@@ -129,7 +129,6 @@ def test_other_files_that_cannot_be_used(folder):
     text = (MESHES / "halves_2.2_text.msh").read_bytes()
     for path, message in [
         (MESHES / "quadrilaterals.msh", "quadrilateral"),
-        (MESHES / "curved.msh", "curved"),
         (MESHES / "halves.geo", "save the mesh as"),
         (saved(folder, text.replace(b"01 0.5 0 0", b"01 0.25 0 1"), "a.msh"), "plane"),
         (
@@ -241,8 +240,8 @@ def test_rarer_gmsh_files(name, folder):
 def test_curved_cells_and_quadrilaterals_on_request():
     for name in "curved", "quadrilaterals":
         assert_halves(qodg.read_mesh(MESHES / f"{name}.msh", simplices=True))
-    with pytest.raises(ValueError, match=r"tetra10.*simplices=True"):
-        qodg.read_mesh(MESHES / "tet10.msh")
+    assert_halves(qodg.read_mesh(MESHES / "curved.msh"))
+    assert qodg.read_mesh(MESHES / "tet10.msh").mesh.geometry.cmaps[0].degree == 2
     domain = qodg.read_mesh(MESHES / "tet10.msh", simplices=True)
     assert [integral(1 * domain.dx(2)), integral(1 * domain.ds(1))] == pytest.approx([1 / 6, 0.5])
 

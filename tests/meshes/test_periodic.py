@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import cpp, mesh
+from dolfinx import cpp, fem, mesh
 from helpers import (
     COMM,
     ROOT,
@@ -20,7 +20,7 @@ from helpers import (
     wall,
 )
 from refusals import refused
-from shapes import hooke, rate, torus
+from shapes import hooke, polyhedron, rate, torus
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.meshes.geometry import cell_corners
@@ -103,8 +103,6 @@ def test_a_joined_facet_is_in_the_groups_of_both_sides():
 
 
 def test_slanted_and_hexagonal_cells_and_a_second_call():
-    from shapes import polyhedron
-
     points, cells = grid(2, 4)
     slanted = make_mesh(1e-6 * points @ [[1, 0], [0.3, 1]], cells)
     twice = qodg.periodic(qodg.periodic(slanted, [[1e-6, 0]]), [[0.3e-6, 1e-6, 0]])
@@ -127,6 +125,12 @@ def test_a_wavy_channel_is_curved_and_joined_in_either_order():
         x = ufl.SpatialCoordinate(msh)
         assert_same(integral(x[1] * ufl.dx), 0.5 - 0.05**2 / 4, 1e-6)
         assert measures(msh)[2] < 1e-20
+
+
+def test_a_point_on_the_joint_lies_in_the_cells_of_both_sides():
+    u = fem.Function(space(torus(2)))
+    u.interpolate(lambda x: x[0])
+    assert_same(qodg.evaluate(u, [[0, 0.5], [1, 0.5], [0.2, 0.5]])[:, 0], [0.5, 0.5, 0.2])
 
 
 def test_what_cannot_be_joined_is_refused():

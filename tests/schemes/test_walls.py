@@ -10,7 +10,9 @@ from helpers import (
     assert_same_field,
     boundary,
     ds_on,
+    grid,
     integral,
+    make_mesh,
     pose,
     random_function,
     shuffled_mesh,
@@ -153,6 +155,51 @@ def test_a_ball_in_its_socket_is_free_to_turn():
     assert_same_field(problem.solve(), 0.1 * ufl.SpatialCoordinate(msh), 2e-3)
 
 
+@pytest.mark.parametrize("is_periodic", [False, True])
+def test_a_pipe_in_a_sleeve_turns_between_plates_and_also_slides_if_periodic(is_periodic):
+    """Its cells are uneven, so each wall alone would find a free motion that is slightly off."""
+    points, cells = grid(3, 3)
+    x = 2 * points[:, :2] - 1
+    x *= (np.abs(x).max(axis=1) / np.linalg.norm(x, axis=1))[:, None]
+    twist = np.exp(0.3j * np.sin(np.pi * points[:, 2]) * (1 + x[:, 0])) * (x @ [1, 1j])
+    msh = make_mesh(np.column_stack([twist.real, twist.imag, 2 * points[:, 2]]), cells)
+
+    def sleeve(msh):
+        return boundary(msh, lambda x: np.hypot(x[0], x[1]) > 0.99)
+
+    ends = np.union1d(wall(msh, 2, 0), wall(msh, 2, 2))
+    msh = qodg.curve(msh, np.setdiff1d(sleeve(msh), ends), lambda x: [*sphere()(x[:2]), x[2]])
+    msh = qodg.periodic(msh, [0, 0, 2]) if is_periodic else msh
+    V = space(msh, 2, (3,))
+    x, drive = ufl.SpatialCoordinate(msh), fem.Constant(msh, [0.0, 0.0])
+    turn = ufl.as_vector([-x[1], x[0], 0])
+    f = drive[0] * turn + ufl.as_vector([0, 0, drive[1] + ufl.sin(np.pi * x[2])])
+    L = ufl.dot(f, ufl.TestFunction(V)) * ufl.dx
+    problem = qodg.PrimalProblem(V, qodg.Law(hooke(), 2), L, dirichlet=qodg.Slip(boundary(msh)))
+    exact = ufl.as_vector([0, 0, ufl.sin(np.pi * x[2]) / (3 * np.pi**2)])
+    assert_same_field(problem.solve(), exact, 0.1)
+    for drive.value in [1, 0], [0.6, -0.8], [0.6, 0.8]:
+        with refused("balance"):
+            problem.solve()
+
+
+@pytest.mark.parametrize(("k", "weak", "message"), [(1, 1e-5, "too stiff"), (2, 1e-9, "brake")])
+def test_cells_that_hold_a_turn_more_than_a_weak_spring_does_give_a_warning(k, weak, message):
+    msh = annulus()
+    angle = 0.15 * msh.geometry.x[:, 0] / np.linalg.norm(msh.geometry.x, axis=1)
+    z = np.exp(1j * angle) * (msh.geometry.x[:, :2] @ [1, 1j])
+    msh.geometry.x[:, :2] = np.column_stack([z.real, z.imag])
+    u, v = unknown_in(V := space(msh, k, (2,)))
+    spring, turn = fem.Constant(msh, 1.0), ufl.perp(ufl.SpatialCoordinate(msh))
+    L = spring * ufl.dot(turn - u, v) * ufl.dx
+    walls = [qodg.Slip(boundary(msh))] * (k - 1)
+    problem = qodg.PrimalProblem(V, qodg.Law(hooke(), 2), L, u=u, dirichlet=walls)
+    assert_same_field(problem.solve(), turn, 0.05)
+    spring.value = weak
+    with pytest.warns(UserWarning, match=message):
+        problem.solve()
+
+
 def test_a_block_on_one_wall_is_free_to_slide():
     msh, Q = turned(2, 4)
     V = space(msh, 2, (2,))
@@ -242,3 +289,11 @@ def test_slip_on_a_polygon_warns():
           / np.maximum(np.linalg.norm(x, axis=1), 1e-9))[:, None]  # fmt: skip
     with pytest.warns(UserWarning, match="polygon.*qodg.curve"):
         qodg.PrimalProblem(space(msh, 1, (2,)), qodg.PowerLaw(2), [], dirichlet=qodg.Slip(rim))
+
+
+def test_a_sharp_wedge_is_no_polygon():
+    msh = qodg.refine(make_mesh(np.array([[0, 0], [1, 0], [1, 0.1]]), np.array([[0, 1, 2]])), 2)
+    x = ufl.SpatialCoordinate(msh)
+    walls = [qodg.Slip(boundary(msh)), qodg.Slip(wall(msh, 0, 1), 0.01)]
+    problem = qodg.PrimalProblem(space(msh, 1, (2,)), qodg.Law(hooke(), 2), [], dirichlet=walls)
+    assert_same_field(problem.solve(), 0.01 * x, 1e-7)

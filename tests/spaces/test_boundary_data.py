@@ -33,7 +33,7 @@ def test_data_that_hold_the_unknown_are_refused():
     V = space(shuffled_mesh(2, 3), shape=(2,))
     u = fem.Function(V)
     for value in u, ufl.as_vector([0, u[1]]), [0, u.sub(1)], 2 * fem.Function(V, u.x):
-        with refused("holds the unknown.*component=.*not offered"):
+        with refused("holds the unknown.*component= or Slip"):
             with_data(V, value, u=u)
     data = qodg.Dirichlet(u.copy(), boundary(V.mesh))
     problem = pose(V, "ldg", 2.0, 0.0, [], dirichlet=data)

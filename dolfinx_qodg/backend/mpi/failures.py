@@ -23,6 +23,7 @@ _PATIENCE = 30.0  # Seconds: long for ranks to be apart, and short for a job tha
 _PATIENCE_VARIABLE = "DOLFINX_QODG_PATIENCE"
 _SPIN = 0.01  # Seconds: ranks that are in step meet sooner, and should not sleep.
 _NAP = 0.002  # Seconds: frees the core, and adds little to a wait that is long already.
+_FORWARDING = 1.0  # Seconds: for mpirun to pass a message on, which an abort would cut off.
 _channels: dict[int, "_Channel"] = {}
 _interrupts: list[BaseException] = []  # The Ctrl-C that is being held back, if any.
 
@@ -137,6 +138,7 @@ class _Channel:
                 file=sys.stderr,
                 flush=True,
             )
+            time.sleep(_FORWARDING)
             MPI.COMM_WORLD.Abort(1)
         failure = _interrupts.pop() if _interrupts else failure
         depths, copies = zip(
