@@ -66,6 +66,7 @@ class Walls:
 
         H = boundary.frames(rule.points, compiler)
         self.projectors = H.swapaxes(2, 3) @ H
+        self._first_rows = H[:, :, 0]
         self.frames = np.einsum("q,sqra->sra", rule.weights, H)
         self.turns = np.linalg.norm(np.ptp(H, axis=1), axis=2).max(axis=1)
         self.is_round = self.turns > _FLAT
@@ -120,6 +121,18 @@ class Walls:
         inverses = fixed / np.maximum(values, _CORNER)[:, None] @ fixed.swapaxes(1, 2)
         return Directions(nodes, fixed @ fixed.swapaxes(1, 2), inverses)
 
+    def kink(self, is_chosen: np.ndarray) -> float:
+        """Return about the largest angle at which some slip walls meet, short of a corner."""
+        layout = Layout.of_vertices(self._mesh)
+        linear = lagrange(self._mesh.topology.dim, 1)
+        normals = is_chosen[:, None, None] * self._first_rows
+        sums = self.at_nodes(layout, linear, normals[..., None] * normals[:, :, None])
+        # At the tip of a wedge the normals are nearly opposite.
+        lengths = np.linalg.norm(self.at_nodes(layout, linear, normals), axis=1)
+        values = np.linalg.eigvalsh(sums[lengths > (1 - _CORNER) * sums.trace(axis1=1, axis2=2)])
+        largest = maximum(self._mesh.comm, values[(values > _KINK) & (values <= _CORNER)])
+        return float(np.arccos(1 - largest))
+
     def _weights(self) -> np.ndarray:
         """Return those of the rule on each curved side. They add up to 1."""
         weights = np.empty((len(self.cells), len(self._rule.weights)))
@@ -130,21 +143,11 @@ class Walls:
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
     def _warn_of_polygons(self, is_flat_slip: np.ndarray) -> None:
-        layout = Layout.of_vertices(self._mesh)
-        linear = lagrange(self._mesh.topology.dim, 1)
-        normals = is_flat_slip[:, None, None] * self.frames[:, :1].repeat(
-            self.projectors.shape[1], 1
-        )
-        sums = self.at_nodes(layout, linear, normals[..., None] * normals[:, :, None])
-        # At the tip of a wedge the normals are nearly opposite.
-        lengths = np.linalg.norm(self.at_nodes(layout, linear, normals), axis=1)
-        values = np.linalg.eigvalsh(sums[lengths > (1 - _CORNER) * sums.trace(axis1=1, axis2=2)])
-        if kink := maximum(self._mesh.comm, values[(values > _KINK) & (values <= _CORNER)]):
-            angle = np.degrees(np.arccos(1 - kink))
+        if kink := self.kink(is_flat_slip):
             warnings.warn(
-                f"A Slip wall has flat facets that meet at about {angle:.2g}°. On a polygon slip "
-                "does not tend to that on the round wall: if it stands for one, bend it with "
-                "qodg.curve, or mesh with order 2.",
+                f"A Slip wall has flat facets that meet at about {np.degrees(kink):.2g}°. On a "
+                "polygon slip does not tend to that on the round wall: if it stands for one, bend "
+                "it with qodg.curve, or mesh with order 2.",
                 stacklevel=2,
             )
 

@@ -21,7 +21,10 @@ def check_rotations(system: System) -> None:
     discrete = system.discrete
     if not (discrete.is_curved and system.relaxation.traits.turning):
         return
-    energy = system.terms.stress.energies()[0].sum() + system.terms.load.energies()[1].sum()
+    traits = system.relaxation.traits
+    squares = system.terms.stress.gradient.cell_norms(traits) ** 2
+    strain = discrete.volume * discrete.mean(system.relaxation.sizes() * squares)
+    energy = strain[traits.turning[0]] + system.terms.load.energies()[1][list(traits.turning)].sum()
     degree = degree_of(discrete.mesh)
     if discrete.degree < degree and _in_cells(system) > _NOTICEABLE * energy:
         warnings.warn(

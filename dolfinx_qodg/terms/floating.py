@@ -26,7 +26,7 @@ from .motions import Unresisted, families, rigid_motions
 from .term import Blocks, Term
 
 _IMBALANCE = 1e-4  # Against the whole load. Less is put down to quadrature, and spread evenly.
-_MISFITS = 4.0  # So are this many times the share by which the cells miss a free motion.
+_MISFITS = 2.0  # So are this many times the share by which the cells miss a free motion.
 _WEAK = 1e-10  # The Jacobian's hold on a motion that terms in u resist, but not at this u.
 
 

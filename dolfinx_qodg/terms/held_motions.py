@@ -9,12 +9,14 @@ from ..meshes.geometry import is_periodic
 from ..spaces.discretization import Discretization
 from .motions import rigid_motions
 
-# A motion is free if it nowhere jumps by more than this share of its size. Files round a flat
-# wall, and cells only approach a round one: the better the less they turn, unless they are the
-# children of coarser ones.
+# A motion is free if it nowhere jumps by more than a share of its size. Files round a flat wall.
 _ON_FLAT = 1e-4
+# Cells only approach a round one, and children come no nearer than their parents were.
 _ON_ROUND = 5e-3
-_PER_TURN_SQUARED = 0.05
+# Their normal errs by about the kinks between them, and within these shares of the square of the
+# angle by which it turns along one.
+_PER_KINK = 2.0
+_PER_TURN_SQUARED = 0.05, 0.25
 _APART = 1e-3  # Against a cell's width, nodes that face each other from this far are joined ones.
 
 
@@ -23,7 +25,7 @@ class Hold(NamedTuple):
 
     Attributes:
         matrices: By piece, a matrix of size 1 whose kernel are the free motions.
-        misfit: The most that a free one jumps, against its size.
+        misfit: The most that a free one jumps, where a translation has the size 1.
         friction: By piece, the motions' energy in the round walls, for a law of size 1.
     """
 
@@ -55,7 +57,8 @@ def hold(
         own = pieces[walls.cells]
         flat = ~walls.is_round
         free, _ = _left_free(discrete, free, own[flat], jumps[:, flat], gram, _ON_FLAT)
-        bound = max(_ON_ROUND, _PER_TURN_SQUARED * maximum(discrete.comm, walls.turns) ** 2)
+        least, most = np.multiply(_PER_TURN_SQUARED, maximum(discrete.comm, walls.turns) ** 2)
+        bound = max(_ON_ROUND, least, min(most, _PER_KINK * walls.kink(walls.is_round)))
         free, misfit = _left_free(discrete, free, own[~flat], jumps[:, ~flat], gram, bound)
         sizes = discrete.facet_sizes
         weights = ~flat * (sizes.areas / sizes.lengths)[walls.cells, walls.facets] / on.shape[1]
@@ -100,5 +103,5 @@ def _left_free(
         shares = largest / np.sqrt(np.diag(vectors.T @ means @ vectors))
         is_free = shares <= bound
         left.append(Z if is_free.all() else vectors[:, is_free])
-        misfit = shares[is_free].max(initial=misfit)
+        misfit = np.array(largest)[is_free].max(initial=misfit)
     return left, float(misfit)

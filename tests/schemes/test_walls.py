@@ -149,10 +149,25 @@ def test_a_ring_between_round_walls_is_free_to_turn(k):
 def test_a_ball_in_its_socket_is_free_to_turn():
     msh = ball(3, 2, 2)
     V = space(msh, 2, (3,))
-    problem = qodg.PrimalProblem(
-        V, qodg.Law(hooke(), 2), [], dirichlet=qodg.Slip(boundary(msh), 0.1)
-    )
-    assert_same_field(problem.solve(), 0.1 * ufl.SpatialCoordinate(msh), 2e-3)
+    x, spin = ufl.SpatialCoordinate(msh), fem.Constant(msh, np.zeros(3))
+    L = ufl.dot(ufl.cross(spin, x), ufl.TestFunction(V)) * ufl.dx
+    socket = qodg.Slip(boundary(msh), 0.1)
+    problem = qodg.PrimalProblem(V, qodg.Law(hooke(), 2), L, dirichlet=socket)
+    assert_same_field(problem.solve(), 0.1 * x, 2e-3)
+    for spin.value in np.eye(3):
+        with refused("balance.*torque"):
+            problem.solve()
+
+
+def test_an_oval_wall_holds_a_turn():
+    coarse, axes = polyhedron(2), np.array([[1.03], [1.0], [1.0]])
+    coarse.geometry.x[:] *= axes.T
+    msh = qodg.refine(qodg.curve(coarse, boundary(coarse), lambda x: axes * sphere()(x / axes)), 2)
+    V = space(msh, 2, (2,))
+    turn = ufl.perp(ufl.SpatialCoordinate(msh))
+    L = ufl.dot(turn, ufl.TestFunction(V)) * ufl.dx
+    u = qodg.PrimalProblem(V, qodg.Law(hooke(), 2), L, dirichlet=qodg.Slip(boundary(msh))).solve()
+    assert integral(ufl.dot(u, turn) * ufl.dx) > 100  # Its stiffness is of the order 0.03².
 
 
 @pytest.mark.parametrize("is_periodic", [False, True])
