@@ -33,12 +33,14 @@ class Gradient:
         self._a = a
         self._b = b
         tables = discrete.sides, discrete.gradients, discrete.slopes, a, b
-        irregular = discrete.bent.cells
-        if b and discrete.walls is not None:
-            irregular = np.union1d(irregular, discrete.walls.cells)
-        self._loops = Lifting(*tables)
-        if discrete.is_curved or (b and discrete.walls is not None):
-            self._loops = PatchedLifting(*tables, gradient_rows(discrete, irregular, a, b))
+        walls = discrete.walls if b else None
+        self._loops: Lifting
+        if walls is None and not discrete.is_curved:
+            self._loops = Lifting(*tables)
+        else:
+            cells = discrete.bent.cells
+            cells = cells if walls is None else np.union1d(cells, walls.cells)
+            self._loops = PatchedLifting(*tables, gradient_rows(discrete, cells, a, b))
 
     @cached_property
     def matrix(self) -> PETSc.Mat:

@@ -33,7 +33,7 @@ class Dirichlet:
             natural there, unless another condition fixes them. By default all are fixed.
     """
 
-    def __init__(self, value: Value, facets: ArrayLike, *, component: int | None = None) -> None:
+    def __init__(self, value: Value, facets: ArrayLike, component: int | None = None) -> None:
         self.value = value
         self.facets = facets
         self.component = component

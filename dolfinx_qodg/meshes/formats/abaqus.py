@@ -14,6 +14,7 @@ from .abaqus_cards import Card, cards, fields, key
 from .abaqus_elements import elements
 from .abaqus_sets import Sets
 from .faces import boundary, faces
+from .node_numbers import indexer
 from .sets import grouped
 from .text import reals
 
@@ -162,17 +163,10 @@ def _nodes_of(runs: list[_Run], numbers: np.ndarray) -> np.ndarray:
 
 
 def _contents(numbers: np.ndarray, points: np.ndarray, runs: list[_Run], sets: Sets) -> Contents:
-    known, first, copies = np.unique(numbers, return_index=True, return_inverse=True)
-    if not np.array_equal(points, points[first[copies]], equal_nan=True):
-        raise ValueError("two different nodes have the same number. Save one mesh to a file")
+    indices = indexer(numbers, points)
     listed = np.concatenate([numbers[:0], *(own for own, _ in runs)])
     if len(np.unique(listed)) < len(listed):
         raise ValueError("two elements have the same number. Save one mesh to a file")
-
-    def indices(nodes: np.ndarray) -> np.ndarray:
-        found = np.searchsorted(known, nodes) % len(known)
-        return np.where(known[found] == nodes, first[found], -1)
-
     runs = [(own, b._replace(nodes=indices(b.nodes))) for own, b in runs if b.nodes.size]
     if not runs:
         raise ValueError("it has no *ELEMENT with cells, so it is truncated or holds no mesh")

@@ -5,7 +5,6 @@ tagged models, parametric nodes and some node numberings.
 Gmsh's own library needs OpenGL, and runs scripts.
 """
 
-import codecs
 import contextlib
 import functools
 import re
@@ -25,6 +24,8 @@ from meshio.gmsh._gmsh22 import _read_cells_ascii, _read_cells_binary
 from meshio.gmsh._gmsh41 import _read_entities
 
 from ..contents import Block, Contents, Group
+from .node_numbers import indexer
+from .text import unmarked
 
 _HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.MULTILINE)
 _NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
@@ -41,10 +42,7 @@ type _Nodes = tuple[np.ndarray, np.ndarray]  # Their numbers and their coordinat
 
 def read(path: Path, with_links: bool = False) -> Contents:
     """Read a Gmsh file, or raise a ValueError that says what is wrong with it."""
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).lstrip()
+    data = unmarked(path.read_bytes()).lstrip()
     if b"\n" not in data:
         data = data.replace(b"\r", b"\n")
     header = _HEADER.search(data)
@@ -81,14 +79,7 @@ def read(path: Path, with_links: bool = False) -> Contents:
     except Exception as error:
         raise ValueError(f"its nodes or elements are damaged or truncated ({error})") from error
 
-    known, first, copies = np.unique(numbers, return_index=True, return_inverse=True)
-    if not np.array_equal(points, points[first[copies]], equal_nan=True):
-        raise ValueError("two different nodes have the same number. Save one mesh to a file")
-
-    def indices(of: np.ndarray) -> np.ndarray:
-        found = np.searchsorted(known, of) % len(known)
-        return np.where(known[found] == of, first[found], -1)
-
+    indices = indexer(numbers, points)
     if not with_links and _PERIODIC.search(data):
         warnings.warn(
             f"The $Periodic section of {path} is ignored: the sides that it matches stay "
