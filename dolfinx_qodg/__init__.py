@@ -6,6 +6,8 @@ from .backend import requirements  # noqa: F401  (It must run ahead of the other
 from . import forms
 from .accuracy.errors import Errors, errors
 from .accuracy.estimator import Estimate, estimate
+from .checkpoints.checkpoint import load, save
+from .evolution.clock import Clock
 from .laws.constitutive import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
 from .meshes.creation import flatten
 from .meshes.curving import curve
@@ -25,9 +27,9 @@ from .solvers.continuation import ConvergenceError
 from .spaces.dirichlet import Dirichlet, Slip
 
 __all__ = [
-    "CarreauLaw", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",
+    "CarreauLaw", "Clock", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",
     "InversePowerLaw", "Law", "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Slip",
     "Smoother", "TaggedMesh", "TimeSeries", "curve", "errors", "estimate", "evaluate", "flatten",
-    "forms", "periodic", "plot", "read_mesh", "refine", "solve_adaptive", "solve_nested",
-    "write_vtk",
+    "forms", "load", "periodic", "plot", "read_mesh", "refine", "save", "solve_adaptive",
+    "solve_nested", "write_vtk",
 ]  # fmt: skip

@@ -15,7 +15,7 @@ PACKAGE = ROOT / "dolfinx_qodg"
 # A folder imports only from itself and from those before it.
 ORDER = """
     backend solvers laws meshes spaces forms operators schemes probing terms system strategy
-    accuracy problems output studies
+    accuracy problems evolution output checkpoints studies
 """
 SMOOTHER = "averaging dirichlet singular_points quadrature_degree form_compiler_options jit_options"
 PROBLEM = f"V law L * scheme alpha petsc_options petsc_options_prefix {SMOOTHER}"

@@ -13,7 +13,7 @@ from ..backend.reference import lagrange
 from .bending import bend, surfaces_in_force
 from .geometry import check_joined_by_us, check_mesh, marked_facets
 from .mapping import degree_of, positions
-from .shaped import ShapedMesh, Surface, place, shifts_of
+from .shaped import ShapedMesh, Surface, place, shifts_of, unbound_facets
 from .tagged import TaggedMesh, checked_domain
 
 type Projection = Callable[[np.ndarray], ArrayLike]
@@ -63,6 +63,7 @@ def curve(
     for earlier, projection in surfaces_in_force(mesh):
         curved.surfaces.append(surface(earlier.indices[~is_chosen[earlier.indices]], projection))
     curved.surfaces.append(surface(np.flatnonzero(is_chosen), onto))
+    curved.unbound = np.setdiff1d(unbound_facets(mesh), np.flatnonzero(is_chosen))
     bend(curved)
 
     def carry(tags: MeshTags) -> MeshTags:

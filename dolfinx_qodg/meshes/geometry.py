@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx.mesh import CellType, Mesh, MeshTags, Topology, meshtags
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
@@ -109,6 +109,28 @@ def sparse_tags(mesh: Mesh, like: MeshTags, values: np.ndarray) -> MeshTags:
     """Return the tags that have these values by entity, and the dimension and type of others."""
     entities = np.flatnonzero(values > -np.inf).astype(np.int32)
     return meshtags(mesh, like.dim, entities, values[entities].astype(like.values.dtype))
+
+
+def tags_by_cell(mesh: Mesh, tags: MeshTags) -> np.ndarray:
+    """Return the tag of each entity of each owned cell, or else -inf."""
+    return np.asarray(dense_tags(mesh, tags)[_owned_entities(mesh, tags.dim)])
+
+
+def tags_from_cells(mesh: Mesh, dim: int, values: np.ndarray, dtype: DTypeLike) -> MeshTags:
+    """Undo `tags_by_cell`. Of two values on one entity the larger stays."""
+    places = _owned_entities(mesh, dim)
+    index_map = mesh.topology.index_map(dim)
+    dense = np.full(local_size(index_map), -np.inf)
+    np.maximum.at(dense, places, values)
+    dense = largest(index_map, dense)
+    entities = np.flatnonzero(dense > -np.inf).astype(np.int32)
+    return meshtags(mesh, dim, entities, dense[entities].astype(dtype))
+
+
+def _owned_entities(mesh: Mesh, dim: int) -> np.ndarray:
+    if dim == mesh.topology.dim:
+        return np.arange(num_cells(mesh))[:, None]
+    return cell_entities(mesh, dim)[: num_cells(mesh)]
 
 
 def marked_facets(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:

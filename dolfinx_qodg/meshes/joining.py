@@ -1,18 +1,17 @@
 """`periodic`: a mesh whose topology joins opposite sides, over the geometry that it had."""
 
-from collections.abc import Callable
 from typing import overload
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..backend.compilation.terminals import current_numbers
 from ..backend.mpi.failures import require, together
-from ..backend.mpi.ranks import largest, local_size, num_cells, summed
+from ..backend.mpi.ranks import local_size, num_cells, summed
 from ..backend.reference import SIMPLEX, lagrange
 from .creation import distributed, global_vertices
 from .geometry import (
@@ -20,15 +19,15 @@ from .geometry import (
     cell_entities,
     check_joined_by_us,
     check_mesh,
-    dense_tags,
     simplex_slopes,
-    sparse_tags,
+    tags_by_cell,
+    tags_from_cells,
     vertex_points,
 )
 from .mapping import cell_nodes, degree_of, element_of, positions, spelled
 from .matching import Rim, paired_vertices
 from .origins import Origins
-from .shaped import ShapedMesh, place, shifts_of, surfaces_of
+from .shaped import ShapedMesh, place, shifts_of, surfaces_of, unbound_facets
 from .tagged import TaggedMesh, bare, checked_domain
 
 _DEPENDENT = 1e-6  # Shifts of length 1 whose least singular value is smaller span no more.
@@ -80,8 +79,13 @@ def joined[M: (Mesh, TaggedMesh)](
     origins = Origins(result, owned)
     nodes = positions(mesh, slice(owned), lagrange(dim, degree_of(mesh)).points)
     place(result, origins.fetch(nodes))
-    carry = _carrier(mesh, result, origins)
+
+    def carry(tags: MeshTags) -> MeshTags:
+        values = origins.fetch(tags_by_cell(mesh, tags))
+        return tags_from_cells(result, tags.dim, values, tags.values.dtype)
+
     result.surfaces = [s._replace(facets=carry(s.facets)) for s in surfaces_of(mesh)]
+    result.unbound = carry(meshtags(mesh, dim - 1, unbound_facets(mesh), 1)).indices.copy()
     return domain.merged(result, carry) if isinstance(domain, TaggedMesh) else result
 
 
@@ -168,22 +172,3 @@ def _check_fine_enough(
             f"The mesh is too coarse to join at the edge from {start} to {end}: it needs three "
             "cells across each period. Refine it first."
         )
-
-
-def _carrier(mesh: Mesh, result: Mesh, origins: Origins) -> Callable[[MeshTags], MeshTags]:
-    """Return what takes tags to the joined mesh. Of two on one facet the larger stays."""
-
-    def entities(of: Mesh, dim: int) -> np.ndarray:
-        if dim == of.topology.dim:
-            return np.arange(num_cells(of))
-        return cell_entities(of, dim)[: num_cells(of)]
-
-    def carry(tags: MeshTags) -> MeshTags:
-        fetched = origins.fetch(dense_tags(mesh, tags)[entities(mesh, tags.dim)])
-        places = entities(result, tags.dim)
-        index_map = result.topology.index_map(tags.dim)
-        values = np.full(local_size(index_map), -np.inf)
-        np.maximum.at(values, places, fetched)
-        return sparse_tags(result, tags, largest(index_map, values))
-
-    return carry

@@ -36,11 +36,13 @@ class ShapedMesh(Mesh):
     Attributes:
         shifts: The periods, one in each row. If there are any, each cell has nodes of its own.
         surfaces: Where refinement puts new nodes.
+        unbound: The facets that had a surface when the mesh was saved, and have none now.
     """
 
     def __init__(self, skeleton: Mesh, degree: int = 1, shifts: np.ndarray | None = None) -> None:
         self.shifts = np.zeros((0, skeleton.topology.dim)) if shifts is None else shifts
         self.surfaces: list[Surface] = []
+        self.unbound = np.zeros(0, dtype=np.int32)
         mesh = skeleton
         if degree > 1 or len(self.shifts):
             mesh = unplaced(skeleton, degree, is_broken=len(self.shifts) > 0)
@@ -55,6 +57,11 @@ def shifts_of(mesh: Mesh) -> np.ndarray:
 def surfaces_of(mesh: Mesh) -> list[Surface]:
     """Return the surfaces that `qodg.curve` gave a mesh, if any."""
     return mesh.surfaces if isinstance(mesh, ShapedMesh) else []
+
+
+def unbound_facets(mesh: Mesh) -> np.ndarray:
+    """Return the facets whose surface a checkpoint could not hold, until `curve` names them."""
+    return mesh.unbound if isinstance(mesh, ShapedMesh) else np.zeros(0, dtype=np.int32)
 
 
 def node_element(dim: int, degree: int, shape: tuple[int, ...] = ()) -> basix.ufl._ElementBase:

@@ -2,6 +2,7 @@
 
 import numbers
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import overload
 
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from .contents import Group
 from .descent import split_all, split_some
 from .geometry import check_joined_by_us, check_mesh, check_tags, dense_tags, sparse_tags
+from .shaped import unbound_facets
 
 type Names = Mapping[str, tuple[int, int]] | Iterable[tuple[str, tuple[int, int]]]
 
@@ -73,6 +75,10 @@ class TaggedMesh:
         """Return the measure on the interior facets of the given groups."""
         return self._measure("dS", self.facet_tags.dim, self.facets(*groups))
 
+    def extras(self) -> tuple[list[tuple[str, Group]], dict[Group, MeshTags]]:
+        """Return the last two arguments that make these groups again."""
+        return self._names, self._overlapping
+
     def carried(self, mesh: Mesh, carry: Callable[[MeshTags], MeshTags]) -> "TaggedMesh":
         """Return the same groups on another mesh, to which `carry` takes any tags of this one."""
         cell_tags, facet_tags = map(carry, self._tags())
@@ -127,6 +133,15 @@ def checked_domain(domain: object, caller: str) -> Mesh:
     return bare(domain)
 
 
+def _warn_if_unbound(mesh: Mesh) -> None:
+    if mesh.comm.allreduce(len(unbound_facets(mesh))):
+        warnings.warn(
+            "A checkpoint cannot hold the surfaces that qodg.curve bent this mesh onto. Its cells "
+            "keep their shape, but new nodes no longer land on them: call curve again.",
+            stacklevel=3,
+        )
+
+
 def _complete(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshTags:
     """Return tags that every rank has for all of its entities, ghosts included."""
     if tags is None:
@@ -172,6 +187,7 @@ def refine(
     if times:
         check_mesh(bare(mesh))
         check_joined_by_us(bare(mesh), "refined")
+        _warn_if_unbound(bare(mesh))
     for _ in range(times):
         finer = (
             split_some(bare(mesh), [] if cells is None else cells)

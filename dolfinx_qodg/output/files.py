@@ -3,6 +3,7 @@
 import contextlib
 import os
 import uuid
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -38,10 +39,21 @@ def check_writable(comm: MPI.Comm, path: PathLike) -> None:
     on_root(comm, lambda: _draft(Path(path)).unlink())
 
 
+def remove_drafts(path: PathLike) -> None:
+    """Delete what writes of a file have left that were killed halfway."""
+    for draft in Path(os.path.realpath(path)).parent.glob(f"{_mark(Path(path))}*"):
+        draft.unlink(missing_ok=True)
+
+
+def _mark(path: Path) -> str:
+    """Return how the names of a file's drafts begin. Its own name may be too long to add to."""
+    return f".draft-{zlib.crc32(os.fsencode(path.name)):08x}-"
+
+
 def _draft(path: Path) -> Path:
     if path.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
-    draft = Path(os.path.realpath(path)).with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    draft = Path(os.path.realpath(path)).with_name(f"{_mark(path)}{uuid.uuid4().hex}{path.suffix}")
     try:
         draft.parent.mkdir(parents=True, exist_ok=True)
         draft.touch()

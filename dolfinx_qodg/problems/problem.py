@@ -1,16 +1,19 @@
 """The problems that users pose: a scheme's system, joined to its solver."""
 
+import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from ..backend.mpi.failures import guarded, together, uninterrupted
 from ..backend.mpi.ranks import collect_garbage, lasting_comm, origin_of
@@ -18,7 +21,7 @@ from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import InverseLaw, Law, number
 from ..laws.formula import Formula
 from ..meshes.geometry import check_mesh
-from ..operators.loads import Load, places_of
+from ..operators.loads import Load, PointLoad, places_of
 from ..schemes.mixed import mixed_scheme
 from ..schemes.primal import primal_scheme
 from ..schemes.scheme import Scheme
@@ -27,6 +30,7 @@ from ..spaces.dirichlet import Condition, as_conditions, check_independent
 from ..spaces.discretization import Choices, Discretization, check_space
 from ..spaces.snapshot import Snapshot
 from ..strategy.solver import Solver
+from ..strategy.ways import Plan, ways_for
 from ..system.fluxes import boundary_flux
 from ..system.posing import Recipe, pose
 from ..terms.term import Term
@@ -186,34 +190,59 @@ class Problem:
         Raises:
             ConvergenceError: On all ranks. The problem keeps its last solution.
         """
-        last = self.system, self._solver
-        state = self.system.state()
+        with self.undone_on_error():
+            self._solve(start, tolerance, ways_for, self.is_solved)
+        return self.u
+
+    def solve_by(self, plan: Plan, tolerance: float) -> None:
+        """Solve from u by some ways, within `undone_on_error`. A user's `snes_rtol` holds."""
+        self._solve(None, 0.0 if self._newton.has_own_tolerance else tolerance, plan, False)
+
+    @contextlib.contextmanager
+    def undone_on_error(self) -> Iterator[None]:
+        """Go back to the present solution if a block of solves fails."""
+        last = self.system, self._solver, self.is_solved
+        state = [*self.system.state(), *(result.x.array for result in self._results.values())]
         saved = [array.copy() if array.any() else 0.0 for array in state]
         try:
-            guarded(self._comm, lambda: self._attempt(start, tolerance))
+            yield
         except BaseException as error:
             for array, values in zip(state, saved, strict=True):
                 array[:] = values
             # PETSc may have been left anywhere, so the next solve builds everything anew.
             self._snapshot = None
-            self.system, self._solver = last
+            self.system, self._solver, self.is_solved = last
             if (origin := origin_of(error)) is error:
                 raise
             raise origin from None
+
+    def _solve(
+        self, start: fem.Function | None, tolerance: float, plan: Plan, is_warm: bool
+    ) -> None:
+        def attempt() -> None:
+            # A trial step may overflow, and is then rejected.
+            with self._newton.solving(), np.errstate(all="ignore"):
+                _ = self._law.p, self._law.delta
+                self._refresh()
+                has_guess = is_warm or (self._is_given and self._varies())
+                self._solver.solve(start, has_guess, tolerance, plan)
+
+        guarded(self._comm, attempt)
         self.is_solved = True
         self.system.terms.stress.gradient.value.x.scatter_forward()  # Only users read its ghosts.
         for name in self._results:
             self._copy_result(name)
         collect_garbage(self._comm)
-        return self.u
 
-    def _attempt(self, start: fem.Function | None, tolerance: float) -> None:
-        # A trial step may overflow, and is then rejected.
-        with self._newton.solving(), np.errstate(all="ignore"):
-            _ = self._law.p, self._law.delta
-            self._refresh()
-            is_guess = self._is_given and not self.is_solved and self._varies()
-            self._solver.solve(start, self.is_solved or is_guess, tolerance)
+    def expressions(self) -> list[Expr]:
+        """Return the UFL of the law, the load and the boundary data."""
+        given: list[object] = [self._formula.value, *self._loads]
+        given += [condition.value for condition in self._choices.dirichlet or []]
+        return list(_expressions_in(given))
+
+    def least_sizes(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the size below which the last solve blurs each component, beside these."""
+        return np.asarray(np.maximum(self._newton.gauge.driven(sizes), self.system.negligible()))
 
     def _varies(self) -> bool:
         """Tell whether u is more than a constant, from which Newton's method could not start."""
@@ -299,6 +328,18 @@ class Problem:
     def linear_iterations(self) -> int:
         """The Krylov iterations of the last solve, over all stages."""
         return self._newton.iterations
+
+
+def _expressions_in(given: object) -> Iterator[Expr]:
+    if isinstance(given, Expr):
+        yield given
+    elif isinstance(given, ufl.Form):
+        yield from (integral.integrand() for integral in given.integrals())
+    elif isinstance(given, PointLoad):
+        yield from _expressions_in([given.points, given.weights])
+    elif isinstance(given, list | tuple):
+        for part in given:
+            yield from _expressions_in(part)
 
 
 class PrimalProblem(Problem):

@@ -137,6 +137,11 @@ class Gauge:
             roots[:] = roots.mean()
         return 1 / (roots * magnitudes), magnitudes / roots
 
+    def driven(self, values: np.ndarray) -> np.ndarray:
+        """Return the value below which each component is not resolved, if all have such values."""
+        roots = np.sqrt(dots(self._roots, self._roots, self._width))
+        return ratio(_DRIVEN * self.couplings @ (roots * values), roots)
+
     def pairing(self, magnitudes: np.ndarray) -> np.ndarray:
         """Return the weights of the components in step · residual, which keep F monotone."""
         return np.asarray(1 / (self._system.kinship() @ magnitudes**2))

@@ -82,6 +82,7 @@ class Newton:
         self._manner = SEARCHING
         self._worst = 0.0
         self._was_slow = False
+        self._default_rtol = TOLERANCE
         self._system: System
         self.snes = PETSc.SNES().create(comm)
         self.snes.setOptionsPrefix(prefix)
@@ -111,6 +112,7 @@ class Newton:
         snes.setJacobian(weakly(self._linearize), *self._krylov.matrices)
         with self._configured():
             if is_first:
+                self._default_rtol = tolerance["snes_rtol"]
                 snes.setFromOptions()
                 self._user.refuse_solver(snes)
                 snes.setLineSearchPreCheck(weakly(self._choose_step))
@@ -151,6 +153,13 @@ class Newton:
     def tolerance(self, looser: float) -> float:
         """Return the looser of that and `snes_rtol`."""
         return float(max(looser, self.snes.getTolerances()[0]))
+
+    @property
+    def has_own_tolerance(self) -> bool:
+        """Whether the user has set `snes_rtol`, by any means."""
+        in_database = PETSc.Options(self._user.prefix).hasName("snes_rtol")
+        is_changed = self.snes.getTolerances()[0] != self._default_rtol
+        return bool("snes_rtol" in self._user.chosen or in_database or is_changed)
 
     def allowed_error(self, looser: float) -> float:
         """Return the error at which a solve may have ended, by any of the user's tolerances."""

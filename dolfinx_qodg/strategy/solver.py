@@ -19,7 +19,7 @@ from .acceptance import Given, Rejection, examine
 from .advice import explanation
 from .rotations import check_rotations
 from .stages import Stages, gradient_sizes
-from .ways import Way, has_one_solution, ways_for
+from .ways import Plan, Way, has_one_solution
 
 _MOSTLY = 0.5  # A root at which the law is not monotone in more of the cells is never returned.
 
@@ -42,20 +42,22 @@ class Solver:
         self._given: Given
         self.regularization = 0.0
 
-    def solve(self, start: fem.Function | None, is_warm: bool, tolerance: float) -> None:
+    def solve(
+        self, start: fem.Function | None, is_warm: bool, tolerance: float, plan: Plan
+    ) -> None:
         """Solve or raise. The guess is `start` or else u, and is a good one if it `is_warm`."""
         system = self._system
         if start is not None:
             system.unknowns.interpolate(start)
         try:
             with system.solving():
-                self._solve(is_warm or start is not None, tolerance)
+                self._solve(is_warm or start is not None, tolerance, plan)
         except ConvergenceError:
             system.measured.check(system.alpha)
             raise
         system.measured.check(system.alpha)
 
-    def _solve(self, is_warm: bool, tolerance: float) -> None:
+    def _solve(self, is_warm: bool, tolerance: float, plan: Plan) -> None:
         system = self._system
         x = self._read_data()
         self._stages = Stages(system, self._newton, tolerance, self._read_law(x, is_warm))
@@ -71,7 +73,7 @@ class Solver:
         ):
             raise _out_of_balance(excess)
 
-        self._try(ways_for(system, is_warm and has_guess), x)
+        self._try(plan(system, is_warm and has_guess), x)
         check_rotations(system)
         self.regularization = float(self._stages.regularization().max())
         is_kept = peaks(x, system.width) > system.negligible()

@@ -23,6 +23,8 @@ class Way(NamedTuple):
     caveat: str = ""
 
 
+type Plan = Callable[[System, bool], list[Way]]  # As `ways_for`.
+
 NEWTON = Way("Newton's method with a line search", Stages.finish)
 PLAIN = Way("Newton's method with full steps", plain_newton)
 PATH = Way("the path from a linear law", from_linear_law)

@@ -60,6 +60,13 @@ class FreeNodes(Unknowns):
         self.broken_vector.array[:] = self.in_broken(self._nodes).ravel()
         self.broken.x.scatter_forward()
 
+    def constant(self) -> PETSc.Vec:
+        """Return the free nodes of 1, which has no bubbles."""
+        nodes = np.ones_like(self._nodes)
+        if self.cr.has_bubbles:
+            nodes[self.numbering.cells[:, -1]] = 0
+        return self._new_vector(nodes)
+
     def tested(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Return Zᵀ times a functional on V_h."""
         return transposed(self.embedding) @ vector

@@ -54,6 +54,10 @@ class Unknowns:
         x.copy(self.broken_vector)
         self.broken.x.scatter_forward()
 
+    def constant(self) -> PETSc.Vec:
+        """Return the unknowns of the function that is 1 in every component."""
+        return self._new_vector(np.ones_like(self._by_node(self.u)))
+
     def tested(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Return a functional on V_h as one on the unknowns."""
         return vector

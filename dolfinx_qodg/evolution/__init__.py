@@ -1,0 +1,1 @@
+"""Steps in time: the clock, what it remembers, and how it chooses and judges a step."""

@@ -1,0 +1,125 @@
+"""Steps whose length follows from a tolerance."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .control import Control, Pace, relative, towards
+from .history import DEPTH, Level
+from .signals import blur
+from .sizes import FADED
+from .stepper import Stepper
+
+_SOLVER_SHARE = 1e-3  # Of the tolerance. The solver's error must not sway the choice of steps.
+_FIRST = 1e-3  # The first step to try, against the way to the next stop.
+_LONGEST = 0.1  # Against the way from the start to the next stop.
+_SAFETY = 0.9  # The next step aims a little below the tolerance.
+_FACTORS = 0.1, 2.0  # The least and the most that a step's length is multiplied with.
+_RUNGS = 4  # A factor is a power of 2^(1/4), so rounding and the ranks do not move the times.
+_NEAR_ROUNDING = 100  # In the distances that rounding blurs. Two cuts lead from here to an error.
+_CUT_SHORT = 0.5  # A step that a stop has cut to less than this says little of the next.
+
+
+class Accuracy(NamedTuple):
+    """The arguments of `Clock.run`, which documents them."""
+
+    tolerance: float
+    least_size: np.ndarray
+    max_step: float | None
+
+
+class ChosenSteps(Control):
+    """Steps as long as their estimated error allows."""
+
+    def __init__(self, stepper: Stepper, accuracy: Accuracy) -> None:
+        super().__init__(stepper)
+        self._accuracy = accuracy
+
+    def _end(self, now: float, pace: Pace, stop: float) -> float:
+        pace.grid_step = 0.0
+        if pace.wanted == math.inf:
+            pace.wanted = _FIRST * (stop - now)
+        pace.wanted = min(pace.wanted, self._accuracy.max_step or _LONGEST * (stop - pace.start))
+        # Looking two steps ahead avoids a sliver of a step before the target.
+        signals = self._stepper.signals
+        horizon = min(stop, now + 2 * pace.wanted)
+        target = signals.next_switch(now, signals.next_peak(now, horizon))
+        return towards(target, now, pace.wanted)
+
+    def _try(
+        self, end: float, levels: Sequence[Level], pace: Pace, is_safe: bool
+    ) -> Sequence[Level] | None:
+        last = levels[0]
+        length = end - last.time
+        take = self._continue if levels[1:] else self._begin
+        result, errors = take(end, levels, is_safe)
+        share = self._share(errors, result[0], last, pace)
+        if share > 1 and levels[1:] and self._is_at_jump(last.time, length, pace):
+            result, errors = self._begin(end, levels[:1], is_safe)
+            if self._share(errors, result[0], last, pace) <= 1:
+                pace.jump = pace.obstacle_end = end
+                pace.wanted = pace.obstacle_length
+                return result
+
+        if share > 1 or length >= _CUT_SHORT * pace.wanted:
+            pace.wanted = length * _factor(share, power=max(len(levels), 2))
+        if share > 1:
+            self._note_rejection(result[0], last, pace)
+            return None
+        return result
+
+    def _share(self, errors: np.ndarray, new: Level, last: Level, pace: Pace) -> float:
+        """Return the share of the tolerance that a step uses."""
+        least = np.maximum(_foreseen(pace, last.time), self._accuracy.least_size)
+        sizes = np.maximum(self._sizes(new, last, pace), least)
+        return relative(errors, sizes) / self._accuracy.tolerance
+
+    def _is_at_jump(self, now: float, length: float, pace: Pace) -> bool:
+        """Tell whether a rejected step is so short that what it hits must be a jump in u."""
+        short = max(self._accuracy.tolerance * pace.obstacle_length, _NEAR_ROUNDING * blur(now))
+        return now < pace.obstacle_end and length < short
+
+    def _note_rejection(self, new: Level, last: Level, pace: Pace) -> None:
+        if last.time >= pace.obstacle_end:
+            pace.obstacle_end = new.time
+            pace.obstacle_length = new.time - last.time
+        # Against its own size, the error of what starts from rest does not fall with the step.
+        sizes = self._sizes(new, last, pace)
+        is_waking = self._stepper.range(last).peaks < FADED * sizes
+        if is_waking.any():
+            pace.foreseen = np.maximum(_foreseen(pace, last.time), is_waking * sizes)
+            pace.foreseen_end = max(pace.foreseen_end, new.time)
+
+    def _continue(
+        self, end: float, levels: Sequence[Level], is_safe: bool
+    ) -> tuple[list[Level], np.ndarray]:
+        """Take a step of BDF2. Return the new levels, and the error."""
+        stepper = self._stepper
+        new = stepper.solve(end, levels, _SOLVER_SHARE * self._accuracy.tolerance, is_safe)
+        return [new, *levels[:DEPTH]], stepper.error(new, levels)
+
+    def _begin(
+        self, end: float, levels: Sequence[Level], is_safe: bool
+    ) -> tuple[list[Level], np.ndarray]:
+        """Do the same by implicit Euler, whole and in two halves, with no use of u's first value.
+
+        That value need not suit the boundary data, or an equation without a rate.
+        """
+        stepper = self._stepper
+        tolerance = _SOLVER_SHARE * self._accuracy.tolerance
+        whole = stepper.solve(end, levels, tolerance, is_safe)
+        half = stepper.solve((levels[0].time + end) / 2, levels, tolerance, is_safe)
+        new = stepper.solve(end, [half], tolerance, is_safe)
+        return [new, half], stepper.norm(stepper.u(new) - stepper.u(whole))
+
+
+def _foreseen(pace: Pace, now: float) -> np.ndarray:
+    return pace.foreseen if now < pace.foreseen_end else np.zeros_like(pace.foreseen)
+
+
+def _factor(share: float, power: int) -> float:
+    """Return the factor for a step that used this share of the tolerance, by a power of itself."""
+    ideal = _SAFETY * share ** (-1 / power) if share else math.inf
+    return float(2 ** (math.floor(_RUNGS * math.log2(np.clip(ideal, *_FACTORS))) / _RUNGS))

@@ -1,0 +1,65 @@
+"""Trying a step: its solve, and its error. The controls decide which steps to try and to keep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..problems.problem import Problem
+from ..strategy.conservation import conserving_ways, first_conserving_way
+from .history import History, Level
+from .local_means import LocalMeans
+from .signals import Signals, blur
+from .sizes import Range
+
+
+class Stepper:
+    """Solves a problem at the times that it is given.
+
+    Attributes:
+        solves: How many it has begun.
+    """
+
+    def __init__(self, history: History, problem: Problem) -> None:
+        self.history = history
+        self.problem = problem
+        self.signals = Signals(history.time, problem.expressions())
+        self.solves = 0
+        self._means = LocalMeans(problem.system)
+
+    def solve(self, time: float, levels: Sequence[Level], tolerance: float, is_safe: bool) -> Level:
+        """Return the level that follows some others, or raise a `ConvergenceError`.
+
+        The solve starts from the extrapolated u, and goes one way. If it `is_safe`, or has nothing
+        to extrapolate from, it starts from the last u, and goes all ways.
+        """
+        history = self.history
+        guides = levels[:1] if is_safe else levels
+        history.look_back(time, levels)
+        history.u.x.array[:] = history.extrapolated(time, guides)
+        if self.signals.jumps_at(time):  # The step ends at a switch, and lies on its near side.
+            history.time.value = time - blur(time)
+        self.solves += 1
+        self.problem.solve_by(first_conserving_way if guides[1:] else conserving_ways, tolerance)
+        return history.present(time)
+
+    def error(self, new: Level, levels: Sequence[Level]) -> np.ndarray:
+        """Estimate a step's error in each component, by its gap from the extrapolation.
+
+        Of even steps the gap is the next difference, which they get wrong by 1/2 or 1/3.
+        """
+        gap = self.u(new) - self.history.extrapolated(new.time, levels)
+        return self.norm(gap) / len(levels)
+
+    def norm(self, change: np.ndarray) -> np.ndarray:
+        """Return the size of a change in u, by component."""
+        if self._means.system is not self.problem.system:
+            self._means = LocalMeans(self.problem.system)
+        return self._means.largest(change)
+
+    def u(self, level: Level) -> np.ndarray:
+        """Return u's array at a level."""
+        return level.values[self.history.unknown]
+
+    def range(self, level: Level) -> Range:
+        """Return u's range at a level."""
+        return Range.of(self.history.comm, self.u(level), self.history.u.x.block_size)
