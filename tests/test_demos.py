@@ -149,7 +149,10 @@ def test_the_composite_has_the_laws_of_a_laminate_and_of_rayleigh(tmp_path):
 
 def test_own_mesh_joins_a_curved_file(tmp_path):
     path = ROOT / "tests/data/meshes/periodic_4.1_text.msh"
-    data = "--load", 0, "--source", "inclusion=1", "--source", "matrix=-0.39319", "--p", 2
+    half = math.pi / 7  # The inclusion has the radius 0.3, and is bounded by 7 parabolas.
+    area = 7 * 0.3**2 * math.sin(half) * (4 - math.cos(half)) / 3
+    sink = f"matrix={-area / (1 - area)}"
+    data = "--load", 0, "--source", "inclusion=1", "--source", sink, "--p", 2
     demo("own_mesh.py", path, "--periodic", *data, "--degree", 2, folder=tmp_path)
     result = meshio.read(tmp_path / "results/periodic_4.1_text.vtu")
     u, x = result.point_data["smoothed"], result.points[:, 0]
