@@ -7,11 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import CellType, Mesh
 
 from ..meshes.geometry import bounding_box, cell_corners, simplex_volumes
 from ..meshes.location import locate
 from ..meshes.tagged import TaggedMesh, bare
+from ..spaces.coefficients import values_at
 from .files import PathLike, write_on_root
 from .points import check_point_values
 
@@ -62,6 +63,8 @@ class Picture:
             check_point_values(function, "plot")
         if mesh.geometry.dim != 2:
             raise ValueError("plot draws 2D functions only: use write_vtk and ParaView in 3D.")
+        if mesh.topology.cell_type != CellType.triangle:
+            raise ValueError(f"plot draws triangles, not {mesh.topology.cell_type.name} cells.")
         low, high = bounding_box(mesh)
         counts = np.maximum(50, _PIXELS * (high - low) / (high - low).max()).astype(int)
         self.comm = mesh.comm
@@ -72,9 +75,8 @@ class Picture:
         pixels = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         found, cells, coordinates = locate(mesh, pixels)
         layers = np.array([[-np.inf], [0.0]]).repeat(len(pixels), axis=1)
-        if function is not None and len(found):
-            values = function.eval(np.pad(pixels[found], ((0, 0), (0, 1))), cells)
-            values = values.reshape(len(found), -1)
+        if function is not None:
+            values = values_at(function, cells, coordinates[:, 1:])
             layers[0, found] = (
                 np.linalg.norm(values, axis=1) if function.ufl_shape else values[:, 0]
             )

@@ -5,10 +5,8 @@ from dolfinx import fem
 from dolfinx.mesh import CellType
 from numpy.typing import ArrayLike
 
-from ..backend.mpi.failures import together
-from ..backend.reference import tabulate
 from ..meshes.location import as_points, locate_all
-from ..meshes.mapping import cell_nodes, element_of
+from ..spaces.coefficients import values_at
 
 
 def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
@@ -31,22 +29,13 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
         raise ValueError("evaluate needs triangles in the plane, or tetrahedra.")
     x = as_points(points, mesh)
     found, cells, coordinates, hits = locate_all(mesh, x, "point")
-
-    def local_sums() -> np.ndarray:
-        sums = np.zeros((len(x), width))
-        if len(found):
-            # On joined sides a point has another place in each of its cells.
-            basis = tabulate(element_of(mesh), coordinates[:, 1:])
-            places = np.einsum("cj,cjx->cx", basis, cell_nodes(mesh, cells))
-            values = function.eval(np.pad(places, ((0, 0), (0, 3 - x.shape[1]))), cells)
-            np.add.at(sums, found, values.reshape(-1, width))
-        return sums
-
-    return np.asarray(mesh.comm.allreduce(together(mesh.comm, local_sums)) / hits[:, None])
+    sums = np.zeros((len(x), width))
+    np.add.at(sums, found, values_at(function, cells, coordinates[:, 1:]))
+    return np.asarray(mesh.comm.allreduce(sums) / hits[:, None])
 
 
 def check_point_values(function: fem.Function, caller: str) -> None:
-    """Raise unless DOLFINx can evaluate a Function. It would fail on some ranks only, or crash."""
+    """Raise unless a Function has one real value at each point."""
     element = function.ufl_element()
     if element.is_mixed:
         raise ValueError(

@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import COMM, assert_same, shuffled_mesh, space
+from helpers import COMM, ROOT, assert_same, shuffled_mesh, space
 from refusals import refused
 
 import dolfinx_qodg as qodg
@@ -49,3 +49,34 @@ def test_points_on_the_boundary_far_from_the_origin(n):
     assert_same(load.sum(), len(sides))
     with refused("outside the mesh"):
         qodg.evaluate(u, placed(np.array([[0.5, -1e-6]])))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("family", ["P", "N1curl", "RT", "Regge", "symmetric"])
+def test_linear_fields_in_each_kind_of_element(dim, family):
+    msh, is_tensor = shuffled_mesh(dim, 2), family in ("Regge", "symmetric")
+    slopes = np.random.default_rng(0).normal(size=(*(dim,) * (1 + is_tensor), dim))
+    slopes = (slopes + slopes.swapaxes(0, 1) if is_tensor else slopes).reshape(-1, dim)
+    options = {"P": {"shape": (dim,)}, "symmetric": {"shape": (dim, dim), "symmetry": True}}
+    name = "P" if family == "symmetric" else family
+    element = basix.ufl.element(name, msh.basix_cell(), 3, **options.get(family, {}))
+    u = fem.Function(fem.functionspace(msh, element))
+    u.interpolate(lambda x: slopes @ x[:dim])
+    u.x.scatter_forward()
+    points = np.random.default_rng(1).random((20, dim))
+    assert_same(qodg.evaluate(u, points), points @ slopes.T)
+
+
+def test_a_bent_cell_in_which_a_search_from_the_corner_is_lost(folder):
+    msh = qodg.read_mesh(ROOT / "tests/data/meshes/periodic_4.1_text.msh", periodic=True).mesh
+    u, points = fem.Function(space(msh, 2)), np.array([[0.8099811, 0.46633092]])
+    u.interpolate(lambda x: x[0] + 2 * x[1])
+    assert_same(qodg.evaluate(u, points)[0], points @ [1, 2])
+    qodg.plot(folder / "a.png", u)
+
+
+def test_quadrilaterals_are_not_drawn_by_halves(folder):
+    with refused("quadrilateral"):
+        qodg.plot(
+            folder / "a.png", mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral)
+        )
