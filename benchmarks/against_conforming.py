@@ -1,12 +1,13 @@
 """Set the default solver against conforming elements and plain Newton, on random problems.
 
-python benchmarks/against_conforming.py --draws 700 --output results/draws.jsonl
+python benchmarks/against_conforming.py --draws 800 --output results/draws.jsonl
 python benchmarks/against_conforming.py --seeds 3 17    # these draws, in full
 
 The package must never disagree in silence, and must converge wherever plain Newton does. The exit
 status is 1 if it does either wrong, or if it warns or refuses: every draw is a valid problem. A
 warning is due only where a hyperelastic law is not elliptic at the conforming solution either, or
 where there is none. The seeds from 500 on add curved cells, periodic sides, rollers and slip walls.
+Those from 700 on step through time.
 
 At each factor of a sweep, each component's distance from the fine conforming solution is at most
 
@@ -249,7 +250,7 @@ def main() -> None:
     layout = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=layout)
     add = parser.add_argument
-    add("--draws", type=positive, default=700, help="how many seeds (700)")
+    add("--draws", type=positive, default=800, help="how many seeds (800)")
     add("--first", type=count, default=0, help="the first seed (0)")
     add("--seeds", type=count, nargs="+", help="solve these anew instead, and print them in full")
     add("--output", type=output_file, help="a file of JSON lines; seeds that it has are skipped")

@@ -20,7 +20,7 @@ from dolfinx.fem import petsc
 from drawn_domains import samples
 from drawn_equations import Equations
 from drawn_laws import FAMILIES, lame_modulus
-from drawn_problems import Draw, Units
+from drawn_problems import ClockedDraw, Draw, Units
 
 _MAX_STEPS = 50  # The default of PETSc's and DOLFINx's Newton solvers.
 _TOLERANCE = 1e-6  # On a Newton step, relative to u. Far below any bound on the error.
@@ -37,6 +37,7 @@ _FLAT = 0.2  # A line search ends at this share of the first slope.
 _MUMPS_ROOM = 14, 100  # The control for spare memory, and the per cent that a saddle point needs.
 _DELTAS = 1.0, 1e-1, 1e-2, 1e-3, 1e-5  # The stages of a power law's continuation,
 _LEAST_DELTA = 1e-8  # and the δ that stands for 0 at its end.
+_TIME_STEPS = 8  # For each factor, on the draw's own mesh. The fine one takes twice as many.
 _JIT = {"cffi_extra_compile_args": ["-O1", "-g0"]}  # Compiling takes longer than assembling.
 
 
@@ -72,8 +73,13 @@ def references(draw: Draw) -> list[Reference]:
     degree = draw.grid.degree
     # Halving the cells in 3D would take most of the time.
     more = [2 * n if draw.dim == 2 else n + 2 for n in cells]
-    fine = Conforming(draw, tuple(more), max(degree, 2))
-    coarse = Conforming(draw, cells, degree)
+    if isinstance(draw, ClockedDraw):
+        steps = draw.steps or _TIME_STEPS
+        fine = ConformingInTime(draw, tuple(more), max(degree, 2), 2 * steps)
+        coarse = ConformingInTime(draw, cells, degree, steps)
+    else:
+        fine = Conforming(draw, tuple(more), max(degree, 2))
+        coarse = Conforming(draw, cells, degree)
     result = []
     for factor in draw.sweep:
         method = fine.solve(factor)
@@ -98,6 +104,7 @@ class Conforming:
         W = fem.functionspace(self._equations.mesh, self._element(degree))
         self._w = fem.Function(W)
         self._old = fem.Function(W)
+        self._weight = fem.Constant(W.mesh, 1.0)  # On u - old, in the rate.
         self._data = fem.Function(W)
         self._part(self._w).interpolate(self._equations.guess())
         self._part(self._old).interpolate(self._equations.initial_state())
@@ -225,7 +232,7 @@ class Conforming:
             excess = ufl.div(u) - pressure / lame_modulus(equations.numbers)
             dx = ufl.dx
             work = ufl.inner(stress, ufl.grad(v)) + excess * q
-        return work * dx - equations.load(u, old, v, degree + 1)
+        return work * dx - equations.load(u, self._weight * (u - old), v, degree + 1)
 
     def _continue(self, start: np.ndarray, factor: float, stages: int) -> bool:
         """Lower δ in stages for a power law, and else raise the load in stages."""
@@ -327,3 +334,28 @@ class Conforming:
 
     def _assemble(self) -> np.ndarray:
         return fem.assemble_vector(self._F).array.copy()
+
+
+class ConformingInTime(Conforming):
+    """The same in even steps of BDF2, of which the first is implicit Euler's."""
+
+    def __init__(self, draw: Draw, cells: tuple[int, ...], degree: int, steps: int) -> None:
+        super().__init__(draw, cells, degree)
+        self._steps = steps
+        self._w.x.array[:] = self._old.x.array
+        self._earlier: np.ndarray | None = None
+
+    def solve(self, factor: float, plain: bool = True) -> Method | None:
+        """Step to the next factor, and return the most that any step needed."""
+        methods = set()
+        for value in np.linspace(self._last_factor or 0.0, factor, self._steps + 1)[1:]:
+            last = self._w.x.array.copy()
+            self._weight.value = self._steps
+            if self._earlier is not None:
+                self._weight.value = 3 / 2 * self._steps
+                self._old.x.array[:] = (4 * last - self._earlier) / 3
+            if (method := super().solve(value, plain)) is None:
+                return None
+            methods.add(method)
+            self._earlier = last
+        return Method.PLAIN if methods == {Method.PLAIN} else Method.CONTINUATION

@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from drawn_domains import create_mesh, side_facets
 from drawn_features import FIXED_SIDES, name_of
 from drawn_laws import FAMILIES
-from drawn_problems import Draw, FeaturedDraw, Units, monomials
+from drawn_problems import ClockedDraw, Draw, FeaturedDraw, Units, monomials
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
@@ -78,14 +78,14 @@ class Equations:
         A = self._family.inverse(flux, self._natural(u, self._unknowns), self.numbers)
         return self._in_units(A / self._length, self._unknowns)
 
-    def load(self, u: Expr, old: Expr, v: Expr, degree: int | None = None) -> ufl.Form:
-        """Return the load less the terms in u, with a rule of some degree or the default one."""
+    def load(self, u: Expr, rate: Expr, v: Expr, degree: int | None = None) -> ufl.Form:
+        """Return the load less the terms in u and its rate, with some degree or the default."""
         data = self.draw.data
         constant = self._constant
         source = self.factor * constant(data.load) * self._basis()
         surface = {"right": self.factor * constant(data.traction)}
         if self.draw.terms:
-            sink, surface["walls"] = self._terms(u, old)
+            sink, surface["walls"] = self._terms(u, rate)
             source -= sink
 
         def tested(natural: Expr) -> Expr:
@@ -125,8 +125,10 @@ class Equations:
         return self._field(natural)
 
     def initial_state(self) -> Field:
-        """Return the smooth state that time steps start from."""
+        """Return the smooth state that time steps start from. With a clock it is rest."""
         size = np.full((self.draw.components, 1), 0.02 if self._family.has_branches else 0.3)
+        if isinstance(self.draw, ClockedDraw):
+            size[:] = 0
         waves = 1 + self._joined[0]
         offset = self.draw.data.offset
         return self._field(lambda x: offset + size / waves * np.sin(waves * np.pi * x[0]))
@@ -141,14 +143,13 @@ class Equations:
         back = self._constant(draw.features.rotation.T[: draw.dim, : draw.dim])
         return ufl.as_vector(monomials(back * x, extent, self._constant(self._joined)))
 
-    def _terms(self, u: Expr, old: Expr) -> tuple[Expr, Expr]:
+    def _terms(self, u: Expr, rate: Expr) -> tuple[Expr, Expr]:
         """Return the sink in the box and the inflow through the walls, in natural units."""
         terms = dataclasses.asdict(self.draw.terms)
         c = {name: self._constant(value) for name, value in terms.items() if value is not None}
         now = self._natural(u, self._unknowns)
-        before = self._natural(old, self._unknowns)
         w = now - self._offset()
-        sink = c["reaction"] * w + c["capacity"] * (now - before)
+        sink = c["reaction"] * w + c["capacity"] * self._natural(rate, self._unknowns)
         if "cubic" in c:
             sink += c["cubic"] * ufl.as_vector([entry**3 for entry in w])
         if "feed" in c:

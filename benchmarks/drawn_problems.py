@@ -6,6 +6,7 @@ In natural units a problem lives on a box of length 1, and reads
 
 for each factor t of its sweep. Every aspect has its own stream of random numbers, so a new aspect
 leaves the others of a seed as they are. From `FIRST_WITH_FEATURES` on, the box has `Features`.
+From `FIRST_WITH_CLOCK` on, t runs steadily from 0 through the sweep, and the terms hold du/dt.
 """
 
 import dataclasses
@@ -25,6 +26,7 @@ type Rows = tuple[Row, ...]
 
 MULTIGRID = 3000  # The unknowns above which the solver stops factorising.
 FIRST_WITH_FEATURES = 500  # The seeds below it draw a plain box.
+FIRST_WITH_CLOCK = 700
 _SWEEPS = (
     (1.0, 0.0, -1.0),
     (0.0, 1.0, 0.1),
@@ -76,7 +78,7 @@ class Terms:
 
     Attributes:
         reaction: The matrix R in R w.
-        capacity: The factor on u - old, where old is the sweep's last solution.
+        capacity: The factor on du/dt, or without a clock on u less the sweep's last solution.
         robin: The factor on w - t ambient, on the walls.
         ambient: One value for each component.
         cubic: The factor on w³.
@@ -184,6 +186,23 @@ class FeaturedDraw(Draw):
     features: Features
 
 
+@dataclasses.dataclass(frozen=True)
+class ClockedDraw(FeaturedDraw):
+    """A draw that starts at rest, and takes one unit of time from each factor to the next.
+
+    Attributes:
+        duration: That unit, as the package gets it.
+        steps: How many fixed steps it takes, or None for steps to a tolerance.
+    """
+
+    duration: float
+    steps: int | None
+
+    def __str__(self) -> str:
+        steps = f"{self.steps} steps" if self.steps else "steps to a tolerance"
+        return f"{super().__str__()}, {steps} in {self.duration:g}"
+
+
 def monomials(x: Any, extent: Any, joined: Any = None) -> list[Any]:
     """Return 1, ξ, η, ξη and a quadratic, which are orthogonal on the box, in NumPy or UFL.
 
@@ -207,7 +226,30 @@ def monomials(x: Any, extent: Any, joined: Any = None) -> list[Any]:
 
 def draw(seed: int, *, plain: bool = False) -> Draw:
     """Return the problem of a seed, or one on the plain box. The families take turns."""
-    has_features = seed >= FIRST_WITH_FEATURES and not plain
+    if seed >= FIRST_WITH_CLOCK and not plain:
+        return _with_clock(seed)
+    return _without_clock(seed, has_features=seed >= FIRST_WITH_FEATURES and not plain)
+
+
+def _with_clock(seed: int) -> ClockedDraw:
+    rng = random.Random(f"{seed} clock")
+    base = _without_clock(seed, has_features=rng.random() < 0.5)
+    zeros = (0.0,) * base.components
+    terms = base.terms or Terms((zeros,) * base.components, 0.0, 0.0, zeros)
+    changes = {
+        "features": base.features,
+        "boundary": base.boundary.replace("floating", "held"),
+        "terms": dataclasses.replace(terms, capacity=log_uniform(rng, 0.3, 10)),
+        "guess": "zero",
+        "passes_u": True,
+        "sweep": base.sweep[:2],
+        "duration": log_uniform(rng, 1e-9, 1e12),
+        "steps": rng.choice([None, None, 10]),
+    }
+    return ClockedDraw(**(vars(base) | changes))
+
+
+def _without_clock(seed: int, has_features: bool) -> Draw:
 
     def stream(aspect: str) -> random.Random:
         return random.Random(f"{seed} {aspect}")

@@ -14,9 +14,12 @@ from drawn_domains import samples
 from drawn_equations import Equations
 from drawn_features import FIXED_SIDES
 from drawn_laws import FAMILIES
-from drawn_problems import Draw
+from drawn_problems import ClockedDraw, Draw
+from ufl.core.expr import Expr
 
 import dolfinx_qodg as qodg
+
+_TOLERANCE = 1e-3  # Of a time step. The steps add up to less than the bound on the error.
 
 
 @dataclasses.dataclass
@@ -66,12 +69,15 @@ def sweep(draw: Draw, comm: MPI.Comm) -> Iterator[qodg.PrimalProblem | qodg.Mixe
     equations = Equations(draw, comm, draw.grid.cells, draw.units)
     V = fem.functionspace(equations.mesh, ("DG", draw.grid.degree, equations.shape))
     u = fem.Function(V)
+    if isinstance(draw, ClockedDraw):
+        yield from _in_time(draw, equations, u)
+        return
     u.interpolate(equations.guess())
     old = fem.Function(V)
     old.interpolate(equations.initial_state())
     start = None if draw.passes_u or draw.guess == "zero" else u
     equations.factor.value = draw.sweep[0]
-    problem = _pose(equations, u, old)
+    problem = _pose(equations, u, u - old)
     for factor in draw.sweep:
         equations.factor.value = factor
         problem.solve(start=start)
@@ -80,8 +86,26 @@ def sweep(draw: Draw, comm: MPI.Comm) -> Iterator[qodg.PrimalProblem | qodg.Mixe
         start = None
 
 
+def _in_time(
+    draw: ClockedDraw, equations: Equations, u: fem.Function
+) -> Iterator[qodg.PrimalProblem | qodg.MixedProblem]:
+    """Do the same with a clock, whose time gives the factor."""
+    u.interpolate(equations.initial_state())
+    clock = qodg.Clock(u)
+    duration = fem.Constant(equations.mesh, draw.duration)
+    first, second = fem.Constant(equations.mesh, np.resize(draw.sweep, 2))
+    t = clock.time / duration
+    equations.factor = ufl.conditional(t < 1, first * t, first + (second - first) * (t - 1))
+    problem = _pose(equations, u, duration * clock.rate(u))
+    steps = {"step": draw.duration / draw.steps} if draw.steps else {"tolerance": _TOLERANCE}
+    stops = draw.duration * (1 + np.arange(len(draw.sweep)))
+    for now in clock.run(problem, stops[-1], stops=stops, progress=False, **steps):
+        if now in stops:
+            yield problem
+
+
 def _pose(
-    equations: Equations, u: fem.Function, old: fem.Function
+    equations: Equations, u: fem.Function, rate: Expr
 ) -> qodg.PrimalProblem | qodg.MixedProblem:
     draw = equations.draw
     V = u.function_space
@@ -89,7 +113,7 @@ def _pose(
     if draw.boundary != "all" or draw.features.supports or _has_values(draw):
         keywords["dirichlet"] = _conditions(equations)
     pose = qodg.MixedProblem if draw.grid.is_mixed else qodg.PrimalProblem
-    return pose(V, _law(equations, u), equations.load(u, old, ufl.TestFunction(V)), **keywords)
+    return pose(V, _law(equations, u), equations.load(u, rate, ufl.TestFunction(V)), **keywords)
 
 
 def _has_values(draw: Draw) -> bool:

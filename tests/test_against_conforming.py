@@ -11,7 +11,7 @@ import pytest
 from against_conforming import Outcome, check, judge
 from conforming_reference import Method, references
 from drawn_laws import FAMILIES
-from drawn_problems import FIRST_WITH_FEATURES, draw
+from drawn_problems import FIRST_WITH_CLOCK, FIRST_WITH_FEATURES, draw
 from drawn_solutions import Attempt
 
 COMM = MPI.COMM_WORLD
@@ -139,7 +139,7 @@ def features_of(problem):
 @pytest.mark.serial
 def test_the_later_draws_and_the_sample_cover_every_feature():
     every = {"curved", "periodic", "component", "slip"}
-    later = [draw(seed) for seed in range(FIRST_WITH_FEATURES, 700)]
+    later = [draw(seed) for seed in range(FIRST_WITH_FEATURES, FIRST_WITH_CLOCK)]
     assert not any(features_of(draw(seed)) for seed in range(FIRST_WITH_FEATURES))
     assert all(map(features_of, later))
     for group in SAMPLE, *([one for one in later if one.dim == dim] for dim in (2, 3)):

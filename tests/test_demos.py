@@ -1,10 +1,17 @@
 """Every demo and benchmark, run as a user would."""
 
+import contextlib
 import json
 import math
+import re
+import subprocess
+import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import meshio
+import numpy as np
+import psutil
 import pytest
 from helpers import ROOT, run
 
@@ -130,6 +137,37 @@ def test_the_barenblatt_front(tmp_path):
     assert (len(frames), float(frames[-1].get("timestep"))) == (12, pytest.approx(1))
     u, radius = last.point_data["u"], (last.points**2).sum(axis=1) ** 0.5
     assert abs(u[radius > 2]).max() < 1e-3 * u.max()
+
+
+def test_barenblatt_takes_half_the_solves_that_implicit_euler_did(tmp_path):
+    rows = demo("barenblatt.py", folder=tmp_path, ranks=2).stdout.splitlines()[1:-1]
+    assert len(rows) <= 15
+    assert float(rows[-1].split()[2]) < 9.97e-3  # The error after 30 of its steps.
+
+
+def test_the_ice_dome_is_killed_and_resumed_on_other_ranks(tmp_path):
+    def outcome(folder, *options, ranks):
+        output = demo("ice_dome.py", *options, "--output", folder, folder=tmp_path, ranks=ranks)
+        frames = ElementTree.parse(tmp_path / folder / "ice_dome.pvd").findall(".//DataSet")
+        last = meshio.read(tmp_path / folder / frames[-1].get("file"))
+        height, radius = re.search(r"is (\S+) m high and (\S+) km", output.stdout).groups()
+        assert float(height) == pytest.approx(2283.42, rel=2e-3)
+        assert float(radius) == pytest.approx(941.71, rel=0.02)
+        return output.stdout, [frame.attrib for frame in frames], np.sort(last.point_data["u"])
+
+    _, frames, heights = outcome("whole", "--levels", 0, ranks=1)
+    launcher = Path(sys.executable).with_name("mpirun")
+    command = [launcher, "-n", "2", sys.executable, ROOT / "demos/ice_dome.py", "--levels", "0"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as job:
+        next(line for line in job.stdout if line.split()[0] == "2500")
+        for process in psutil.Process(job.pid).children(recursive=True)[::-1]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+        job.kill()
+    output, same_frames, same_heights = outcome("results", "--resume", ranks=3)
+    assert 2500 <= int(output.split()[2]) < 25000
+    assert same_frames == frames
+    assert same_heights == pytest.approx(heights, abs=1e-5 * heights.max())
 
 
 def test_the_stress_at_a_hole_is_three_times_the_pull(tmp_path):

@@ -17,11 +17,11 @@ from ..evolution.history import Datum
 from ..meshes.geometry import check_joined_by_us, check_mesh, check_tags
 from ..meshes.tagged import TaggedMesh, checked_domain
 from ..output.files import PathLike
+from ..spaces.coefficients import by_cell, from_cells
 from .clocks import read_clock, write_clock
 from .container import Writer, reading
 from .domain import Cells, Record, write_domain, write_tags
 from .elements import array_of, array_record, described, rebuilt
-from .functions import by_cell, from_cells
 
 
 def save(path: PathLike, domain: Mesh | TaggedMesh, /, **fields: object) -> None:

@@ -18,10 +18,10 @@ from ..evolution.clock import Clock
 from ..evolution.control import Pace
 from ..evolution.history import Datum, History, Level, Track, shares_values, values_of
 from ..evolution.sizes import Range
+from ..spaces.coefficients import by_cell, from_cells
 from .container import Writer
 from .domain import Cells, Record
 from .elements import array_of, array_record
-from .functions import by_cell, from_cells
 
 type Address = list[str | int]  # "u", "time", "weights" or "field" and a name, then levels back.
 

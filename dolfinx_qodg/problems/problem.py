@@ -79,7 +79,7 @@ class Problem:
                 `PointLoad`, or a list of these. See
                 :ref:`what they may hold <limits:What loads, laws and data may hold>`.
             u: A Function in V to solve for, by default a new one. The load and the law may then
-                :ref:`depend on it <guide:Terms in u, and time steps>`, and its value is the first
+                :ref:`depend on it <guide:Terms in u>`, and its value is the first
                 guess.
             scheme: `"ldg"`, `"iidg"`, `"cr"` for Crouzeix-Raviart or, if primal, `"sip"`. In the
                 space `("CR", 1)` they all coincide.

@@ -6,14 +6,30 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from ..backend.mpi.ranks import largest, local_size, num_cells, summed
 from ..meshes.mapping import cell_nodes, element_of
 
 
-def by_cell(V: fem.FunctionSpace, array: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return the coefficients of a Function's array on some cells. Collective."""
+def by_cell(V: fem.FunctionSpace, array: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+    """Return the coefficients of a Function's array on some cells, or the owned. Collective."""
+    cells = np.arange(num_cells(V.mesh)) if cells is None else cells
     values = array[_places(V, cells)].astype(np.float64, copy=False)
     _transform(V, V.element.Tt_apply, values, cells)
     return np.asarray(values)
+
+
+def from_cells(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
+    """Return the array, ghosts included, that has such coefficients on the owned cells."""
+    cells = np.arange(len(values))
+    _transform(V, V.element.Tt_inv_apply, values, cells)
+    index_map = V.dofmap.index_map
+    # A node's owner need not own any of its cells, so the first rank that does gives the value.
+    ranks = np.full(local_size(index_map), -np.inf)
+    ranks[V.dofmap.list[cells]] = -index_map.comm.rank
+    array = np.zeros((len(ranks), V.dofmap.index_map_bs))
+    array.ravel()[_places(V, cells)] = values
+    array[ranks < largest(index_map, ranks)] = 0
+    return summed(index_map, array).ravel()
 
 
 def values_at(function: fem.Function, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
