@@ -67,9 +67,10 @@ def as_conditions(given: Condition | Sequence[Condition] | None) -> list[Conditi
     for condition in conditions:
         if not isinstance(condition, Dirichlet | Slip):
             raise TypeError(
-                f"dirichlet must be a list of qodg.Dirichlet(value, facets) or qodg.Slip(facets), "
-                f"not of {type(condition).__name__}. Data are imposed on facets: in place of "
-                "fem.dirichletbc(value, dofs), pass the facets that the dofs were located from."
+                f"dirichlet must be a list of qodg.Dirichlet(value, facets), not of "
+                f"{type(condition).__name__}. It may hold qodg.Slip(facets) too. Data are imposed "
+                "on facets: in place of fem.dirichletbc(value, dofs), pass the facets that the "
+                "dofs were located from."
             )
     return conditions
 
