@@ -27,7 +27,7 @@ def enthalpy(u: Expr) -> Expr:
 
 
 def measured(cells: int, **steps: float) -> tuple[qodg.Clock, int, float]:
-    """Run to t = 1. Return the clock, its Newton steps, and the largest relative error in L^2."""
+    """Run to t = 1. Return the clock, its Newton steps, and the relative error in L^2."""
     square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     V = fem.functionspace(square, ("DG", 2))
     u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(square)
@@ -38,13 +38,10 @@ def measured(cells: int, **steps: float) -> tuple[qodg.Clock, int, float]:
     L = (source + ufl.inner(LAW(ufl.grad(exact)), ufl.grad(v))) * ufl.dx(degree=8)
     u.interpolate(fem.Expression(exact, V.element.interpolation_points))
     problem = qodg.PrimalProblem(V, LAW, L, u=u, dirichlet=[], quadrature_degree=8)
+    newton_steps = sum(problem.newton_steps for _ in clock.run(problem, until=1, **steps))
     forms = [fem.form(f**2 * ufl.dx) for f in (u - exact, exact)]
-    newton_steps, worst = 0, 0.0
-    for _ in clock.run(problem, until=1, **steps):
-        error, size = (square.comm.allreduce(fem.assemble_scalar(form)) for form in forms)
-        worst = max(worst, math.sqrt(error / size))
-        newton_steps += problem.newton_steps
-    return clock, newton_steps, worst
+    error, size = (square.comm.allreduce(fem.assemble_scalar(form)) for form in forms)
+    return clock, newton_steps, math.sqrt(error / size)
 
 
 def main() -> None:

@@ -60,9 +60,9 @@ def read_clock(cells: Cells, record: Record, u: fem.Function, fields: Mapping[st
     clock.solves = record["solves"]
     if "pace" not in record:
         return clock
-    pace = record["pace"]
-    arrays = {"ever": Range(*np.array(pace["ever"])), "foreseen": np.array(pace["foreseen"])}
-    clock.pace = Pace(**(pace | arrays))
+    pace = {name: np.array(v) if isinstance(v, list) else v for name, v in record["pace"].items()}
+    pace["ever"] = Range(*pace["ever"])
+    clock.pace = Pace(**pace)
     history = clock.history
     levels = [Level(time, {}) for time in record["times"]]
     for stored in record["tracks"]:

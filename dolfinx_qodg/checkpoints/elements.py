@@ -26,7 +26,7 @@ def _record(element: basix.ufl._ElementBase) -> Record:
         return {
             "kind": "blocked",
             "part": _record(element.sub_elements[0]),
-            "shape": list(element.shape),
+            "shape": list(element.reference_value_shape),
             "symmetric": element.is_symmetric,
         }
     if element.is_quadrature:

@@ -19,6 +19,10 @@ _SAFETY = 0.9  # The next step aims a little below the tolerance.
 _FACTORS = 0.1, 2.0  # The least and the most that a step's length is multiplied with.
 _RUNGS = 4  # A factor is a power of 2^(1/4), so rounding and the ranks do not move the times.
 _NEAR_ROUNDING = 100  # In the distances that rounding blurs. Two cuts lead from here to an error.
+_TRUSTED = 0.03  # Of the size that a rejected step gives. One that ends on a peak overshoots.
+_WILD = 0.03  # A component with an error of this share of itself may be rounding.
+_HAIR = 1e-7  # Of a step: it changes the last digits of the data, and next to nothing else.
+_NOISE_MARGIN = 30.0  # One sample of rounding may be this much smaller than another.
 _CUT_SHORT = 0.5  # A step that a stop has cut to less than this says little of the next.
 
 
@@ -56,6 +60,8 @@ class ChosenSteps(Control):
         take = self._continue if levels[1:] else self._begin
         result, errors = take(end, levels, is_safe)
         share = self._share(errors, result[0], last, pace)
+        if share > 1 and self._finds_noise(errors, result[0], levels, pace):
+            return None
         if share > 1 and levels[1:] and self._is_at_jump(last.time, length, pace):
             result, errors = self._begin(end, levels[:1], is_safe)
             if self._share(errors, result[0], last, pace) <= 1:
@@ -74,7 +80,25 @@ class ChosenSteps(Control):
         """Return the share of the tolerance that a step uses."""
         least = np.maximum(_foreseen(pace, last.time), self._accuracy.least_size)
         sizes = np.maximum(self._sizes(new, last, pace), least)
-        return relative(errors, sizes) / self._accuracy.tolerance
+        return relative(errors, self._accuracy.tolerance * sizes + pace.noise)
+
+    def _finds_noise(
+        self, errors: np.ndarray, new: Level, levels: Sequence[Level], pace: Pace
+    ) -> bool:
+        """Tell whether a component is nothing but rounding, and allow for that from now on.
+
+        Then two steps that end a hair apart give unlike results.
+        """
+        stepper = self._stepper
+        hair = _HAIR * (new.time - levels[0].time)
+        is_wild = errors > np.maximum(_WILD * self._sizes(new, levels[0], pace), pace.noise)
+        if not is_wild.any() or hair < blur(new.time):
+            return False
+        a, b = (stepper.solve(new.time - n * hair, levels, 0.0, is_safe=True) for n in (1, 2))
+        noise = _NOISE_MARGIN * stepper.norm(stepper.u(a) - stepper.u(b))
+        is_noise = is_wild & (noise > errors)
+        pace.noise = np.where(is_noise, _NOISE_MARGIN * noise, pace.noise)
+        return bool(is_noise.any())
 
     def _is_at_jump(self, now: float, length: float, pace: Pace) -> bool:
         """Tell whether a rejected step is so short that what it hits must be a jump in u."""
@@ -88,8 +112,12 @@ class ChosenSteps(Control):
         # Against its own size, the error of what starts from rest does not fall with the step.
         sizes = self._sizes(new, last, pace)
         is_waking = self._stepper.range(last).peaks < FADED * sizes
+        foreseen = _foreseen(pace, last.time)
+        if new.time >= pace.foreseen_end:  # A shorter step to the same time foresees better.
+            is_waking |= foreseen > 0
+            foreseen = np.zeros_like(foreseen)
         if is_waking.any():
-            pace.foreseen = np.maximum(_foreseen(pace, last.time), is_waking * sizes)
+            pace.foreseen = np.maximum(foreseen, _TRUSTED * is_waking * sizes)
             pace.foreseen_end = max(pace.foreseen_end, new.time)
 
     def _continue(

@@ -182,7 +182,8 @@ class Clock:
             f"u is NaN or infinite somewhere at t = {now:g}: give it other values.",
         )
         level = history.present(now)
-        self.pace = pace or Pace(now, stepper.range(level), np.zeros(history.u.x.block_size))
+        zeros = np.zeros(history.u.x.block_size)
+        self.pace = pace or Pace(now, stepper.range(level), noise=zeros, foreseen=zeros)
         return [level], self.pace
 
 

@@ -30,6 +30,7 @@ class Pace:
     Attributes:
         start: The time at which the levels began.
         ever: u's range since then.
+        noise: The error that rounding explains, in a component that holds nothing else.
         wanted: The length of the next step, where nothing else limits it.
         last_step: That of the last one.
         error: The relative error of the last fixed step.
@@ -44,6 +45,7 @@ class Pace:
 
     start: float
     ever: Range
+    noise: np.ndarray
     foreseen: np.ndarray
     wanted: float = math.inf
     last_step: float = 0.0

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import sys
 from collections.abc import Iterator
 
@@ -10,7 +11,6 @@ from tqdm import tqdm
 
 _LAUNCHERS = "mpirun", "mpiexec", "hydra_pmi_proxy", "prterun", "prted", "orterun", "orted"
 _FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}, {remaining} left]"
-_COLUMNS = 79  # A launcher hides the terminal's width.
 
 
 def is_on_terminal() -> bool:
@@ -34,11 +34,13 @@ class ProgressBar:
     def __init__(self, start: float, until: float, is_shown: bool) -> None:
         self._start = start
         self._until = until
+        columns, rows = shutil.get_terminal_size()  # It has a default where a launcher hides them.
         self._bar = tqdm(
             desc=f"t = {start:.6g} of {until:.6g}",
             total=1.0,
             bar_format=_FORMAT,
-            ncols=None if sys.stderr.isatty() else _COLUMNS,
+            ncols=columns - 1,
+            nrows=rows,
             disable=not is_shown,
             leave=False,
         )

@@ -18,6 +18,8 @@ from ..laws.screening import Placeholder
 
 _ROUNDING = 16 * np.finfo(np.float64).eps  # Against their size, times this near are one.
 _SAMPLES = 1024  # Across a step.
+_EDGE = np.geomspace(1e-12, 1 / _SAMPLES, 30)  # More of them near its ends, or a peak hides there.
+_SHARES = np.unique([*np.linspace(0, 1, _SAMPLES), *_EDGE, *(1 - _EDGE)])
 _ZOOMS = 6  # Each narrows an event down by the number of samples. These reach rounding.
 _PROMINENT = 0.1  # A peak stands out by this share of its size from the nearer end of the step.
 _JUMP = 1e-6  # Against its size. A signal that changes more within rounding of a time jumps there.
@@ -109,7 +111,8 @@ class Signals:
             is_hidden = tops - rims > _PROMINENT * np.maximum(np.abs(tops), np.abs(rims))
             if not is_hidden.any():
                 return end
-            end = float(times[values[is_hidden].argmax(axis=1).min()])
+            first = int(np.where(is_hidden, values.argmax(axis=1), len(times)).argmin())
+            end = self._top(first, times, values[first])
 
     def jumps_at(self, time: float) -> bool:
         """Tell whether a condition changes within rounding of a time, and the data jump with it."""
@@ -119,6 +122,15 @@ class Signals:
             return False
         before, after = self._sample(self._outermost, times).T
         return not np.allclose(before, after, rtol=_JUMP, atol=0)
+
+    def _top(self, row: int, times: np.ndarray, values: np.ndarray) -> float:
+        """Return when a sampled signal is highest. The rows of all signals count on, negated."""
+        is_negated, index = divmod(row, len(self._all))
+        for _ in range(_ZOOMS):
+            place = np.clip(values.argmax(), 1, len(times) - 2)
+            times = np.linspace(times[place - 1], times[place + 1], _SAMPLES)
+            values = (-1) ** is_negated * self._sample([self._all[index]], times)[0]
+        return float(times[values.argmax()])
 
     def _can_evaluate(self, node: Expr) -> bool:
         if isinstance(node, classes.MultiIndex):
@@ -141,7 +153,8 @@ class Signals:
 
 def _inside(start: float, end: float) -> np.ndarray:
     """Return the times at which to look at a step. What happens at its very ends is left out."""
-    return np.linspace(start + blur(start), end - blur(end), _SAMPLES)
+    first, last = start + blur(start), end - blur(end)
+    return np.asarray(first + (last - first) * _SHARES)
 
 
 def _value(node: Expr, operands: list[Any]) -> Any:

@@ -14,14 +14,14 @@ def by_cell(V: fem.FunctionSpace, array: np.ndarray, cells: np.ndarray | None = 
     """Return the coefficients of a Function's array on some cells, or the owned. Collective."""
     cells = np.arange(num_cells(V.mesh)) if cells is None else cells
     values = array[_places(V, cells)].astype(np.float64, copy=False)
-    _transform(V, V.element.Tt_apply, values, cells)
+    _transform(V, fem.FiniteElement.Tt_apply, values, cells)
     return np.asarray(values)
 
 
 def from_cells(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
     """Return the array, ghosts included, that has such coefficients on the owned cells."""
     cells = np.arange(len(values))
-    _transform(V, V.element.Tt_inv_apply, values, cells)
+    _transform(V, fem.FiniteElement.Tt_inv_apply, values, cells)
     index_map = V.dofmap.index_map
     # A node's owner need not own any of its cells, so the first rank that does gives the value.
     ranks = np.full(local_size(index_map), -np.inf)
@@ -68,7 +68,17 @@ def _transform(
     V: fem.FunctionSpace, apply: Callable[..., None], values: np.ndarray, cells: np.ndarray
 ) -> None:
     """Change the basis in place, for elements such as Raviart-Thomas that follow orientations."""
-    if V.element.needs_dof_transformations:
-        V.mesh.topology.create_entity_permutations()
-        if len(cells):
-            apply(values.reshape(-1), V.mesh.topology.get_cell_permutation_info()[cells], 1)
+    if not V.element.needs_dof_transformations:
+        return
+    element = V.ufl_element()
+    V.mesh.topology.create_entity_permutations()
+    if element.is_mixed:  # DOLFINx would crash on the whole.
+        ends = np.cumsum([part.dim for part in element.sub_elements])
+        for i, columns in enumerate(np.split(values, ends[:-1], axis=1)):
+            _transform(V.sub(i), apply, columns, cells)
+    elif len(cells):
+        flat = values.flatten()
+        apply(
+            V.element, flat, V.mesh.topology.get_cell_permutation_info()[cells], element.block_size
+        )
+        values[:] = flat.reshape(values.shape)

@@ -15,7 +15,7 @@ from ufl import ds, dx
 import dolfinx_qodg as qodg
 
 
-def there_and_back(folder, domain, **fields):
+def there_and_back(folder, domain, /, **fields):
     """Save on all ranks, load and save on one, and load on all."""
     qodg.save(folder / "all", domain, **fields)
     if COMM.rank == 0:
@@ -41,7 +41,8 @@ def test_functions_in_each_kind_of_element(dim, folder):
         f = fields[f"f{i}"] = fem.Function(fem.functionspace(msh, its), name=f"é{i}")
         f.x.array[:] = np.random.default_rng(COMM.rank).normal(size=len(f.x.array))
     fields["part"] = fields["f1"].sub(1)
-    problem = qodg.PrimalProblem(space(msh), qodg.PowerLaw(2), unit_load(space(msh)))
+    V = space(msh)
+    problem = qodg.PrimalProblem(V, qodg.PowerLaw(2), unit_load(V))
     problem.solve()
     fields |= {"flux": problem.flux, "smoothed": problem.smoothed(), "path": problem.u}
     loaded, again = there_and_back(folder, msh, **fields)

@@ -114,9 +114,10 @@ def test_least_size_and_max_step():
 
 def test_a_fixed_step_that_fails_is_taken_in_parts():
     u, v, clock = insulated(1.0)
-    times = finish(clock, heated(u, v, clock, u**2), 0.6, step=0.3)  # Euler has no root above 1/4.
-    assert {0.3, 0.6} < set(times)
-    assert mean(u) == pytest.approx(1 / (1 - 0.6), rel=0.3)
+    times = finish(clock, heated(u, v, clock, u**2), 0.3, step=0.3)  # Euler has no root above 1/4.
+    assert times == [0.15, 0.3]
+    half = np.roots([0.15, -1, 1]).min()
+    assert_same(mean(u), np.roots([0.15, -1.5, 2 * half - 0.5]).min(), 1e-5)
 
 
 def test_a_run_raises_at_a_blow_up_and_goes_on_once_that_is_cured():

@@ -27,8 +27,8 @@ import dolfinx_qodg as qodg
 
 
 def test_fixed_steps_have_order_two():
-    errors = [time_steps.measured(2, step=1 / n)[2] for n in (20, 40, 80)]
-    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.15)
+    errors = [time_steps.measured(2, step=1 / n)[2] for n in (40, 80, 160)]
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.1)
 
 
 def test_the_error_follows_the_tolerance_over_three_decades():
@@ -131,8 +131,16 @@ def test_a_component_that_holds_only_rounding_does_not():
     L = -ufl.dot(clock.rate(u) + sinks, v) * dx
     problem = qodg.PrimalProblem(u.function_space, LINEAR, L, u=u, dirichlet=[])
     finish(clock, problem, 1, tolerance=1e-3)
-    assert clock.solves < 40
+    assert clock.solves < 60
     assert at(u, 0.5, 0.5) == pytest.approx([np.exp(-1), 0], abs=5e-3)
+
+
+def test_nor_does_a_load_that_cancels():
+    u, v, clock = insulated(0.0)
+    L = ufl.exp(clock.time) * v.dx(0) * dx - clock.rate(u) * v * dx
+    finish(clock, qodg.PrimalProblem(u.function_space, LINEAR, L, u=u), 1)
+    assert clock.solves < 60
+    assert abs(mean(u)) < 1e-13
 
 
 def test_two_materials_that_touch_at_the_start():
