@@ -186,7 +186,7 @@ class FeaturedDraw(Draw):
     features: Features
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ClockedDraw(FeaturedDraw):
     """A draw that starts at rest, and takes one unit of time from each factor to the next.
 
