@@ -276,7 +276,7 @@ class Conforming:
 
     def _is_balanced(self) -> bool:
         """Tell a solution from a state in which a huge viscosity only makes the steps small."""
-        if min(self._draw.exponents) >= 2:
+        if min(self._draw.exponents) >= 2 and not self._family.reads_u:
             return True
         residual = self._assemble() @ self._frame
         residual[self._fixed] = 0

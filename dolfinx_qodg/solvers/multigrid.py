@@ -18,6 +18,9 @@ _PATCH_OVERLAP = {2: 4, 3: 1}  # In layers of cells, which in 3D are dear.
 # The unknowns that a factorisation may have if nothing else helps.
 _AFFORDABLE = {2: 10**6, 3: 10**5}
 _DAMPING = 0.8  # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
+# With the factor 1 PETSc sweeps alike rows as blocks, and takes a lone entry below 2e-14 for zero,
+# in any units. A vector's matrix has been scaled, but a scalar's must avoid that path.
+_ALMOST_ONE = 1 - 1e-9
 _STRONG_LINK = 0.02  # GAMG joins no nodes whose entry is smaller, against their diagonal.
 
 
@@ -82,6 +85,7 @@ class Multigrid:
         """Return the PETSc options of the smoothers and of the bottom solver."""
         bottom = self._prolongations[-1] if self._prolongations else self.finest
         factors = "cholesky" if self._system.width == 1 else "lu"  # Coupling may be one-sided.
+        undamped = _ALMOST_ONE if self._system.width == 1 else 1.0
         options: dict[str, object] = {
             "pc_mg_distinct_smoothup": True,
             "mg_levels_ksp_type": "preonly",
@@ -92,6 +96,7 @@ class Multigrid:
             "mg_levels_up_ksp_max_it": 1,
             "mg_levels_up_pc_type": "sor",
             "mg_levels_up_pc_sor_local_backward": True,
+            "mg_levels_up_pc_sor_omega": undamped,
             "mg_levels_up_sub_pc_type": factors,
             "mg_levels_up_sub_pc_factor_mat_ordering_type": "nd",
             "mg_levels_up_sub_pc_factor_zeropivot": 0.0,
@@ -130,6 +135,7 @@ class Multigrid:
             "mg_coarse_mg_levels_ksp_type": "richardson",
             "mg_coarse_mg_levels_ksp_max_it": 1,
             "mg_coarse_mg_levels_pc_type": "sor",
+            "mg_coarse_mg_levels_pc_sor_omega": undamped,
         }
 
     def wants_patches(self) -> bool:

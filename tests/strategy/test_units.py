@@ -122,3 +122,17 @@ def test_a_linear_problem_takes_one_step_or_a_few_inexact_ones(scheme, n, most):
     problem = kind(V, law(lambda A: K * A, 2), L, u=u, scheme=scheme.removeprefix("mixed-"))
     problem.solve()
     assert problem.newton_steps <= most
+
+
+def test_multigrid_takes_a_cubic_scalar_with_a_tiny_law():
+    V = space(rectangle(1, 1, 22, 22), 3)
+
+    def solved(K):
+        size = fem.Constant(V.mesh, K)
+        L = size * ufl.TestFunction(V) * ufl.dx
+        problem = qodg.PrimalProblem(V, qodg.Law(lambda A: size * A, 2), L)
+        return problem.solve(), problem.linear_iterations
+
+    (tiny, iterations), (usual, same) = solved(2.0**-70), solved(1.0)
+    assert_same(tiny, usual, 1e-8)
+    assert iterations == same
