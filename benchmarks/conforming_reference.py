@@ -280,6 +280,8 @@ class Conforming:
             return True
         residual = self._assemble() @ self._frame
         residual[self._fixed] = 0
+        if self._family.reads_u:  # Where k(u) is 1e20, rounding leaves more than the whole load.
+            return bool(np.abs(residual).sum() < 1)
         return bool(abs((self._frame @ residual).sum()) < _IMBALANCE)
 
     def _step(self, gaps: np.ndarray) -> np.ndarray:
