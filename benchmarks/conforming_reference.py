@@ -283,10 +283,12 @@ class Conforming:
 
     def _is_balanced(self) -> bool:
         """Tell a solution from a state in which a huge viscosity only makes the steps small."""
-        if min(self._draw.exponents) >= 2:
+        if min(self._draw.exponents) >= 2 and not self._family.reads_u:
             return True
         residual = self._assemble() @ self._frame
         residual[self._fixed] = 0
+        if self._family.reads_u:  # Where k(u) is 1e20, rounding leaves more than the whole load.
+            return bool(np.abs(residual).sum() < 1)
         return bool(abs((self._frame @ residual).sum()) < _IMBALANCE)
 
     def _step(self, gaps: np.ndarray) -> np.ndarray:
