@@ -22,6 +22,7 @@ DRAWS_OF_EACH = 4
 WITHOUT_REFERENCE = {138}
 # A floating torus, a roller in its own unit, slip on a bent wall, and two planes of symmetry.
 WITH_FEATURES = 506, 517, 526, 527
+WITH_CLOCK = (703,)  # Two materials in a curved box.
 
 
 def quick_draws(family):
@@ -39,7 +40,7 @@ SAMPLE = [
     problem
     for family in SAMPLED_FAMILIES
     for problem in itertools.islice(quick_draws(family), DRAWS_OF_EACH)
-] + [draw(seed) for seed in WITH_FEATURES]
+] + [draw(seed) for seed in WITH_FEATURES + WITH_CLOCK]
 
 
 @pytest.mark.parametrize("problem", SAMPLE, ids=lambda problem: f"{problem.family}-{problem.seed}")

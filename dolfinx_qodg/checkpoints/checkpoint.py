@@ -73,6 +73,7 @@ def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> tuple[Any, dict[str
         for name, record in records.items():  # A clock refers to other fields.
             if record["kind"] == "clock":
                 fields[name] = read_clock(cells, record, functions[record["u"]], _data(fields))
+                fields |= dict.fromkeys(record["time_fields"], fields[name].time)
     return cells.domain, fields
 
 
@@ -152,8 +153,8 @@ def _plain(value: object) -> object:
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
     raise TypeError(
-        f"it holds a {type(value).__name__}. A field is a Function, MeshTags, a Clock, or real "
-        "numbers or text: alone, in a Constant, an array or a list"
+        f"it holds a {type(value).__name__}. Give each Function, MeshTags, Clock, Constant and "
+        "array of real numbers a name of its own. Lists may hold numbers and texts"
     )
 
 
@@ -177,7 +178,7 @@ def _read_function(cells: Cells, record: Record) -> fem.Function:
     return function
 
 
-def _read_field(cells: Cells, record: Record, functions: list[fem.Function]) -> object:
+def _read_field(cells: Cells, record: Record, functions: list[fem.Function]) -> Any:
     match record["kind"]:
         case "function":
             return functions[record["function"]]

@@ -30,6 +30,7 @@ def write_clock(writer: Writer, clock: Clock, fields: Mapping[str, Datum]) -> Re
     """Add all of a clock but its u."""
     history = clock.history
     record: Record = {"time": float(clock.time.value), "steps": clock.steps, "solves": clock.solves}
+    record["time_fields"] = [name for name, field in fields.items() if field is clock.time]
     if clock.pace is None or not history.levels:
         return record
     levels = history.completed()
@@ -60,7 +61,9 @@ def read_clock(cells: Cells, record: Record, u: fem.Function, fields: Mapping[st
     clock.solves = record["solves"]
     if "pace" not in record:
         return clock
-    pace = {name: np.array(v) if isinstance(v, list) else v for name, v in record["pace"].items()}
+    pace: Record = {
+        name: np.array(v) if isinstance(v, list) else v for name, v in record["pace"].items()
+    }
     pace["ever"] = Range(*pace["ever"])
     clock.pace = Pace(**pace)
     history = clock.history
@@ -69,6 +72,8 @@ def read_clock(cells: Cells, record: Record, u: fem.Function, fields: Mapping[st
         track = history.track(_find(history, stored["address"], fields))
         for level, values in zip(levels, stored["values"], strict=True):
             level.values[track] = _read_values(cells, track.datum, values)
+        if stored["address"][0] == "field" and not _is_steady(history, track, levels):
+            history.unclaimed[track] = stored["address"][1]
     history.levels = levels
     history.look_back(levels[0].time, levels[1:])
     clock.time.value = record["time"]

@@ -23,6 +23,7 @@ _TRUSTED = 0.03  # Of the size that a rejected step gives. One that ends on a pe
 _WILD = 0.03  # A component with an error of this share of itself may be rounding.
 _HAIR = 1e-7  # Of a step: it changes the last digits of the data, and next to nothing else.
 _NOISE_MARGIN = 30.0  # One sample of rounding may be this much smaller than another.
+_UNEVEN = 1 / 16  # Where a first step is split, besides in the middle.
 _CUT_SHORT = 0.5  # A step that a stop has cut to less than this says little of the next.
 
 
@@ -34,12 +35,21 @@ class Accuracy(NamedTuple):
     max_step: float | None
 
 
+class _Rejected(NamedTuple):
+    """A step, and the share of the tolerance that it needed."""
+
+    start: float
+    length: float
+    share: float
+
+
 class ChosenSteps(Control):
     """Steps as long as their estimated error allows."""
 
     def __init__(self, stepper: Stepper, accuracy: Accuracy) -> None:
         super().__init__(stepper)
         self._accuracy = accuracy
+        self._rejected: _Rejected | None = None
 
     def _end(self, now: float, pace: Pace, stop: float) -> float:
         pace.grid_step = 0.0
@@ -68,6 +78,11 @@ class ChosenSteps(Control):
                 pace.jump = pace.obstacle_end = end
                 pace.wanted = pace.obstacle_length
                 return result
+
+        if share > 1 and levels[1:] and (longer := self._stagnant(last.time, length, share)):
+            pace.jump = last.time
+            pace.wanted = longer.length
+            return None
 
         if share > 1 or length >= _CUT_SHORT * pace.wanted:
             pace.wanted = length * _factor(share, power=max(len(levels), 2))
@@ -105,6 +120,17 @@ class ChosenSteps(Control):
         short = max(self._accuracy.tolerance * pace.obstacle_length, _NEAR_ROUNDING * blur(now))
         return now < pace.obstacle_end and length < short
 
+    def _stagnant(self, now: float, length: float, share: float) -> _Rejected | None:
+        """Return the step rejected before this one, if cutting it has hardly lowered the error.
+
+        Then the gap is a jump, or the penalty's settling of one, and the levels are of no use.
+        """
+        longer = self._rejected
+        self._rejected = _Rejected(now, length, share)
+        if longer and longer.start == now and (share / longer.share) ** 2 > length / longer.length:
+            return longer
+        return None
+
     def _note_rejection(self, new: Level, last: Level, pace: Pace) -> None:
         if last.time >= pace.obstacle_end:
             pace.obstacle_end = new.time
@@ -131,16 +157,22 @@ class ChosenSteps(Control):
     def _begin(
         self, end: float, levels: Sequence[Level], is_safe: bool
     ) -> tuple[list[Level], np.ndarray]:
-        """Do the same by implicit Euler, whole and in two halves, with no use of u's first value.
+        """Do the same by implicit Euler in two halves, against two uneven parts.
 
-        That value need not suit the boundary data, or an equation without a rate.
+        The first value of u need not suit the boundary data, or an equation without a rate. Both
+        ways take two steps, in which the penalty settles as much of its jumps.
         """
         stepper = self._stepper
         tolerance = _SOLVER_SHARE * self._accuracy.tolerance
-        whole = stepper.solve(end, levels, tolerance, is_safe)
-        half = stepper.solve((levels[0].time + end) / 2, levels, tolerance, is_safe)
-        new = stepper.solve(end, [half], tolerance, is_safe)
-        return [new, half], stepper.norm(stepper.u(new) - stepper.u(whole))
+        start = levels[0].time
+
+        def split_at(share: float) -> list[Level]:
+            middle = stepper.solve(start + share * (end - start), levels, tolerance, is_safe)
+            return [stepper.solve(end, [middle], tolerance, is_safe), middle]
+
+        uneven = split_at(_UNEVEN)
+        even = split_at(0.5)
+        return even, stepper.norm(stepper.u(even[0]) - stepper.u(uneven[0]))
 
 
 def _foreseen(pace: Pace, now: float) -> np.ndarray:

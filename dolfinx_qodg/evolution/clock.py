@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -52,6 +53,11 @@ class Clock:
         self.steps = self.solves = 0
 
     @property
+    def u(self) -> fem.Function:
+        """The unknown."""
+        return self.history.u
+
+    @property
     def time(self) -> fem.Constant:
         """The time, as a Constant for loads, laws and boundary data."""
         return self.history.time
@@ -60,6 +66,12 @@ class Clock:
     def step(self) -> float:
         """The length of the last step. Before the first it is 0."""
         return self.pace.last_step if self.pace else 0.0
+
+    def reset(self, start: float = 0.0) -> None:
+        """Go to a time, and forget the past. Every rate is then 0 until the next step."""
+        self.history.levels = ()
+        self.history.look_back(_number(start, "start"), ())
+        self.pace = None
 
     def rate(self, e: Expr) -> Expr:
         """Return de/dt as UFL, for any expression: of u, the time, other Functions and Constants.
@@ -94,7 +106,7 @@ class Clock:
         """Step on from the present time, and yield the time after each accepted step.
 
         A step that fails, or misses the tolerance, is taken again smaller. A later run goes on
-        where this one ended or was left.
+        where this one ended or was left. Nothing is solved unless the result is iterated over.
 
         Args:
             problem: A problem that was posed with this clock's u as `u=`.
@@ -135,6 +147,14 @@ class Clock:
         held = (c for expression in problem.expressions() for c in extract_constants(expression))
         if any(isinstance(c, Weights) and c.u is u and c is not self.history.weights for c in held):
             raise ValueError("The problem holds the rate of another Clock: run that one.")
+        if names := list(self.history.unclaimed.values()):
+            self.history.unclaimed.clear()
+            warnings.warn(
+                f"{' and '.join(names)} changed under a rate before the checkpoint, but no rate "
+                "holds what load returned. The first steps will miss that change: use the loaded "
+                "field, and not a new one.",
+                stacklevel=3,
+            )
 
     def _steps(
         self, stepper: Stepper, control: Control, targets: list[float], is_shown: bool
@@ -173,17 +193,20 @@ class Clock:
         is_same = math.isfinite(now) and now == history.comm.bcast(now)
         require(history.comm, is_same, "clock.time must be finite, and the same on all ranks.")
         history.u.x.scatter_forward()
-        pace = self.pace if history.levels and history.levels[0].time == now else None
-        if pace and not history.has_other_u():
-            return history.completed(), pace
+        if not history.levels or history.levels[0].time != now:
+            self.reset(now)
+        if self.pace and not history.has_other_u():
+            return history.completed(), self.pace
         require(
             history.comm,
             np.isfinite(history.u.x.array).all(),
             f"u is NaN or infinite somewhere at t = {now:g}: give it other values.",
         )
+        if history.levels:
+            history.carry_along()
         level = history.present(now)
         zeros = np.zeros(history.u.x.block_size)
-        self.pace = pace or Pace(now, stepper.range(level), noise=zeros, foreseen=zeros)
+        self.pace = self.pace or Pace(now, stepper.range(level), noise=zeros, foreseen=zeros)
         return [level], self.pace
 
 

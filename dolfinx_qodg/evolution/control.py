@@ -36,9 +36,11 @@ class Pace:
         error: The relative error of the last fixed step.
         grid_step: The length of fixed steps,
         grid_origin: and the time from which they count.
+        data: The `Data.summary` in the last fixed step,
+        data_move: and whether it differed from the one before.
         obstacle_end: The end of a rejected step that the accepted ones have yet to pass,
         obstacle_length: and its length.
-        jump: The end of the last step in which u jumped.
+        jump: The last time at which u or the data jumped.
         foreseen: The size that a rejected step gave to components at rest,
         foreseen_end: and the time until which that counts.
     """
@@ -52,6 +54,8 @@ class Pace:
     error: float = 0.0
     grid_step: float = 0.0
     grid_origin: float = 0.0
+    data: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    data_move: bool = False
     obstacle_end: float = -math.inf
     obstacle_length: float = 0.0
     jump: float = -math.inf
@@ -69,14 +73,16 @@ class Control(ABC):
         stepper = self._stepper
         now = levels[0].time
         least = max(_LEAST_BLURS * blur(now), _LEAST_SHARE * (stop - now))
-        if now == pace.jump or stepper.signals.jumps_at(now):
-            levels = levels[:1]  # What went before says nothing of what follows.
+        if stepper.signals.jumps_at(now, pace.last_step):
+            pace.jump = now
         failures = 0
         while True:
             end = self._end(now, pace, stop)
+            if pace.jump == now:  # What went before says nothing of what follows.
+                levels = levels[:1]
             try:
                 result = self._try(end, _spaced(levels, end - now), pace, is_safe=failures > 0)
-                reason = "its error is above the tolerance. The solution may blow up there"
+                reason = "its error is above the tolerance"
             except ConvergenceError as error:
                 result = None
                 reason = str(error).rstrip(".")
@@ -91,7 +97,7 @@ class Control(ABC):
                 pace.wanted = math.inf
                 raise ConvergenceError(
                     f"No step leads on from t = {now:.15g}, not even one of {end - now:.1e}, which "
-                    f"is near rounding: {reason}."
+                    f"is near rounding, so the solution may blow up or cease to exist: {reason}."
                 )
 
     @abstractmethod

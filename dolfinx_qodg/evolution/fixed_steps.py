@@ -3,13 +3,17 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from .control import SLACK, Control, Pace, relative, towards
+from .data import Data
 from .history import DEPTH, Level
 from .signals import blur
 from .stepper import Stepper
 
 _SOLVER_SHARE = 1e-4  # Of the last step's error: so little does not show in the order.
 _LOOSEST = 1e-6  # A fixed step's error may be far smaller than that of the step before.
+_SAME = 1e-12  # Sums over other ranks differ by less.
 _REGROWTH = 2.0  # Of the steps that follow a failure.
 
 
@@ -19,6 +23,17 @@ class FixedSteps(Control):
     def __init__(self, stepper: Stepper, step: float) -> None:
         super().__init__(stepper)
         self._step = step
+        self._data = Data(stepper.history, stepper.problem.expressions())
+
+    def advance(self, levels: Sequence[Level], pace: Pace, stop: float) -> Sequence[Level]:
+        """Do so, afresh if data that were steady have changed. No estimate would notice that."""
+        data = self._data.summary()
+        is_same = len(data) == len(pace.data) and np.allclose(data, pace.data, _SAME, atol=0)
+        if not (is_same or pace.data_move):
+            pace.jump = levels[0].time
+        pace.data = data
+        pace.data_move = not is_same
+        return super().advance(levels, pace, stop)
 
     def _end(self, now: float, pace: Pace, stop: float) -> float:
         step = self._step

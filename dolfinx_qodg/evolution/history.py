@@ -80,6 +80,7 @@ class History:
 
     Attributes:
         unknown: The track of u.
+        unclaimed: The names of the loaded fields that were changing, until a rate holds them.
     """
 
     def __init__(self, u: fem.Function, start: float) -> None:
@@ -90,6 +91,7 @@ class History:
         self.tracks: list[Track] = []
         self.levels: Sequence[Level] = ()
         self.unknown = self.track(u)
+        self.unclaimed: dict[Track, str] = {}
 
     def track(self, datum: Datum) -> Track:
         """Return the track of a Function or Constant. A new one counts as steady until now."""
@@ -102,6 +104,8 @@ class History:
     def rate(self, e: Expr) -> Expr:
         """Return the formula for de/dt."""
         tracks = {d: self.track(d) for d in [*extract_coefficients(e), *extract_constants(e)]}
+        for track in tracks.values():
+            self.unclaimed.pop(track, None)
         e1, e2 = (
             ufl.replace(e, {datum: track.stand_in(datum, back) for datum, track in tracks.items()})
             for back in range(DEPTH)
@@ -122,6 +126,12 @@ class History:
         """Tell whether u has been changed, on any rank, since the last level."""
         same = np.array_equal(self.u.x.array, self.levels[0].values[self.unknown])
         return not self.comm.allreduce(same, op=MPI.LAND)
+
+    def carry_along(self) -> None:
+        """Change u's stand-ins as the user has changed u, so that this is no part of its rate."""
+        change = self.u.x.array - self.levels[0].values[self.unknown]
+        for earlier in self.unknown.earlier:
+            values_of(earlier)[:] += change
 
     def look_back(self, time: float, levels: Sequence[Level]) -> None:
         """Let `rate` give the slope at a time, from the levels before it. With none it gives 0."""

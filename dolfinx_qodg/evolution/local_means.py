@@ -29,7 +29,7 @@ class LocalMeans:
         self.system = system
         space = shared_space(discrete.mesh, node_element(discrete.dim, discrete.degree))
         self._layout = Layout.of(space)
-        self._is_free = discrete.boundary.nodes(self._layout) == 0
+        self._is_free = discrete.boundary.nodes(self._layout, discrete.boundary.sides) == 0
         if not discrete.comm.allreduce(bool(self._is_free.any())):
             self._is_free[:] = True
 

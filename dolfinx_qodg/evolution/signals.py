@@ -1,6 +1,7 @@
-"""The parts of a problem that depend on the time alone, and where a step must not pass them by.
+"""The parts of a problem that are known ahead in time, and where a step must not pass them by.
 
-A step sees its data at its end only. So it would miss a short pulse, and blur a switch.
+A step sees its data at its end only. So it would miss a short pulse, and blur a switch. What holds
+the coordinates is watched at one point: a source that crosses the domain is nearest at some time.
 """
 
 import operator
@@ -14,15 +15,20 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..laws.screening import Placeholder
+from .known_parts import is_place, known_parts
 
 _ROUNDING = 16 * np.finfo(np.float64).eps  # Against their size, times this near are one.
 _SAMPLES = 1024  # Across a step.
 _EDGE = np.geomspace(1e-12, 1 / _SAMPLES, 30)  # More of them near its ends, or a peak hides there.
 _SHARES = np.unique([*np.linspace(0, 1, _SAMPLES), *_EDGE, *(1 - _EDGE)])
 _ZOOMS = 6  # Each narrows an event down by the number of samples. These reach rounding.
-_PROMINENT = 0.1  # A peak stands out by this share of its size from the nearer end of the step.
+_PROMINENT = 0.1  # A peak stands out by this share of its size from what is before and after.
+_SLIGHT = 1e-9  # Any peak may trip a switch.
+_CANCELLED = 1e-12  # A sum that stays this far below its terms is rounding, which is full of peaks.
 _JUMP = 1e-6  # Against its size. A signal that changes more within rounding of a time jumps there.
+_SLIVER = 4  # In the distances that rounding blurs. Nothing is sought in a shorter step.
+_TIME = frozenset({"time"})
+_PLACE = frozenset({"place"})
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
     classes.Product: np.multiply,
@@ -62,32 +68,46 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
-def blur(time: float) -> float:
-    """Return the distance within which other times cannot be told from this one."""
-    return float(_ROUNDING * abs(time))
+def blur(time: float, step: float = 0.0) -> float:
+    """Return the distance within which other times cannot be told from one at a step's end."""
+    return float(_ROUNDING * max(abs(time), step))
 
 
 class Signals:
-    """The scalars in some expressions that hold the time, and else only numbers and Constants."""
+    """The scalars in some expressions that hold the time, and no Function."""
 
-    def __init__(self, time: fem.Constant, expressions: Iterable[Expr]) -> None:
+    def __init__(self, time: fem.Constant, expressions: Iterable[Expr], point: np.ndarray) -> None:
         self._time = time
-        self._is_timed: dict[Expr, bool] = {}  # For all that can be evaluated, operands first.
-        outermost: dict[Expr, None] = {}
-        for expression in expressions:
-            for node in unique_post_traversal(expression):
-                parts = node.ufl_operands
+        self._point = point
+        self._held: dict[Expr, frozenset[str]] = {}  # For all that is evaluated, operands first.
+        outermost = []  # Of those that hold the time alone.
+        for signal in (part for e in expressions for part in known_parts(e, time)):
+            for node in unique_post_traversal(signal):
                 if self._can_evaluate(node):
-                    self._is_timed[node] = node is time or any(self._is_timed[p] for p in parts)
-                else:
-                    outermost |= dict.fromkeys(parts)
-            outermost[expression] = None
-        self._all = [node for node, is_timed in self._is_timed.items() if is_timed]
-        self._conditions = [node for node in self._all if isinstance(node, classes.Condition)]
-        self._outermost = [node for node in outermost if self._is_timed.get(node)]
+                    own = _TIME if node is time else _PLACE if is_place(node) else frozenset()
+                    self._held[node] = own.union(*(self._held[p] for p in node.ufl_operands))
+                if self._held.get(node) != _TIME:
+                    outermost += node.ufl_operands
+            outermost.append(signal)
+        self._all = [node for node, held in self._held.items() if held >= _TIME]
+        self._outermost = [node for node in outermost if self._held.get(node) == _TIME]
+        self._conditions = [
+            node
+            for node, held in self._held.items()
+            if held == _TIME and isinstance(node, classes.Condition)
+        ]
 
     def next_switch(self, start: float, end: float) -> float:
         """Return the first time between two at which a condition changes, or else the end."""
+        while self._conditions and start < end:  # From peak to peak, no short pulse is missed.
+            peak = self.next_peak(start, end, _SLIGHT)
+            past = min(end, peak + _SLIVER * blur(peak, end - start))
+            if (switch := self._switch_before(start, past)) < past:
+                return switch
+            start = peak
+        return end
+
+    def _switch_before(self, start: float, end: float) -> float:
         times = _inside(start, end)
         found = end
         for _ in range(_ZOOMS):
@@ -100,23 +120,29 @@ class Signals:
             times = np.linspace(before, after, _SAMPLES)
         return float(found)
 
-    def next_peak(self, start: float, end: float) -> float:
-        """Return a time up to which no signal has a peak or a trough that the ends do not show."""
-        while True:
-            times = _inside(start, end)
-            values = self._sample(self._all, times)
-            values = np.vstack([values, -values])
-            tops = values.max(axis=1)
-            rims = values[:, [0, -1]].max(axis=1)
-            is_hidden = tops - rims > _PROMINENT * np.maximum(np.abs(tops), np.abs(rims))
-            if not is_hidden.any():
-                return end
-            first = int(np.where(is_hidden, values.argmax(axis=1), len(times)).argmin())
-            end = self._top(first, times, values[first])
+    def next_peak(self, start: float, end: float, prominence: float = _PROMINENT) -> float:
+        """Return the first peak or trough of any signal between two times, or else the end."""
 
-    def jumps_at(self, time: float) -> bool:
+        def exceeds(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.asarray(a - b > prominence * np.maximum(np.abs(a), np.abs(b)))
+
+        while self._all and end - start > _SLIVER * blur(end):
+            times = _inside(start, end)
+            values = self._sample(self._all, times, _cleaned_value)
+            values = np.vstack([values, -values])
+            tops = np.maximum.accumulate(values, axis=1)
+            with np.errstate(invalid="ignore"):
+                is_past = exceeds(tops, values[:, :1]) & exceeds(tops, values)
+            if not is_past.any():
+                break
+            count = 1 + is_past.any(axis=0).argmax()
+            row = int(is_past[:, count - 1].argmax())
+            end = self._top(row, times[:count], values[row, :count])
+        return end
+
+    def jumps_at(self, time: float, step: float) -> bool:
         """Tell whether a condition changes within rounding of a time, and the data jump with it."""
-        times = time + blur(time) * np.array([-1.0, 1.0])
+        times = time + blur(time, step) * np.array([-1.0, 1.0])
         before, after = self._sample(self._conditions, times).T
         if np.array_equal(before, after):
             return False
@@ -135,25 +161,30 @@ class Signals:
     def _can_evaluate(self, node: Expr) -> bool:
         if isinstance(node, classes.MultiIndex):
             return all(isinstance(index, classes.FixedIndex) for index in node)
-        if isinstance(node, fem.Constant | classes.Label | classes.RealValue):
-            return not isinstance(node, Placeholder)
+        if isinstance(node, fem.Constant | classes.Label | classes.RealValue) or is_place(node):
+            return True
         if isinstance(node, classes.Zero):
             return not (node.ufl_shape or node.ufl_free_indices)
-        return type(node) in _OPERATIONS and all(p in self._is_timed for p in node.ufl_operands)
+        return type(node) in _OPERATIONS and all(p in self._held for p in node.ufl_operands)
 
-    def _sample(self, signals: list[Expr], times: np.ndarray) -> np.ndarray:
+    def _sample(
+        self, signals: list[Expr], times: np.ndarray, value: Callable[..., Any] | None = None
+    ) -> np.ndarray:
         """Return a row of values for each signal."""
         values: dict[Expr, Any] = {self._time: times}
         with np.errstate(all="ignore"):
-            for node in self._is_timed if signals else ():
-                if node is not self._time:
-                    values[node] = _value(node, [values[part] for part in node.ufl_operands])
+            for node in self._held if signals else ():
+                if is_place(node):
+                    values[node] = self._point
+                elif node is not self._time:
+                    operands = [values[part] for part in node.ufl_operands]
+                    values[node] = (value or _value)(node, operands)
         return np.array([values[node] for node in signals], dtype=float).reshape(-1, len(times))
 
 
 def _inside(start: float, end: float) -> np.ndarray:
     """Return the times at which to look at a step. What happens at its very ends is left out."""
-    first, last = start + blur(start), end - blur(end)
+    first, last = start + blur(start, end - start), end - blur(end, end - start)
     return np.asarray(first + (last - first) * _SHARES)
 
 
@@ -165,3 +196,9 @@ def _value(node: Expr, operands: list[Any]) -> Any:
     if isinstance(node, classes.ConstantValue):
         return float(node)
     return None if isinstance(node, classes.Label) else _OPERATIONS[type(node)](*operands)
+
+
+def _cleaned_value(node: Expr, operands: list[Any]) -> Any:
+    value = _value(node, operands)
+    is_sum = isinstance(node, classes.Sum)
+    return 0 * value if is_sum and np.all(abs(value) < _CANCELLED * np.abs(operands[0])) else value

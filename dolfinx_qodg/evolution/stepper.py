@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..meshes.geometry import bounding_box
 from ..problems.problem import Problem
 from ..strategy.conservation import conserving_ways, first_conserving_way
 from .history import History, Level
@@ -22,7 +23,8 @@ class Stepper:
     def __init__(self, history: History, problem: Problem) -> None:
         self.history = history
         self.problem = problem
-        self.signals = Signals(history.time, problem.expressions())
+        centre = np.mean(bounding_box(history.u.function_space.mesh), axis=0)
+        self.signals = Signals(history.time, problem.expressions(), centre)
         self.solves = 0
         self._means = LocalMeans(problem.system)
 
@@ -36,8 +38,9 @@ class Stepper:
         guides = levels[:1] if is_safe else levels
         history.look_back(time, levels)
         history.u.x.array[:] = history.extrapolated(time, guides)
-        if self.signals.jumps_at(time):  # The step ends at a switch, and lies on its near side.
-            history.time.value = time - blur(time)
+        step = time - levels[0].time
+        if self.signals.jumps_at(time, step):  # The step lies on the near side of that switch.
+            history.time.value = time - blur(time, step)
         self.solves += 1
         self.problem.solve_by(first_conserving_way if guides[1:] else conserving_ways, tolerance)
         return history.present(time)

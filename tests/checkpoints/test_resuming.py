@@ -83,3 +83,9 @@ def test_changing_data_that_are_not_saved_are_named(folder):
     density.x.array[:] = 2
     with pytest.warns(UserWarning, match="'density' changes under a rate"):
         qodg.save(folder / "state", u.function_space.mesh, u=u, clock=clock)
+    qodg.save(folder / "state", u.function_space.mesh, clock=clock, rho=density, t=clock.time)
+    _, fields = qodg.load(folder / "state")
+    clock = fields["clock"]
+    assert fields["t"] is clock.time
+    with pytest.warns(UserWarning, match="rho changed under a rate"):
+        clock.run(melting("ldg", clock.u, clock, 2), 1)

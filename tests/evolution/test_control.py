@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import COMM, ROOT, assert_same, at, boundary, mean
+from helpers import COMM, ROOT, assert_same, at, boundary, mean, rectangle, space, unknown_in, wall
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from refusals import refused
@@ -71,6 +71,68 @@ def test_a_short_pulse_is_not_missed(name, initial):
     finish(clock, heated(u, v, clock, pulse(clock.time)), 10, tolerance=1e-3)
     assert mean(u) - initial == pytest.approx(heat, rel=bound)
     assert clock.solves < 200
+
+
+@pytest.mark.parametrize("arrival", [37.3, 55.0])
+def test_a_moving_source_is_not_missed(arrival):
+    u, v, clock = insulated(1.0)
+    arm = ufl.SpatialCoordinate(u.function_space.mesh) - ufl.as_vector([clock.time - arrival, 0])
+    finish(clock, heated(u, v, clock, ufl.exp(-9 * ufl.dot(arm, arm))), 100, tolerance=1e-3)
+    assert mean(u) - 1 == pytest.approx(np.pi / 18, rel=0.05)
+
+
+def test_a_long_fixed_step_meets_each_pulse():
+    u, v, clock = insulated(0.0)
+    source = conditional(ufl.sin(2 * np.pi * clock.time) > np.cos(np.pi * 1e-4), 1e4, 0)
+    finish(clock, heated(u, v, clock, source), 7, step=7)
+    assert_same(mean(u), 7, 1e-6)
+
+
+def test_a_switch_at_the_time_zero_and_a_signal_that_is_rounding():
+    u, v, clock = insulated(1.0, start=-1.0)
+    t = clock.time
+    source = conditional(ge(t, 0), 1, 0) + (ufl.sin(t) ** 2 + ufl.cos(t) ** 2 - 1)
+    finish(clock, heated(u, v, clock, source), 0.7)
+    assert_same(mean(u), 1.7)
+    assert clock.solves < 60
+
+
+def test_fixed_steps_start_afresh_when_the_loop_switches_a_source():
+    u, v, clock = insulated(0.0)
+    power = fem.Constant(u.function_space.mesh, 1.0)
+    for time in clock.run(heated(u, v, clock, power), 2, step=0.25):
+        power.value = time < 1
+    assert_same(mean(u), 1)
+
+
+@pytest.mark.parametrize("when", [0.0, 0.5])
+def test_a_quench_with_a_nonlinear_capacity(when):
+    """With the flux of the same w = u + u²/2, w obeys the heat equation."""
+    msh = rectangle(1, 0.1, 10, 1)
+    u, v = unknown_in(space(msh))
+    clock = qodg.Clock(u)
+    hot = qodg.Dirichlet(conditional(clock.time > when, 1, 0), wall(msh, 0, 0))
+    law, L = qodg.Law(lambda A: (1 + u) * A, 2), -clock.rate(u + u**2 / 2) * v * dx
+    problem = qodg.PrimalProblem(u.function_space, law, L, u=u, dirichlet=hot)
+    finish(clock, problem, when + 0.3, tolerance=1e-3)
+    roots = np.pi * (np.arange(20) + 0.5)
+    w = 1.5 * (1 - 2 * np.sin(roots) / roots @ np.exp(-0.3 * roots**2))
+    assert at(u, 1, 0.05)[0] == pytest.approx(np.sqrt(1 + 2 * w) - 1, rel=0.01)
+    assert clock.solves < 250
+
+
+def test_a_change_of_u_is_no_speed():
+    u, v, clock = insulated(1.0)
+    L = -clock.rate(clock.rate(u)) * v * dx + v * dx
+    problem = qodg.PrimalProblem(u.function_space, LINEAR, L, u=u, dirichlet=[])
+    finish(clock, problem, 1)
+    u.x.array[:] += 10
+    finish(clock, problem, 2)
+    assert mean(u) == pytest.approx(13, rel=1e-3)
+    clock.time.value = 0
+    u.x.array[:] = 0
+    finish(clock, problem, 1, step=0.02)
+    assert mean(u) == pytest.approx(0.5, rel=0.05)
 
 
 def test_fixed_steps_land_on_a_switch_and_keep_their_grid():
@@ -168,6 +230,8 @@ def test_a_steady_state_to_start_from_and_changes_of_u_and_the_time():
     clock.time.value = 0
     finish(clock, problem, 1, tolerance=1e-5)
     assert mean(u) == pytest.approx(2 + np.exp(-2), rel=1e-3)
+    clock.reset()
+    assert_same(mean(problem.solve()), 2)
 
 
 def test_a_tolerance_of_the_solver_holds():
