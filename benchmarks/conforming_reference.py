@@ -306,7 +306,10 @@ class Conforming:
         x = PETSc.Vec().createWithArray(step, comm=MPI.COMM_SELF)
         b = PETSc.Vec().createWithArray(-residual, comm=MPI.COMM_SELF)
         self._system.zeroRowsColumns(self._fixed, 1.0, x, b)
-        self._ksp.solve(b, x)
+        try:
+            self._ksp.solve(b, x)
+        except PETSc.Error:  # MUMPS may fail in the solve, after a singular factorisation.
+            return step + np.nan
         return self._frame @ step if self._ksp.getConvergedReason() > 0 else step + np.nan
 
     def _step_length(self, step: np.ndarray) -> float:
