@@ -22,6 +22,7 @@ _NEAR_ROUNDING = 100  # In the distances that rounding blurs. Two cuts lead from
 _TRUSTED = 0.03  # Of the size that a rejected step gives. One that ends on a peak overshoots.
 _WILD = 0.03  # A component with an error of this share of itself may be rounding.
 _HAIR = 1e-7  # Of a step: it changes the last digits of the data, and next to nothing else.
+_DIRECT = 5  # After more Newton steps, unlike results may be two roots.
 _NOISE_MARGIN = 30.0  # One sample of rounding may be this much smaller than another.
 _UNEVEN = 1 / 16  # Where a first step is split, besides in the middle.
 _CUT_SHORT = 0.5  # A step that a stop has cut to less than this says little of the next.
@@ -70,26 +71,28 @@ class ChosenSteps(Control):
         take = self._continue if levels[1:] else self._begin
         result, errors = take(end, levels, is_safe)
         share = self._share(errors, result[0], last, pace)
-        if share > 1 and self._finds_noise(errors, result[0], levels, pace):
+        if share <= 1:
+            if length >= _CUT_SHORT * pace.wanted:
+                pace.wanted = length * _factor(share, len(levels))
+            return result
+
+        # Three kinds of gap do not shrink with the step: rounding, and jumps in it or before it.
+        if self._finds_noise(errors, result[0], levels, pace):
             return None
-        if share > 1 and levels[1:] and self._is_at_jump(last.time, length, pace):
-            result, errors = self._begin(end, levels[:1], is_safe)
-            if self._share(errors, result[0], last, pace) <= 1:
+        if levels[1:] and self._is_at_jump(last.time, length, pace):
+            across, errors = self._begin(end, levels[:1], is_safe)
+            if self._share(errors, across[0], last, pace) <= 1:
                 pace.jump = pace.obstacle_end = end
                 pace.wanted = pace.obstacle_length
-                return result
-
-        if share > 1 and levels[1:] and (longer := self._stagnant(last.time, length, share)):
+                return across
+        if levels[1:] and (longer := self._stagnant(last.time, length, share)):
             pace.jump = last.time
             pace.wanted = longer.length
             return None
 
-        if share > 1 or length >= _CUT_SHORT * pace.wanted:
-            pace.wanted = length * _factor(share, power=max(len(levels), 2))
-        if share > 1:
-            self._note_rejection(result[0], last, pace)
-            return None
-        return result
+        pace.wanted = length * _factor(share, len(levels))
+        self._note_rejection(result[0], last, pace)
+        return None
 
     def _share(self, errors: np.ndarray, new: Level, last: Level, pace: Pace) -> float:
         """Return the share of the tolerance that a step uses."""
@@ -110,6 +113,8 @@ class ChosenSteps(Control):
         if not is_wild.any() or hair < blur(new.time):
             return False
         a, b = (stepper.solve(new.time - n * hair, levels, 0.0, is_safe=True) for n in (1, 2))
+        if stepper.problem.newton_steps > _DIRECT:
+            return False
         noise = _NOISE_MARGIN * stepper.norm(stepper.u(a) - stepper.u(b))
         is_noise = is_wild & (noise > errors)
         pace.noise = np.where(is_noise, _NOISE_MARGIN * noise, pace.noise)
@@ -179,7 +184,8 @@ def _foreseen(pace: Pace, now: float) -> np.ndarray:
     return pace.foreseen if now < pace.foreseen_end else np.zeros_like(pace.foreseen)
 
 
-def _factor(share: float, power: int) -> float:
-    """Return the factor for a step that used this share of the tolerance, by a power of itself."""
+def _factor(share: float, levels: int) -> float:
+    """Return the factor for a step from so many levels that used this share of the tolerance."""
+    power = max(levels, 2)  # Of the step's length, in its error.
     ideal = _SAFETY * share ** (-1 / power) if share else math.inf
     return float(2 ** (math.floor(_RUNGS * math.log2(np.clip(ideal, *_FACTORS))) / _RUNGS))
