@@ -63,6 +63,7 @@ PULSES = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("initial", [0.0, 293.0])
 @pytest.mark.parametrize("name", PULSES)
 def test_a_short_pulse_is_not_missed(name, initial):
@@ -73,6 +74,7 @@ def test_a_short_pulse_is_not_missed(name, initial):
     assert clock.solves < 200
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("arrival", [37.3, 55.0])
 def test_a_moving_source_is_not_missed(arrival):
     u, v, clock = insulated(1.0)
@@ -105,6 +107,7 @@ def test_fixed_steps_start_afresh_when_the_loop_switches_a_source():
     assert_same(mean(u), 1)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("when", [0.0, 0.5])
 def test_a_quench_with_a_nonlinear_capacity(when):
     """With the flux of the same w = u + u²/2, w obeys the heat equation."""
@@ -142,6 +145,7 @@ def test_fixed_steps_land_on_a_switch_and_keep_their_grid():
     assert_same(mean(u), 0.9)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["UFL", "callable", "Constant"])
 def test_a_component_without_a_rate_may_jump(kind):
     u, v, clock = insulated(0.0, (2,))
