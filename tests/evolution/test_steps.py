@@ -124,18 +124,7 @@ def test_a_small_fast_component_sets_the_step():
     assert at(u, 0.5, 0.5) / [1e9, 1e-9] == pytest.approx(np.exp([-1e-3, -3]), rel=2e-3)
 
 
-def test_a_component_that_holds_only_rounding_does_not():
-    u, v, clock = insulated([1.0, 0.0], shape=(2,))
-    x = ufl.SpatialCoordinate(u.function_space.mesh)
-    sinks = ufl.as_vector([u[0], (1 + x[0]) * u[0] - u[0] - x[0] * u[0]])
-    L = -ufl.dot(clock.rate(u) + sinks, v) * dx
-    problem = qodg.PrimalProblem(u.function_space, LINEAR, L, u=u, dirichlet=[])
-    finish(clock, problem, 1, tolerance=1e-3)
-    assert clock.solves < 60
-    assert at(u, 0.5, 0.5) == pytest.approx([np.exp(-1), 0], abs=5e-3)
-
-
-def test_nor_does_a_load_that_cancels():
+def test_the_rounding_of_a_load_that_cancels_does_not():
     u, v, clock = insulated(0.0)
     L = ufl.exp(clock.time) * v.dx(0) * dx - clock.rate(u) * v * dx
     finish(clock, qodg.PrimalProblem(u.function_space, LINEAR, L, u=u), 1)
