@@ -22,8 +22,8 @@ from .control import Control, Pace
 from .fixed_steps import FixedSteps
 from .history import History, Level, Weights
 from .progress_bar import ProgressBar, is_on_terminal
-from .signals import blur
 from .stepper import Stepper
+from .times import blur
 
 _TOLERANCE = 1e-4
 _LEAST_TOLERANCE = 1e-10  # The solves would have to be better than rounding allows.

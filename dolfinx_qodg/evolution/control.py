@@ -1,8 +1,10 @@
 """Getting one step further: what fixed steps and steps to a tolerance have in common."""
 
+import collections
 import dataclasses
 import logging
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -11,9 +13,9 @@ import numpy as np
 from ..solvers.continuation import ConvergenceError
 from ..solvers.gauge import ratio
 from .history import Level
-from .signals import blur
 from .sizes import Range, sizes
 from .stepper import Stepper
+from .times import blur
 
 _log = logging.getLogger(__name__)
 SLACK = 1e-9  # A step may be stretched by this share of itself, to spare another one.
@@ -21,6 +23,9 @@ _MOST_GROWTH = 5.0  # Against the step before. Beyond it BDF2 would magnify the 
 _LEAST_BLURS = 4  # The shortest step, in the distances that rounding blurs.
 _LEAST_SHARE = 1e-30  # The same against the way to the next stop, as nothing blurs the time 0.
 _CUTS = 0.5, 0.25, 0.25, 0.1, 0.01  # Of a step whose solve fails, for the first time and again.
+# A run crawls if so many solves fail within this share of the way to the next stop.
+_MANY_FAILURES = 40
+_CRAWL = 1e-4
 
 
 @dataclasses.dataclass
@@ -67,6 +72,8 @@ class Control(ABC):
 
     def __init__(self, stepper: Stepper) -> None:
         self._stepper = stepper
+        self._failed_at: collections.deque[float] = collections.deque(maxlen=_MANY_FAILURES)
+        self._has_warned = False
 
     def advance(self, levels: Sequence[Level], pace: Pace, stop: float) -> Sequence[Level]:
         """Return the levels after one step towards a stop, or raise a `ConvergenceError`."""
@@ -88,6 +95,7 @@ class Control(ABC):
                 reason = str(error).rstrip(".")
                 pace.wanted = _CUTS[min(failures, len(_CUTS) - 1)] * (end - now)
                 failures += 1
+                self._note_failure(now, stop)
             if result is not None:
                 pace.ever = pace.ever.joined(stepper.range(result[0]))
                 return result
@@ -99,6 +107,21 @@ class Control(ABC):
                     f"No step leads on from t = {now:.15g}, not even one of {end - now:.1e}, which "
                     f"is near rounding, so the solution may blow up or cease to exist: {reason}."
                 )
+
+    def _note_failure(self, now: float, stop: float) -> None:
+        """Warn, once in a run, if failures keep the steps too short to get anywhere."""
+        self._failed_at.append(now)
+        gain = now - self._failed_at[0]
+        is_crawling = len(self._failed_at) == _MANY_FAILURES and gain < _CRAWL * (stop - now)
+        if is_crawling and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"The run crawls at t = {now:.9g}, and may never end: {_MANY_FAILURES} solves have "
+                f"failed while the time gained {gain:.1e}. A condition on u that switches back and "
+                "forth does that, as in a thermostat without hysteresis: round it off with "
+                "ufl.tanh.",
+                stacklevel=2,
+            )
 
     @abstractmethod
     def _end(self, now: float, pace: Pace, stop: float) -> float:

@@ -8,8 +8,8 @@ import numpy as np
 from .control import SLACK, Control, Pace, relative, towards
 from .data import Data
 from .history import DEPTH, Level
-from .signals import blur
 from .stepper import Stepper
+from .times import blur
 
 _SOLVER_SHARE = 1e-4  # Of the last step's error: so little does not show in the order.
 _LOOSEST = 1e-6  # A fixed step's error may be far smaller than that of the step before.

@@ -15,6 +15,7 @@ from ..backend.mpi.ranks import local_size, maxima, summed
 from ..backend.mpi.sharing import shared_space
 from ..backend.reference import barycentric, lagrange, tabulate
 from ..meshes.shaped import node_element
+from ..spaces.coefficients import by_cell
 from ..spaces.layout import Layout
 from ..system.system import System
 
@@ -37,8 +38,8 @@ class LocalMeans:
         """Return that of each component, for the array of a Function in V."""
         discrete = self.system.discrete
         V = discrete.V
-        by_cell = values.reshape(-1, discrete.width)[V.dofmap.list[: discrete.num_cells]]
-        means = _cell_means(V.ufl_element().basix_element) @ by_cell
+        element = V.ufl_element().basix_element
+        means = _cell_means(element) @ by_cell(V, values).reshape(-1, element.dim, discrete.width)
         weights = np.broadcast_to(self._capacities()[:, None], means.shape)
         sums, totals = (self._by_node(part)[self._is_free] for part in (weights * means, weights))
         return maxima(discrete.comm, np.abs(sums / totals))

@@ -16,8 +16,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from .known_parts import is_place, known_parts
+from .times import blur
 
-_ROUNDING = 16 * np.finfo(np.float64).eps  # Against their size, times this near are one.
 _SAMPLES = 1024  # Across a step.
 _EDGE = np.geomspace(1e-12, 1 / _SAMPLES, 30)  # More of them near its ends, or a peak hides there.
 _SHARES = np.unique([*np.linspace(0, 1, _SAMPLES), *_EDGE, *(1 - _EDGE)])
@@ -66,11 +66,6 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Variable: lambda value, label: value,
     classes.Indexed: lambda value, index: value[index],
 }
-
-
-def blur(time: float, step: float = 0.0) -> float:
-    """Return the distance within which other times cannot be told from one at a step's end."""
-    return float(_ROUNDING * max(abs(time), step))
 
 
 class Signals:

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 _OFFSET = 1e-3  # However little u varies, its size is this share of its value.
@@ -15,14 +13,6 @@ class Range(NamedTuple):
 
     low: np.ndarray
     high: np.ndarray
-
-    @classmethod
-    def of(cls, comm: MPI.Comm, values: np.ndarray, width: int) -> "Range":
-        """Return that of a Function's array, over all ranks."""
-        columns = values.reshape(-1, width).T
-        ends = np.array([[(-c).max(initial=-np.inf), c.max(initial=-np.inf)] for c in columns])
-        comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return cls(-ends[:, 0], ends[:, 1])
 
     def joined(self, other: "Range") -> "Range":
         """Return the range that covers both."""

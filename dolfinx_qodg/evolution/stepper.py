@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..backend.mpi.ranks import extremes
 from ..meshes.geometry import bounding_box
 from ..problems.problem import Problem
 from ..strategy.conservation import conserving_ways, first_conserving_way
 from .history import History, Level
 from .local_means import LocalMeans
-from .signals import Signals, blur
+from .signals import Signals
 from .sizes import Range
+from .times import blur
 
 
 class Stepper:
@@ -59,10 +61,18 @@ class Stepper:
             self._means = LocalMeans(self.problem.system)
         return self._means.largest(change)
 
+    def load_noise(self) -> np.ndarray:
+        """Return the change in each component that the load's rounding explains in this solve."""
+        load = self.problem.system.terms.load
+        with np.errstate(all="ignore"):
+            load.read_rounding()
+        return load.blur()
+
     def u(self, level: Level) -> np.ndarray:
         """Return u's array at a level."""
         return level.values[self.history.unknown]
 
     def range(self, level: Level) -> Range:
         """Return u's range at a level."""
-        return Range.of(self.history.comm, self.u(level), self.history.u.x.block_size)
+        values = self.u(level).reshape(-1, self.history.u.x.block_size)
+        return Range(*extremes(self.history.comm, values))

@@ -2,8 +2,6 @@
 
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx.mesh import CellType, Mesh, MeshTags, Topology, meshtags
@@ -14,7 +12,7 @@ from ufl.domain import extract_domains
 
 from ..backend.compilation.terminals import check_values
 from ..backend.mpi.failures import require, together
-from ..backend.mpi.ranks import largest, local_size, maximum, num_cells, summed
+from ..backend.mpi.ranks import extremes, largest, local_size, maximum, num_cells, summed
 from .mapping import degree_of
 from .shaped import shifts_of
 
@@ -91,10 +89,7 @@ def mesh_size(mesh: Mesh) -> float:
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest and the highest corner of the box around the mesh."""
-    x = mesh.geometry.x.T[: mesh.geometry.dim]
-    extremes = np.array([[(-c).max(initial=-np.inf), c.max(initial=-np.inf)] for c in x])
-    mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-    return -extremes[:, 0], extremes[:, 1]
+    return extremes(mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim])
 
 
 def dense_tags(mesh: Mesh, tags: MeshTags) -> np.ndarray:
@@ -107,8 +102,12 @@ def dense_tags(mesh: Mesh, tags: MeshTags) -> np.ndarray:
 
 def sparse_tags(mesh: Mesh, like: MeshTags, values: np.ndarray) -> MeshTags:
     """Return the tags that have these values by entity, and the dimension and type of others."""
+    return _listed(mesh, like.dim, values, like.values.dtype)
+
+
+def _listed(mesh: Mesh, dim: int, values: np.ndarray, dtype: DTypeLike) -> MeshTags:
     entities = np.flatnonzero(values > -np.inf).astype(np.int32)
-    return meshtags(mesh, like.dim, entities, values[entities].astype(like.values.dtype))
+    return meshtags(mesh, dim, entities, values[entities].astype(dtype))
 
 
 def tags_by_cell(mesh: Mesh, tags: MeshTags) -> np.ndarray:
@@ -122,9 +121,7 @@ def tags_from_cells(mesh: Mesh, dim: int, values: np.ndarray, dtype: DTypeLike) 
     index_map = mesh.topology.index_map(dim)
     dense = np.full(local_size(index_map), -np.inf)
     np.maximum.at(dense, places, values)
-    dense = largest(index_map, dense)
-    entities = np.flatnonzero(dense > -np.inf).astype(np.int32)
-    return meshtags(mesh, dim, entities, dense[entities].astype(dtype))
+    return _listed(mesh, dim, largest(index_map, dense), dtype)
 
 
 def _owned_entities(mesh: Mesh, dim: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from xml.sax.saxutils import quoteattr
 from mpi4py import MPI
 
 from ..backend.mpi.failures import on_root
-from ..evolution.signals import blur
+from ..evolution.times import blur
 from ..problems.problem import Problem
 from .files import PathLike, write_on_root
 from .vtk import write_vtk

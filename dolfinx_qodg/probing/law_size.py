@@ -18,6 +18,7 @@ from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient
 from ..spaces.discretization import Discretization
 from .probe import Probe
+from .ratchet import Ratchet
 
 _NEAR_ZERO = 1e-3  # Against max |g|.
 _AT_REST = 1e-30  # Likewise, for a law that is regular there.
@@ -26,7 +27,6 @@ _ABOVE = 100.0  # and with more it locks.
 _EVEN = 4.0  # Up to this ratio of the large to the small stiffness, c is the large one.
 _SHEAR = 2.0  # Where a jump meets μ, a strain that keeps the volume meets 2μ.
 _LEAST = 1e-12  # Against the largest size, where a law vanishes with u.
-_FREE_MOVES = 30  # After that c only rises in a stage, or a kink in the law could make it cycle.
 # Between these multiples of a slope, the size of a law like its p grows by less than this.
 _SHALLOW = 0.5
 _STEEP = 4.0
@@ -52,6 +52,7 @@ class LawSize:
 
     Attributes:
         last: The measure at the cells' own gradients, or in a linear stage at the pivot.
+        ratchet: Keeps c from cycling.
     """
 
     def __init__(
@@ -62,16 +63,8 @@ class LawSize:
         self._law = relaxation.law
         self._probe = probe
         self._gradient = gradient
-        self._moves = 0
+        self.ratchet = Ratchet()
         self.last: Measure | None = None
-
-    def restart(self) -> None:
-        """Let c move freely again, in a new stage."""
-        self._moves = 0
-
-    def is_held_up(self) -> bool:
-        """Tell whether c has lost its freedom to fall, in this stage."""
-        return self._moves > _FREE_MOVES
 
     def void_share(self) -> float:
         """Return the share of the domain in which the law had no stiffness at all."""
@@ -102,8 +95,7 @@ class LawSize:
             if not traits.is_geometric:  # There a large strain along no axis says nothing.
                 wanted = np.fmax(wanted, self.at(tops).sizes)
             sizes = np.fmax(np.fmin(wanted, _ABOVE * own), _BELOW * own * unshifted(slopes))
-        self._moves += 1
-        self._set(np.fmax(sizes, self._relaxation.sizes()) if self.is_held_up() else sizes)
+        self._set(self.ratchet.moved(self._relaxation.sizes(), sizes))
 
     def local(self) -> np.ndarray:
         """Return the stiffness that an error meets, at each owned cell's own gradient."""

@@ -15,6 +15,7 @@ from ..spaces.discretization import Discretization
 from .law_size import LawSize
 from .monotonicity import lost_cells
 from .probe import Probe
+from .ratchet import Ratchet
 from .survey import Survey
 
 # Slopes are tried by these factors until the law's size leaves room for its square.
@@ -52,13 +53,9 @@ class BuiltInLaw:
         most = _IN_RANGE ** (1 / max(1, abs(law.p - 2)))
         return np.clip(self._relaxation.traits.tied(slopes), 0 if law.delta else 1 / most, most)
 
-    def select(self, stage: Stage) -> None:
-        """Go to a member of the family."""
-        self._relaxation.select(stage)
-
     def read(self, slopes: np.ndarray) -> None:
         """Go to the linear member with this pivot, and give the law its size there."""
-        self.select(Stage(0.0, slopes, slopes))
+        self._relaxation.select(Stage(0.0, slopes, slopes))
 
     def follow(self, tops: np.ndarray) -> None:
         """Let the sizes follow the current u and g, whose largest norms are `tops`."""
@@ -75,9 +72,9 @@ class BuiltInLaw:
         """Return, by owned cell, the share of the tangent that the size leaves out, if any."""
         return None
 
-    def is_held_up(self) -> bool:
-        """Tell whether the sizes may be those of earlier iterates."""
-        return False
+    def ratchets(self) -> list[Ratchet]:
+        """Return those of the sizes."""
+        return []
 
     def void_share(self) -> float:
         """Return the share of the domain in which the law had no stiffness at all."""
@@ -137,11 +134,6 @@ class OwnLaw(BuiltInLaw):
         self.rest_slopes = self._at_rest(tried)
         return tried if np.isfinite(self.rest_slopes).all() else None
 
-    def select(self, stage: Stage) -> None:
-        """Go to a member of the family."""
-        self._relaxation.select(stage)
-        self._size.restart()
-
     def read(self, slopes: np.ndarray) -> None:
         """Go to the linear member with this pivot, and give the law its size there."""
         self._relaxation.select(Stage(0.0, slopes, slopes))
@@ -166,9 +158,9 @@ class OwnLaw(BuiltInLaw):
         """Return, by owned cell, the share of the tangent that the size leaves out, if any."""
         return self._size.excess()
 
-    def is_held_up(self) -> bool:
-        """Tell whether the sizes may be those of earlier iterates."""
-        return self._size.is_held_up()
+    def ratchets(self) -> list[Ratchet]:
+        """Return that of the sizes."""
+        return [self._size.ratchet]
 
     def void_share(self) -> float:
         """Return the share of the domain in which the law had no stiffness at all."""

@@ -59,6 +59,7 @@ def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
         where = f"component {a}" if system.width > 1 else "u"
         return Rejection(f"the residual is {ratio(residuals, sizes)[a]:.1e} of the size of {where}")
 
+    given = given._replace(sizes=np.maximum(given.sizes, system.terms.load.blur()))
     is_excused = (residuals > bound * sizes) | (system.measured.void_share() > 0)
     if (is_excused & _hides_load(gauge, x, residuals, given)).any():
         return Rejection("u grows until rounding hides the load")

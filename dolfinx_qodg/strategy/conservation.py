@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.matrices.by_component import dots, select
+from ..backend.matrices.by_component import dots, scale, select
 from ..solvers.gauge import ROUNDING, ratio
 from ..system.system import System
 from .stages import Stages
@@ -59,7 +59,9 @@ def _balance(stages: Stages, x: PETSc.Vec) -> None:
         if not ROUNDING < size < _GAIN * last:
             return
         last = size
-        trial.array[:] = x.array_r - one.array_r * np.resize(shifts, x.local_size)
+        one.copy(trial)
+        scale(trial, -shifts)
+        trial.axpy(1.0, x)
         F = newton.residual_at(trial)
         if not (gauge.residual(F) <= bound).all():
             return

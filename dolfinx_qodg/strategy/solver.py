@@ -115,7 +115,7 @@ class Solver:
                 "A law of sym A needs alpha > 0: without jumps Korn's inequality fails."
             )
         system.terms.constraint.read()
-        if load.has_rounding():  # That takes time, so it is else left until a way has failed.
+        if load.blur().any():  # That takes time, so it is else left until a way has failed.
             load.read_rounding()
         return usual
 

@@ -68,12 +68,11 @@ class Stages:
     ) -> str | None:
         """Solve at a stage, from x."""
         newton = self.newton
-        measured = self.system.measured
         steps = newton.steps
         iterations = newton.iterations
         if self.is_stiff():
             newton.go_direct(anyway=True)
-        measured.select(stage)
+        self.system.select(stage)
         failure = newton.solve(x, tolerance, manner)
         if failure and newton.go_direct():
             failure = newton.solve(x, tolerance, manner)
@@ -100,7 +99,7 @@ class Stages:
                 return failure
             used = stage
             stage = self.last_stage(self.slopes(x, stage.pivot))
-            is_stale = system.measured.is_held_up() and self.newton.change > _FAR
+            is_stale = system.is_held_up() and self.newton.change > _FAR
             if self.suits(used, stage) and not is_stale:
                 return None
         return "the size of the solution does not settle"

@@ -83,7 +83,7 @@ def _homotopy(stages: Stages, x: PETSc.Vec) -> Iterator[Callable[[float], None]]
         try:
             go_to(0.0)
             system.assign(x, move_lagged=False)
-            system.measured.select(stages.last_stage(stages.slopes(x)))
+            system.select(stages.last_stage(stages.slopes(x)))
             system.assign(x)
             system.residual(start)
             yield go_to

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..laws.relaxation import Relaxation
+from ..laws.relaxation import Relaxation, Stage
 from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from ..terms.floating import Anchored
@@ -72,6 +72,7 @@ class System:
         self.measured = terms.stress.measured
         self.holds_u = relaxation.u is not None or terms.load.holds_u
         self._all = terms.in_order()
+        self._ratchets = [ratchet for term in self._all for ratchet in term.ratchets()]
         whole = Sum(discrete, self._all, has_sides=bool(terms.penalties or terms.others))
         self._equations = unknowns.equations(whole)
         self.jacobian = self._equations.jacobian
@@ -88,6 +89,16 @@ class System:
                 yield
         finally:
             self._is_solving = False
+
+    def select(self, stage: Stage) -> None:
+        """Go to a member of the law's family, in which the sizes move freely at first."""
+        self.relaxation.select(stage)
+        for ratchet in self._ratchets:
+            ratchet.release()
+
+    def is_held_up(self) -> bool:
+        """Tell whether the sizes may be those of earlier iterates."""
+        return any(ratchet.is_held_up() for ratchet in self._ratchets)
 
     def assign(self, x: PETSc.Vec, move_lagged: bool = True) -> None:
         """Go to x, and unless told otherwise let β and the sizes follow."""

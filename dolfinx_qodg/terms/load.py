@@ -102,9 +102,9 @@ class FixedLoad(Term):
         """Find out whether the rounding of terms in u matters at the current u, and tell."""
         return False
 
-    def has_rounding(self) -> bool:
-        """Tell whether it did when that was last asked."""
-        return False
+    def blur(self) -> np.ndarray:
+        """Return the change in each component that it explains, or 0 where it did not matter."""
+        return np.zeros(self._discrete.width)
 
     def _test(self) -> None:
         self._E.transpose.mult(self._values, self.vector)

@@ -27,6 +27,7 @@ from ..backend.mpi.ranks import largest, local_size
 from ..backend.mpi.sharing import new_function
 from ..forms.statements import Facet, default_alpha, facet_length, penalty
 from ..laws.relaxation import Relaxation
+from ..probing.ratchet import Ratchet
 from ..spaces.discretization import Discretization
 from .load import FixedLoad
 from .term import Blocks, Term
@@ -55,6 +56,7 @@ class Penalty(Term):
         is_sized = alpha is None and not relaxation.law.is_built_in
         self._c = new_function(discrete.vertices) if is_sized else None
         self._r = new_function(discrete.vertices) if load.holds_u else None
+        self._ratchet = Ratchet()
         self._facets = penalized_facets(discrete)
         if discrete.boundary.has_walls:  # They have a term of their own.
             self._facets = _only(self._facets, ~discrete.boundary.walls)
@@ -83,11 +85,18 @@ class Penalty(Term):
         if self._c is not None:
             _spread(self._c, self._relaxation.sizes())
         if self._r is not None:
+            last = self._r.x.array.copy()
             _spread(self._r, self._load.sizes())
+            if not self._load.is_affine():
+                self._r.x.array[:] = self._ratchet.moved(last, self._r.x.array)
 
     def lagged(self) -> list[np.ndarray]:
         """Return the arrays of c and of r |K|, as far as they are used."""
         return [f.x.array for f in (self._c, self._r) if f is not None]
+
+    def ratchets(self) -> list[Ratchet]:
+        """Return that of r. The law's size has its own."""
+        return [self._ratchet]
 
     def is_affine(self) -> bool:
         """Tell whether p = 2."""

@@ -18,7 +18,7 @@ from ..operators.smoothing_map import SmoothingMap
 from ..solvers.gauge import ROUNDING
 from ..spaces.discretization import Discretization
 from .load import FixedLoad, Resistance
-from .load_rounding import resolutions
+from .load_rounding import resolutions, scatter
 from .term import Blocks
 
 # Where else a term in u is asked whether it holds u, against u's size: a contact may be far off.
@@ -48,7 +48,7 @@ class Reaction(FixedLoad):
         self._u_vector = owned_vector(u)
         self._derivative = LoadDerivative(discrete, right_side.in_u, u, E.space)
         self._is_only_u_changing = False
-        self._unseen = np.zeros(discrete.width)  # The changes in u that rounding hides.
+        self._noise = np.zeros(discrete.width)  # The density of the load's rounding, if it matters.
 
     def read(self) -> float:
         """Evaluate the load with the current coefficients and u, and return its norm."""
@@ -122,26 +122,37 @@ class Reaction(FixedLoad):
         discrete = self._discrete
         values = self._u_vector.array_r.reshape(-1, discrete.width, 1)
         mass = np.abs(self._derivative.blocks.quadratic_form(values))
-        if not self.has_rounding():
+        if not self._noise.any():
             return _MASS_SHARE * mass, mass
-        r = discrete.mean(self.sizes() / discrete.volumes[:, None])
-        stiffness = r + discrete.harmonic_mean(self._relaxation.sizes()) / discrete.diameter**2
-        hidden = discrete.volume * (r * self._unseen / ROUNDING) ** 2 / stiffness
+        hidden = discrete.volume * (self._noise / ROUNDING) ** 2 / self._stiffness()
         return _MASS_SHARE * mass, hidden + mass
 
     def read_rounding(self) -> bool:
         """Find out whether the rounding of the terms in u matters at the current u, and tell."""
-        if self._derivative.varies:
-            with self._trying():
-                steps = resolutions(self.right_side, self._derivative, self._u)
-            self.right_side.update()
-            sizes = peaks(self._u_vector, self._discrete.width)
-            self._unseen = np.where(steps > _USUAL_ROUNDING * sizes, steps, 0.0)
-        return self.has_rounding()
+        with self._trying():
+            noise = scatter(self.right_side, self._u) / self._discrete.volume
+            steps = resolutions(self.right_side, self._derivative, self._u)
+            noise = np.maximum(noise, self._mean_size() * steps)
+            least = _USUAL_ROUNDING * self._stiffness()
+        self.right_side.update()
+        self._derivative.update()
+        sizes = peaks(self._u_vector, self._discrete.width)
+        self._noise = np.where(noise > least * sizes, noise, 0.0)
+        return bool(self._noise.any())
 
-    def has_rounding(self) -> bool:
-        """Tell whether it did when that was last asked."""
-        return bool(self._unseen.any())
+    def blur(self) -> np.ndarray:
+        """Return the change in each component that it explains, or 0 where it did not matter."""
+        return self._noise / self._stiffness() if self._noise.any() else self._noise
+
+    def _mean_size(self) -> np.ndarray:
+        """Return the mean of r."""
+        return self._discrete.mean(self.sizes() / self._discrete.volumes[:, None])
+
+    def _stiffness(self) -> np.ndarray:
+        """Return the density of a load that changes u by about 1."""
+        discrete = self._discrete
+        softest = discrete.harmonic_mean(self._relaxation.sizes())
+        return np.asarray(self._mean_size() + softest / discrete.diameter**2)
 
     @contextlib.contextmanager
     def _trying(self) -> Iterator[np.ndarray]:

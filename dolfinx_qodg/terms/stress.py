@@ -15,6 +15,7 @@ from ..laws.relaxation import Relaxation
 from ..operators.gradient import GradientMaps
 from ..operators.smoothing_map import SmoothingMap
 from ..probing.own_law import BuiltInLaw, OwnLaw
+from ..probing.ratchet import Ratchet
 from ..schemes.scheme import Builder
 from ..spaces.discretization import Discretization
 from .term import Blocks, Term
@@ -92,6 +93,10 @@ class Stress(Term):
     def lagged(self) -> list[np.ndarray]:
         """Return the arrays that hold β and the sizes."""
         return self._relaxation.arrays()
+
+    def ratchets(self) -> list[Ratchet]:
+        """Return that of the sizes, if they are measured."""
+        return self.measured.ratchets()
 
     def is_affine(self) -> bool:
         """Tell whether the law is affine in the gradient, and in any u that it follows."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.products import Product
+from ..probing.ratchet import Ratchet
 
 
 class Blocks(NamedTuple):
@@ -42,6 +43,10 @@ class Term(Protocol):
 
     def lagged(self) -> list[np.ndarray]:
         """Return the arrays that depend on u, but are fixed in the Jacobian."""
+        return []
+
+    def ratchets(self) -> list[Ratchet]:
+        """Return what keeps those arrays from cycling."""
         return []
 
     def is_affine(self) -> bool:

@@ -20,7 +20,7 @@ from helpers import (
     unknown_in,
     wall,
 )
-from transients import LINEAR, finish, insulated
+from transients import LINEAR, finish, heated, insulated
 from ufl import dx
 
 import dolfinx_qodg as qodg
@@ -124,12 +124,47 @@ def test_a_small_fast_component_sets_the_step():
     assert at(u, 0.5, 0.5) / [1e9, 1e-9] == pytest.approx(np.exp([-1e-3, -3]), rel=2e-3)
 
 
-def test_the_rounding_of_a_load_that_cancels_does_not():
+@pytest.mark.parametrize("hides_rate", [False, True])
+def test_a_component_that_holds_only_rounding_does_not(hides_rate):
+    u, v, clock = insulated([1.0, 0.0], shape=(2,))
+    x, rate = ufl.SpatialCoordinate(u.function_space.mesh)[0], clock.rate(u)
+    whole, first, second = (1 + x) * u[0], u[0], x * u[0]
+    sink = rate[1] + whole - first - second if hides_rate else whole - first - second + rate[1]
+    L = -((rate[0] + u[0]) * v[0] + sink * v[1]) * dx
+    problem = qodg.PrimalProblem(u.function_space, LINEAR, L, u=u, dirichlet=[])
+    for _ in clock.run(problem, 1, tolerance=1e-3):
+        assert clock.solves < 60
+    assert at(u, 0.5, 0.5) == pytest.approx([np.exp(-1), 0], abs=5e-3)
+
+
+@pytest.mark.parametrize("hides_rate", [False, True])
+def test_nor_does_the_rounding_of_a_load_that_cancels(hides_rate):
     u, v, clock = insulated(0.0)
-    L = ufl.exp(clock.time) * v.dx(0) * dx - clock.rate(u) * v * dx
+    load, change = ufl.exp(clock.time) * v.dx(0), clock.rate(u) * v
+    L = (load - change) * dx if hides_rate else load * dx - change * dx
     finish(clock, qodg.PrimalProblem(u.function_space, LINEAR, L, u=u), 1)
     assert clock.solves < 60
     assert abs(mean(u)) < 1e-13
+
+
+def test_newton_does_not_cycle_on_the_latent_heat_of_a_quenched_casting():
+    msh = rectangle(0.04, 0.005, 16, 2)
+    T, v = unknown_in(space(msh), 1000.0)
+    clock = qodg.Clock(T)
+    rate = clock.rate(2700 * (900 * T + 2e5 * ufl.tanh((T - 900) / 20))) * v * dx
+    law, cold = qodg.Law(lambda A: 200 * A, 2), qodg.Dirichlet(300, wall(msh, 0, 0))
+    problem = qodg.PrimalProblem(T.function_space, law, -rate, u=T, dirichlet=cold)
+    assert finish(clock, problem, 2e-3, step=2e-3) == [2e-3]
+    assert problem.newton_steps < 60
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_thermostat_that_chatters_says_so():
+    u, v, clock = insulated(0.5 - 1e-9)
+    options = {"snes_max_it": 3}
+    problem = heated(u, v, clock, ufl.conditional(u < 0.5, 1, 0) - u, petsc_options=options)
+    with pytest.raises(UserWarning, match="crawls at t"):
+        finish(clock, problem, 1, step=1e-6)
 
 
 def test_two_materials_that_touch_at_the_start():

@@ -59,7 +59,7 @@ def system_of(dim, k, shape, p=1.5, kind="plain"):
         )
         V.mesh.geometry.x[:, 1] += V.mesh.geometry.x[:, 0] / 2
     system = qodg.PrimalProblem(V, law, L, u=u, dirichlet=conditions).system
-    system.measured.select(Stage(1.0, 9.0, 2.0, 10.0))
+    system.select(Stage(1.0, 9.0, 2.0, 10.0))
     go_to_u(system)
     return system, u, random_function(V, seed=7)
 
@@ -120,7 +120,7 @@ def test_the_loops_against_the_public_forms(dim, k, shape, p):
     u, z, law = random_function(V), ufl.TestFunction(V), qodg.PowerLaw(p, 0.1)
     data = qodg.Dirichlet(0.7, boundary(V.mesh, left))
     system = qodg.PrimalProblem(V, law, [], u=u, dirichlet=data).system
-    system.measured.select(Stage(1.0, 1.0, 1e-30))
+    system.select(Stage(1.0, 1.0, 1e-30))
     go_to_u(system)
     g = system.terms.stress.gradient.value
     T = ufl.TestFunction(g.function_space)

@@ -98,6 +98,13 @@ def maxima(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     return local
 
 
+def extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and the highest value of each column, of any sign."""
+    ends = np.array([[(-c).max(initial=-np.inf), c.max(initial=-np.inf)] for c in values.T])
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    return -ends[:, 0], ends[:, 1]
+
+
 def num_cells(mesh: Mesh) -> int:
     """Return the number of cells that this rank owns."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)
