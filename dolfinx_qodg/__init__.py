@@ -23,13 +23,14 @@ from .output.vtk import write_vtk
 from .problems.adaptive import solve_adaptive
 from .problems.nested import solve_nested
 from .problems.problem import MixedProblem, PrimalProblem
+from .problems.stokes import StokesProblem
 from .solvers.continuation import ConvergenceError
 from .spaces.dirichlet import Dirichlet, Slip
 
 __all__ = [
     "CarreauLaw", "Clock", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",
     "InversePowerLaw", "Law", "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Slip",
-    "Smoother", "TaggedMesh", "TimeSeries", "curve", "errors", "estimate", "evaluate", "flatten",
-    "forms", "load", "periodic", "plot", "read_mesh", "refine", "save", "solve_adaptive",
-    "solve_nested", "write_vtk",
+    "Smoother", "StokesProblem", "TaggedMesh", "TimeSeries", "curve", "errors", "estimate",
+    "evaluate", "flatten", "forms", "load", "periodic", "plot", "read_mesh", "refine", "save",
+    "solve_adaptive", "solve_nested", "write_vtk",
 ]  # fmt: skip

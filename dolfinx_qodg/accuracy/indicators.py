@@ -16,10 +16,8 @@ import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from ..backend.matrices.by_component import peaks
 from ..backend.mpi.ranks import local_size, summed
 from ..backend.reference import mass
-from ..forms.statements import default_alpha
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation
 from ..spaces.discretization import Discretization
@@ -58,7 +56,7 @@ def indicators(system: System) -> Indicators:
     shares = solution / discrete.comm.allreduce(solution.sum(axis=0))
     stiffness = np.maximum(1.0, sizes / discrete.comm.allreduce((shares * sizes).sum(axis=0)))
     return Indicators(
-        stiffness * (residuals + _jumps(system, slopes)), stiffness * layers, solution
+        stiffness * (residuals + jump_shares(system, slopes)), stiffness * layers, solution
     )
 
 
@@ -67,7 +65,7 @@ def _solution(system: System, slopes: np.ndarray) -> np.ndarray:
     discrete = system.discrete
     law = system.law
     traits = system.relaxation.traits
-    values = traits.tied(peaks(system.unknowns.broken_vector, system.width))
+    values = traits.tied(discrete.components.peaks(system.unknowns.broken_vector))
     t = np.maximum(slopes, np.maximum(_LEAST_SLOPE * values / discrete.diameter, _TINY))
     squares = (t / (law.delta + t)) ** 2 * (law.delta + t) ** law.p
     return np.asarray(np.maximum(discrete.volumes[:, None] * squares, _TINY**2))
@@ -134,7 +132,7 @@ def _reference_energies(element: FiniteElement) -> np.ndarray:
     return np.asarray(np.einsum("aqi,bqi,q->abi", gradients, gradients, weights / weights.sum()))
 
 
-def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
+def jump_shares(system: System, slopes: np.ndarray) -> np.ndarray:
     """Return each owned cell's share of α m(u), with (a + t)^(p-2) t² / 2 for φ_a(t)."""
     discrete = system.discrete
     law = system.law
@@ -148,4 +146,4 @@ def _jumps(system: System, slopes: np.ndarray) -> np.ndarray:
     weights = sizes.lengths * sizes.areas * np.where(sides.slots, 1, 0.5)
     shares = np.einsum("cfqa,q,cf->ca", densities, sides.tables.weights, weights)
     alpha = system.alpha if law.is_built_in else None  # Any other α holds the size of its law.
-    return np.asarray((alpha or default_alpha(discrete.degree)) * shares)
+    return np.asarray((alpha or system.default_alpha) * shares)

@@ -269,9 +269,12 @@ class Relaxation:
         """Return the gradient at which the viscosity meets the limit, but at most the pivot."""
         return at_most(s.reference * power(size * s.give + TINY, s.lift) - s.delta, s.pivot)
 
+    def _has_one_norm(self) -> bool:
+        return self.law.is_built_in or self._width == 1
+
     def _relax(self, A: Expr, pivots: list[Expr], floors: list[Expr]) -> Expr:
         """Take the law at a stretched A, and shrink its value by as much."""
-        has_one_norm = self.law.is_built_in or self._width == 1
+        has_one_norm = self._has_one_norm()
         if has_one_norm:
             pivots = pivots[:1]
             floors = floors[:1]

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from mpi4py import MPI
 
@@ -83,6 +83,29 @@ def places_of(loads: Sequence[object]) -> list[np.ndarray]:
     return places
 
 
+class CellIntegral(NamedTuple):
+    """An integral of a load over some `cells`, or all, that any rule of its `degree` suits.
+
+    Its `integrand` holds the test function of W, and the unknown if it `varies`.
+    """
+
+    integrand: Expr
+    degree: int
+    cells: np.ndarray | None
+    varies: bool
+
+
+class PointSource(NamedTuple):
+    """A point load in the owned `cells`, at barycentric `coordinates`.
+
+    `weights` returns the current share of each, by component. It is collective.
+    """
+
+    cells: np.ndarray
+    coordinates: np.ndarray
+    weights: Callable[[], np.ndarray]
+
+
 class RightSide:
     """The vector ⟨f, w⟩ for the basis w of a continuous space W.
 
@@ -94,6 +117,7 @@ class RightSide:
 
     Attributes:
         in_u: The integrals that hold the unknown.
+        sources: The point loads.
         has_points: Whether the load takes point values.
         values: The vector as last evaluated, in its owned values.
     """
@@ -108,11 +132,11 @@ class RightSide:
         self._discrete = discrete
         self.values = new_function(W)
         unknown = unknown or {}
-        self._sources: list[Callable[[np.ndarray], None]] = []
+        self.sources: list[PointSource] = []
         self._integrals: list[_Integral] = []
         for load in loads if isinstance(loads, list | tuple) else [loads]:
             if isinstance(load, PointLoad):
-                self._sources.append(_point_source(discrete, W, load))
+                self.sources.append(_point_source(discrete, load))
             elif isinstance(load, ufl.Form):
                 self._integrals += [_Integral(discrete, W, i, unknown) for i in load.integrals()]
             elif not isinstance(load, ufl.ZeroBaseForm):
@@ -121,7 +145,7 @@ class RightSide:
                     f"not a {type(load).__name__}."
                 )
         _check_no_jumps(discrete, self._integrals)
-        self.has_points = bool(self._sources) or any(i.kind == "vertex" for i in self._integrals)
+        self.has_points = bool(self.sources) or any(i.kind == "vertex" for i in self._integrals)
         self.in_u = [form for i in self._integrals if i.varies for form in i.written()]
         self._varying = [form for i in self._integrals if i.varies for form in i.compiled]
         self._fixed = [form for i in self._integrals if not i.varies for form in i.compiled]
@@ -130,8 +154,8 @@ class RightSide:
     def read(self) -> fem.Function:
         """Evaluate all of the load, with the current coefficients."""
         self._base.x.array[:] = 0
-        for add in self._sources:
-            add(self._base.x.array)
+        for source in self.sources:
+            _add_source(self._base, source)
         _add_forms(self._base, self._fixed)
         return self.update()
 
@@ -142,6 +166,10 @@ class RightSide:
             _add_forms(self.values, self._varying)
             self.values.x.array[:] += self._base.x.array
         return self.values
+
+    def in_cells(self) -> list[CellIntegral]:
+        """Return the integrals over cells, but for those that are bound to a rule of their own."""
+        return [found for integral in self._integrals for found in integral.in_cells()]
 
     def on_sides(self, sides: np.ndarray) -> fem.Function:
         """Return the vector of the load's ds integrals over the marked sides of cells alone."""
@@ -232,6 +260,12 @@ class _Integral:
         """Return the same forms in UFL."""
         return [self._write(group) for group in self._groups]
 
+    def in_cells(self) -> list[CellIntegral]:
+        """Return it as such, if it is one."""
+        if not self._is_graded:
+            return []
+        return [CellIntegral(self.integrand, self._degree(), self.entities, self.varies)]
+
     def on_sides(self, sides: np.ndarray) -> list[fem.Form]:
         """Return forms for its part on some sides of cells."""
         if self.kind != "exterior_facet" or not self._groups:
@@ -278,11 +312,14 @@ class _Integral:
             u in held for u in self._unknown.values()
         )
 
+    def _degree(self) -> int:
+        stated = self._given.metadata().get("quadrature_degree", -1)
+        return int(stated) if stated >= 0 else _degree(self._discrete, self.integrand)
+
     def _write(self, group: Any) -> ufl.Form:
         metadata = self._given.metadata()
         quadrature = self._discrete.quadrature
-        if (degree := metadata.get("quadrature_degree", -1)) < 0:
-            degree = _degree(self._discrete, self.integrand)
+        degree = self._degree()
         if self._is_graded:
             return quadrature.integral(self.integrand, degree, group)
         entities = group[0][1]
@@ -382,14 +419,10 @@ def _entities(discrete: Discretization, integral: ufl.Integral) -> np.ndarray | 
     return entities[entities < discrete.num_cells] if kind == "cell" else entities
 
 
-def _point_source(
-    discrete: Discretization, W: fem.FunctionSpace, load: PointLoad
-) -> Callable[[np.ndarray], None]:
-    """Return an action that adds a point load to the local values of a vector on W."""
+def _point_source(discrete: Discretization, load: PointLoad) -> PointSource:
+    """Locate a point load. W is continuous, so each cell at a point can take an equal share."""
     points = as_points(load.points, discrete.mesh)
     found, cells, coordinates, hits = locate_all(discrete.mesh, points, "point load's point")
-    # W is continuous, so each of the cells at a point can take an equal share.
-    basis = tabulate(W.ufl_element().basix_element, coordinates[:, 1:]) / hits[found, None]
     shape = (len(points), *discrete.shape)
 
     def weights() -> np.ndarray:
@@ -405,11 +438,15 @@ def _point_source(
             np.allclose(values, discrete.comm.bcast(values), _SAME_WEIGHT, 0, equal_nan=True),
             "Give all ranks the same weights for a point load.",
         )
-        return np.broadcast_to(values, shape).reshape(len(points), 1, discrete.width)
-
-    def add(vector: np.ndarray) -> None:
-        rows = vector.reshape(-1, discrete.width)
-        np.add.at(rows, W.dofmap.list[cells], basis[:, :, None] * weights()[found])
+        rows = np.broadcast_to(values, shape).reshape(len(points), discrete.width)
+        return np.asarray(rows[found] / hits[found, None])
 
     weights()
-    return add
+    return PointSource(cells, coordinates, weights)
+
+
+def _add_source(vector: fem.Function, source: PointSource) -> None:
+    W = vector.function_space
+    basis = tabulate(W.ufl_element().basix_element, source.coordinates[:, 1:])
+    rows = vector.x.array.reshape(-1, W.dofmap.bs)
+    np.add.at(rows, W.dofmap.list[source.cells], basis[:, :, None] * source.weights()[:, None])

@@ -33,21 +33,21 @@ _TAIL = "</UnstructuredGrid>\n</VTKFile>\n"
 
 
 def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None) -> None:
-    """Write `u`, `smoothed` and `flux` to a .vtu file for ParaView. Collective.
+    """Write `u`, `smoothed`, `flux` and any `pressure` to a .vtu file for ParaView. Collective.
 
     Each cell has points of its own, enough for the degree of the smoothed function, so the file
-    holds all three exactly, jumps included. If writing fails, an earlier file stays as it was.
+    holds them all exactly, jumps included. If writing fails, an earlier file stays as it was.
     With an estimate, the cells also hold their η_K² as `indicator`. All ranks write to the one
     file, which must be on a disk that they share.
     """
     if Path(path).suffix != ".vtu":
         raise ValueError(f"write_vtk writes VTU files: end the name {path} with .vtu.")
     mesh = problem.u.function_space.mesh
-    smoothed = problem.smoothed()
+    fields = problem.fields()
     comm = lasting_comm(mesh.comm)
     dim = mesh.topology.dim
     cells = num_cells(mesh)
-    degree = max(smoothed.ufl_element().embedded_superdegree, degree_of(mesh))
+    degree = max(fields["smoothed"].ufl_element().embedded_superdegree, degree_of(mesh))
     nodes = lagrange(dim, degree).points[
         np.argsort(cell_perm_vtk(mesh.topology.cell_type, lagrange(dim, degree).dim))
     ]
@@ -60,7 +60,6 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
 
     points = positions(mesh, slice(cells), nodes)
     first = mesh.topology.index_map(dim).local_range[0]
-    fields = {"u": problem.u, "smoothed": smoothed, "flux": problem.flux}
     sections = {
         "PointData": {name: at_nodes(function) for name, function in fields.items()},
         "Points": {"points": _padded(points, (dim,), dim)},

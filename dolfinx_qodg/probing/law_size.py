@@ -106,6 +106,12 @@ class LawSize:
         sizes = np.minimum(measure.large, _SHEAR * measure.sizes)
         return np.where((sizes > 0) & (sizes < np.inf), sizes, relaxation.sizes())
 
+    def last_sizes(self) -> np.ndarray:
+        """Return the sizes of the `last` measure, or c where those are of no use."""
+        assert self.last is not None
+        sizes = self.last.sizes
+        return np.where((sizes > 0) & (sizes < np.inf), sizes, self._relaxation.sizes())
+
     def contrast(self) -> float:
         """Return how much stiffer than c the law is in any direction."""
         if self.last is None:

@@ -64,6 +64,10 @@ class BuiltInLaw:
         """Return the viscosity at the pivot, by the size at each owned cell's own gradient."""
         return np.tile(self._relaxation.sizes(), (self._discrete.num_cells, 1))
 
+    def last_sizes(self) -> np.ndarray:
+        """Return about the same without work, as of the last `read` or `follow`."""
+        return self._relaxation.sizes()
+
     def contrast(self) -> float:
         """Return how much stiffer than its size the law is in any direction."""
         return 1.0
@@ -149,6 +153,10 @@ class OwnLaw(BuiltInLaw):
     def local_sizes(self) -> np.ndarray:
         """Return the viscosity at the pivot, by the size at each owned cell's own gradient."""
         return self._size.local()
+
+    def last_sizes(self) -> np.ndarray:
+        """Return about the same without work, as of the last `read` or `follow`."""
+        return self._size.last_sizes()
 
     def contrast(self) -> float:
         """Return how much stiffer than its size the law is in any direction."""

@@ -98,7 +98,7 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
                 warnings.warn(f"{_ending(found, tolerance)}: {obstacle.reason}.", stacklevel=2)
             return problem
         mesh = finer
-        start = problem.u
+        start = problem.system.as_start()
         number += 1
         accuracy = min(_LEAST_ACCURACY, _ALGEBRAIC * found.relative)
         del problem  # Its matrices go before the next mesh's come.

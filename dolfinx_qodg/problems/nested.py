@@ -32,7 +32,7 @@ def nested_problems[M: (Mesh, TaggedMesh), P: Problem](
         mesh = refine(mesh) if level else mesh
         problem = guarded(comm, functools.partial(pose, mesh))
         problem.solve(start=start, tolerance=tolerance(problem, level))
-        start = problem.u
+        start = problem.system.as_start()
         yield problem
         del problem  # Its matrices go before the next level's come.
 

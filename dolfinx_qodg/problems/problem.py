@@ -33,13 +33,14 @@ from ..strategy.solver import Solver
 from ..strategy.ways import Plan, ways_for
 from ..system.fluxes import boundary_flux
 from ..system.posing import Recipe, pose
+from ..system.system import Start, System
 from ..terms.term import Term
 
 _HIGH_ORDER_TOLERANCE = 1e-9  # Above degree 1 the discretisation error is smaller.
 
 
 class Problem:
-    """What `PrimalProblem` and `MixedProblem` have in common. All methods are collective.
+    """What all problems have in common. All methods are collective.
 
     Attributes:
         system: The discrete equations, for the package's own measures. They are not public.
@@ -49,6 +50,7 @@ class Problem:
     _law_advice: ClassVar[str]
     _schemes: ClassVar[tuple[str, ...]]
     _build: Callable[..., Scheme]
+    _newton_type: ClassVar[type[Newton]] = Newton
     _formula: Formula
 
     def __init__(
@@ -111,7 +113,7 @@ class Problem:
         self._loads = list(L) if isinstance(L, list | tuple) else [L]
         options = singular_points, quadrature_degree, form_compiler_options, jit_options
         self._choices = Choices(as_conditions(dirichlet), *options)
-        check_space(V)
+        self._check_space(V)
         self._snapshot: Snapshot | None = None
         if u is not None and not (isinstance(u, fem.Function) and u.function_space == V):
             raise ValueError("u must be a Function in V: create it with fem.Function(V).")
@@ -120,7 +122,7 @@ class Problem:
         self.is_solved = False
         self._comm = lasting_comm(V.mesh.comm)
         self._results: dict[str, fem.Function] = {}
-        self._newton = Newton(self._comm, petsc_options_prefix, petsc_options or {})
+        self._newton = self._newton_type(self._comm, petsc_options_prefix, petsc_options or {})
         with uninterrupted(self._comm):
             guarded(self._comm, self._refresh)
         if self.system.terms.load.right_side.has_points and law.p <= (dim := V.mesh.topology.dim):
@@ -166,22 +168,28 @@ class Problem:
             is_unknown=self._is_given,
             other_terms=self._other_terms,
         )
-        system = pose(discrete, recipe)
+        system = self._pose(discrete, recipe)
         self._newton.attach(system, TOLERANCE if discrete.degree == 1 else _HIGH_ORDER_TOLERANCE)
         self.system = system
         self._solver = Solver(system, self._newton)
         self._snapshot = now
 
+    def _check_space(self, V: fem.FunctionSpace) -> None:
+        check_space(V)
+
+    def _pose(self, discrete: Discretization, recipe: Recipe) -> System:
+        return pose(discrete, recipe)
+
     def _other_terms(self, discrete: Discretization, u: fem.Function) -> Sequence[Term]:
         """Return the terms that a subclass adds to the system, for the unknown u in V_h."""
         return []
 
-    def solve(self, *, start: fem.Function | None = None, tolerance: float = 0.0) -> fem.Function:
+    def solve(self, *, start: Start | None = None, tolerance: float = 0.0) -> fem.Function:
         """Solve for the current mesh and coefficients, from the last solution if any.
 
         Args:
             start: A first guess with V's element, on this mesh or on the one that `qodg.refine`
-                split once into this one.
+                split once into this one. For a flow it may be the pair `(u, pressure)`.
             tolerance: Holds in place of `snes_rtol` if it is looser.
 
         Returns:
@@ -216,9 +224,7 @@ class Problem:
                 raise
             raise origin from None
 
-    def _solve(
-        self, start: fem.Function | None, tolerance: float, plan: Plan, is_warm: bool
-    ) -> None:
+    def _solve(self, start: Start | None, tolerance: float, plan: Plan, is_warm: bool) -> None:
         def attempt() -> None:
             # A trial step may overflow, and is then rejected.
             with self._newton.solving(), np.errstate(all="ignore"):
@@ -233,6 +239,10 @@ class Problem:
         for name in self._results:
             self._copy_result(name)
         collect_garbage(self._comm)
+
+    def fields(self) -> dict[str, fem.Function]:
+        """Return what a file holds of the solution, by name."""
+        return {"u": self.u, "smoothed": self.smoothed(), "flux": self.flux}
 
     def expressions(self) -> list[Expr]:
         """Return the UFL of the law, the load and the boundary data."""

@@ -11,6 +11,10 @@ class ConvergenceError(RuntimeError):
     """A solve failed. It is raised on all ranks, and the problem keeps its last solution."""
 
 
+class DataError(ConvergenceError, ValueError):
+    """A solve failed because of its data."""
+
+
 def follow[T](
     x: PETSc.Vec, path: list[T], visit: Callable[[T], str | None], halfway: Callable[[T, T], T]
 ) -> str | None:

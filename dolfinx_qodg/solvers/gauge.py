@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.matrices.by_component import dots, peaks, scale, select
+from ..backend.matrices.by_component import Components
 from .protocols import System
 
 ROUNDING = 1e-15  # What a sum of a few terms keeps of their size when they cancel.
@@ -41,14 +41,16 @@ class Gauge:
     """Measures by the system's last linearisation.
 
     Attributes:
+        components: What it tells apart.
         rows: The factors that `compact` has on its equations.
         columns: And on its unknowns.
         couplings: The residual that a rough change of size 1 in component b leaves in a ≠ b.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, components: Components | None = None) -> None:
         self._system = system
-        self._width = width = system.width
+        self.components = components or Components(system.width)
+        self._width = width = self.components.width
         self._roots, self._work = system.jacobian.createVecs()
         self.rows = np.ones(width)
         self.columns = np.ones(width)
@@ -65,23 +67,30 @@ class Gauge:
         self.rows = rows
         self.columns = columns
 
+    def weigh_equations(self, F: PETSc.Vec) -> None:
+        """Multiply a residual by the factors in which a Krylov method sees it."""
+        self.components.scale(F, self.rows)
+
+    def weigh_unknowns(self, x: PETSc.Vec, is_inverse: bool = False) -> None:
+        """Turn that method's unknowns into the system's, or the reverse."""
+        self.components.scale(x, 1 / self.columns if is_inverse else self.columns)
+
     def calibrate(self) -> None:
         """Read new matrices."""
         width = self._width
         roots = self._roots
         self._system.compact.getDiagonal(roots)
         if width > 1:
-            scale(roots, 1 / (self.rows * self.columns))
+            self.components.scale(roots, 1 / (self.rows * self.columns))
         roots.sqrtabs()
-        if roots.min()[1] < _LEAST_ROOT:  # PETSc would stop, and on some ranks only.
-            raise FloatingPointError("The linearised law has underflowed to 0.")
+        check_roots(roots)
         if width == 1:
             return
         rough = roots.duplicate()
         rough.array[:] = np.random.default_rng(0).choice([-1.0, 1.0], rough.local_size)
         rough.pointwiseDivide(rough, roots)
         for b in range(width):
-            select(rough, b, width, self._part)
+            self.components.select(rough, b, self._part)
             self._system.jacobian.mult(self._part, self._work)
             self.couplings[:, b] = self.residual(self._work) / np.sqrt(roots.size / width)
         np.fill_diagonal(self.couplings, 0.0)
@@ -89,7 +98,7 @@ class Gauge:
     def residual(self, F: PETSc.Vec) -> np.ndarray:
         """Scale by the diagonal, or a stiff material would hide the residual of a soft one."""
         self._work.pointwiseDivide(F, self._roots)
-        return np.sqrt(dots(self._work, self._work, self._width))
+        return self._norms(self._work)
 
     def step(self, y: PETSc.Vec) -> np.ndarray:
         """Return the size of a change in x."""
@@ -97,17 +106,17 @@ class Gauge:
         for a in range(self._width):
             part = y
             if self._width > 1:
-                select(y, a, self._width, part := self._part)
+                self.components.select(y, a, part := self._part)
             self._system.compact.mult(part, self._work)
             squares[a] = part.dot(self._work)
         return np.asarray(np.sqrt(np.abs(squares) / (self.rows * self.columns)))
 
     def sizes(self, x: PETSc.Vec) -> Sizes:
         """Return those of x, at which the system stands."""
-        own, ambient = np.sqrt(self._system.energies())
+        own, ambient = np.sqrt(self._energies(x))
         self._work.pointwiseMult(x, self._roots)
-        stored = np.sqrt(dots(self._work, self._work, self._width))
-        least = self._system.negligible() * np.sqrt(dots(self._roots, self._roots, self._width))
+        stored = self._norms(self._work)
+        least = self._negligible()
         solution = np.maximum(own, _DRIVEN * self.couplings @ own)
         noise = ROUNDING * (stored + ambient)
         most = np.maximum(_MOST_NOISE * solution, _MOST_AMBIENT * ambient)
@@ -131,7 +140,7 @@ class Gauge:
     def scales(self, magnitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the factors on equations and unknowns that make all components alike."""
         roots = np.sqrt(
-            dots(self._roots, self._roots, self._width) * self._width / self._roots.size
+            self.components.dots(self._roots, self._roots) * self._width / self._roots.size
         )
         if self._system.is_one_vector:
             roots[:] = roots.mean()
@@ -139,7 +148,7 @@ class Gauge:
 
     def driven(self, values: np.ndarray) -> np.ndarray:
         """Return the value below which each component is not resolved, if all have such values."""
-        roots = np.sqrt(dots(self._roots, self._roots, self._width))
+        roots = self._norms(self._roots)
         return ratio(_DRIVEN * self.couplings @ (roots * values), roots)
 
     def pairing(self, magnitudes: np.ndarray) -> np.ndarray:
@@ -148,7 +157,22 @@ class Gauge:
 
     def peaks(self, x: PETSc.Vec) -> np.ndarray:
         """Return each component's largest absolute value."""
-        return peaks(x, self._width)
+        return self.components.peaks(x)
+
+    def _norms(self, x: PETSc.Vec) -> np.ndarray:
+        return np.asarray(np.sqrt(self.components.dots(x, x)))
+
+    def _energies(self, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        return self._system.energies()
+
+    def _negligible(self) -> np.ndarray:
+        return np.asarray(self._system.negligible() * self._norms(self._roots))
+
+
+def check_roots(roots: PETSc.Vec) -> None:
+    """Raise on all ranks if a diagonal is as good as singular. PETSc would stop on some only."""
+    if roots.min()[1] < _LEAST_ROOT:
+        raise FloatingPointError("The linearised law has underflowed to 0.")
 
 
 def ratio(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -58,18 +58,14 @@ class Krylov:
         self.may_go_direct = size <= _DIRECT[system.dim] and not (
             is_direct or chosen.hasName("pc_type")
         )
-        self.pairing = np.ones(system.width)
+        self.pairing = np.ones(gauge.components.width)
         self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
         self._is_one_step = chosen.getString("snes_type", "") == "ksponly"
-        frugal = next((o for least, o in reversed(_FRUGAL.items()) if size > least), {})
+        frugal = self._frugal_options(size)
         self._frugal = bool(frugal) and not any(
             map(chosen.hasName, ["ksp_type", "pc_type", *frugal])
         )
-        self.options = {
-            **_DEFAULTS,
-            **default_options(size, ksp.comm.size),
-            **(frugal if self._frugal else {}),
-        }
+        self.options = self._defaults(size) | (frugal if self._frugal else {})
         if is_direct:
             self.options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         kind = chosen.getString("pc_type", str(self.options["pc_type"]))
@@ -96,8 +92,15 @@ class Krylov:
             # A cycle has no transpose, and PETSc crashes if it finds that out halfway through one.
             # With this option solveTranspose fails at once, as it cannot transpose the Jacobian.
             self.options["ksp_use_explicittranspose"] = True
+        self._preconditioner = preconditioner
         self.matrices = operator, preconditioner
         self._replace_preconditioner()
+
+    def _defaults(self, size: int) -> dict[str, object]:
+        return _DEFAULTS | default_options(size, self.ksp.comm.size)
+
+    def _frugal_options(self, size: int) -> dict[str, object]:
+        return next((o for least, o in reversed(_FRUGAL.items()) if size > least), {})
 
     @property
     def has_multigrid(self) -> bool:
@@ -153,21 +156,27 @@ class Krylov:
         """Get ready for a Newton step from x, where the system stands with the residual F."""
         step = progress.step
         error = progress.error
-        iterations = self.ksp.getIterationNumber()
-        patience = (
-            _SLOW_WITHOUT_PATCHES if self._multigrid and self._multigrid.wants_patches() else _SLOW
-        )
         digits = -math.log10(self.ksp.getTolerances()[0] or 1.0) if self._adapts_forcing else 0.0
-        is_slow = iterations > patience * max(1.0, digits / _DIGITS)
-        if self._frugal and iterations > _SLOW_IF_FRUGAL:
-            self.ksp.setGMRESRestart(_RESTART)
-        if is_slow and self._multigrid and self._multigrid.strengthen():
-            self.renew()
+        is_slow = self._adapt(self.ksp.getIterationNumber(), max(1.0, digits / _DIGITS))
+        is_near = step < _SMALL_STEP and error < _GOOD_RATE * step
+        if is_slow or not (self._multigrid and is_near):
+            self._linearize(x, F, is_first=step == math.inf)
         if self._adapts_forcing:
             self.ksp.setTolerances(rtol=self._forcing(progress))
-        if self._multigrid and step < _SMALL_STEP and error < _GOOD_RATE * step and not is_slow:
-            return
-        self._system.linearize(is_first=step == math.inf)
+
+    def _adapt(self, iterations: int, allowance: float) -> bool:
+        """Get stronger if the last solve was slow, with an allowance for its digits. Tell if so."""
+        multigrid = self._multigrid
+        patience = _SLOW_WITHOUT_PATCHES if multigrid and multigrid.wants_patches() else _SLOW
+        is_slow = iterations > patience * allowance
+        if self._frugal and iterations > _SLOW_IF_FRUGAL:
+            self.ksp.setGMRESRestart(_RESTART)
+        if is_slow and multigrid and multigrid.strengthen():
+            self.renew()
+        return is_slow
+
+    def _linearize(self, x: PETSc.Vec, F: PETSc.Vec, is_first: bool) -> None:
+        self._system.linearize(is_first)
         self._gauge.calibrate()
         is_rescaled = self._system.width > 1 and self._balance(x, F)
         if self._multigrid:
@@ -199,12 +208,14 @@ class Krylov:
         return True
 
     def _multiply_out(self) -> None:
-        matrix = self.matrices[1]
+        matrix = self._preconditioner
         entries = multiplied_out(self._system.jacobian)
         if self._scaling:
             columns, rows = entries.createVecs()
-            rows.array[:] = np.resize(self._gauge.rows, rows.local_size)
-            columns.array[:] = np.resize(self._gauge.columns, columns.local_size)
+            rows.set(1.0)
+            columns.set(1.0)
+            self._gauge.weigh_equations(rows)
+            self._gauge.weigh_unknowns(columns)
             entries.diagonalScale(rows, columns)
         matrix.zeroEntries()
         matrix.axpy(1.0, entries, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

@@ -29,6 +29,29 @@ def default_options(size: int, ranks: int) -> dict[str, object]:
     return _factorization("", ranks) if size <= DIRECT_SIZE else {"pc_type": "mg"}
 
 
+def algebraic_options(size: int, ranks: int) -> dict[str, object]:
+    """Return those for a scalar matrix that has no coarse spaces."""
+    if size <= DIRECT_SIZE:
+        return _factorization("", ranks)
+    return _gamg("", False, _STRONG_LINK / 2, _ALMOST_ONE) | {"mg_levels_ksp_max_it": 2}
+
+
+def _gamg(prefix: str, is_soft: bool, threshold: float, omega: float) -> dict[str, object]:
+    options = {
+        "pc_type": "gamg",
+        "pc_gamg_process_eq_limit": _LEAST_SHARE,
+        "pc_gamg_reuse_interpolation": True,
+        "pc_gamg_threshold": threshold,
+        "pc_gamg_aggressive_coarsening": 1 if is_soft else 0,
+        "mg_coarse_sub_pc_factor_zeropivot": 0.0,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+        "mg_levels_pc_sor_omega": omega,
+    }
+    return {prefix + name: value for name, value in options.items()}
+
+
 def _factorization(prefix: str, ranks: int) -> dict[str, object]:
     """Factorise on every rank if they are few, and else on one, which spares all-to-all messages.
 
@@ -123,20 +146,10 @@ class Multigrid:
                 "mg_coarse_pc_type": factors,
                 "mg_coarse_pc_factor_mat_solver_type": "mumps",
             }
-        # Each aggregate must have room for all soft modes, or its matrix is singular.
+        # Each aggregate should have room for all soft modes, but must not span two materials.
         is_soft = self._hierarchy.has_soft_modes()
-        return options | {
-            "mg_coarse_pc_type": "gamg",
-            "mg_coarse_pc_gamg_process_eq_limit": _LEAST_SHARE,
-            "mg_coarse_pc_gamg_reuse_interpolation": True,
-            "mg_coarse_pc_gamg_threshold": -1 if is_soft else _STRONG_LINK,
-            "mg_coarse_pc_gamg_aggressive_coarsening": 1 if is_soft else 0,
-            "mg_coarse_mg_coarse_sub_pc_factor_zeropivot": 0.0,
-            "mg_coarse_mg_levels_ksp_type": "richardson",
-            "mg_coarse_mg_levels_ksp_max_it": 1,
-            "mg_coarse_mg_levels_pc_type": "sor",
-            "mg_coarse_mg_levels_pc_sor_omega": undamped,
-        }
+        threshold = -1 if is_soft and not self._hierarchy.has_inclusions() else _STRONG_LINK
+        return options | _gamg("mg_coarse_", is_soft, threshold, undamped)
 
     def wants_patches(self) -> bool:
         """Tell whether patches are the next stronger method."""

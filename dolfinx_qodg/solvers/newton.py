@@ -12,7 +12,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.matrices.by_component import dots
 from ..backend.mpi.failures import Postponed
 from ..backend.mpi.ranks import inserted, origin_of, remove_inserted, weakly
 from .gauge import Gauge, ratio
@@ -93,7 +92,7 @@ class Newton:
         prefix = self._user.prefix
         is_first = not self._options
         if is_first or system is not self._system:
-            self.gauge = Gauge(system)
+            self.gauge = self._new_gauge(system)
         self._system = system
         self._known = False
         self._progress = Progress(self.gauge, math.inf)
@@ -104,7 +103,7 @@ class Newton:
         snes.reset()
         with inserted(prefix, self._user.chosen):
             self._user.refuse_names()
-            self._krylov = Krylov(system, self.gauge, snes.getKSP(), is_direct)
+            self._krylov = self._new_krylov(is_direct)
             self._user.note_use()
         tolerance = {"snes_rtol": _CHEAP_TOLERANCE if self._F.size <= CHEAP_SIZE else rtol}
         self._options = {**_DEFAULTS, **tolerance, **self._krylov.options, **self._user.chosen}
@@ -119,6 +118,12 @@ class Newton:
                 snes.setConvergenceTest(weakly(self._test))
             else:
                 self._krylov.renew()
+
+    def _new_gauge(self, system: System) -> Gauge:
+        return Gauge(system)
+
+    def _new_krylov(self, is_direct: bool) -> Krylov:
+        return Krylov(self._system, self.gauge, self.snes.getKSP(), is_direct)
 
     @contextlib.contextmanager
     def _configured(self) -> Iterator[None]:
@@ -240,20 +245,22 @@ class Newton:
         if (gauge.peaks(y) <= self.snes.getTolerances()[2] * gauge.peaks(x)).all():
             self._verdict = _Reason.CONVERGED_SNORM_RELATIVE
             return False
-        length = self._search(x, y) if self._manner.searches else self._finite_length(x, y)
+        searches = self._manner.searches
+        length = self._search(x, y, self._F) if searches else self._finite_length(x, y)
         if length is None:
             self._verdict = _Reason.DIVERGED_LINE_SEARCH
         if length != 1:
-            y.scale(length or 0.0)
+            gauge.components.scale(y, np.full(gauge.components.width, length or 0.0))
         self._restart_collapsed(x, y)
         return True
 
     def _restart_collapsed(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Let a step end at exactly 0 where only the rounding of earlier iterates would be left."""
         self._trial.waxpy(-1.0, y, x)
-        peaks = self.gauge.peaks(self._trial)
+        components = self.gauge.components
+        peaks = components.peaks(self._trial)
         for a in np.flatnonzero(peaks < _COLLAPSED * self._peaks):
-            y.array[a :: len(peaks)] = x.array_r[a :: len(peaks)]
+            components.of(y.array)[a][:] = components.of(x.array_r)[a]
             self._peaks[a] = np.nan  # Once is enough.
         self._peaks = np.maximum(self._peaks, peaks)
 
@@ -265,23 +272,24 @@ class Newton:
                 return float(length)
         return None
 
-    def _search(self, x: PETSc.Vec, y: PETSc.Vec) -> float | None:
+    def _search(self, x: PETSc.Vec, y: PETSc.Vec, F: PETSc.Vec) -> float | None:
         """Return a length for the step. What lags is frozen unless it suits as it is."""
         system = self._system
         trial = self._trial
         weights = self._krylov.pairing
+        dots = self.gauge.components.dots
 
         def slope(length: float, move_lagged: bool = False) -> float:
             trial.waxpy(-length, y, x)
-            return -float(weights @ dots(y, self.residual_at(trial, move_lagged), len(weights)))
+            return -float(weights @ dots(y, self.residual_at(trial, move_lagged)))
 
         lagged = [array.copy() for array in system.lagged()]
-        initial = -float(weights @ dots(y, self._F, len(weights)))
+        initial = -float(weights @ dots(y, F))
         full = slope(1.0, move_lagged=True)
         if is_flat(full, initial):
             return 1.0
         if initial >= 0 or len(weights) > 1:  # F need not be monotone, but the step may gain.
-            before, after = (weights @ self.gauge.residual(F) ** 2 for F in (self._F, self._value))
+            before, after = (weights @ self.gauge.residual(v) ** 2 for v in (F, self._value))
             if after < (1.0 if initial >= 0 else _GAIN**2) * before:
                 return 1.0
         reusable = self._comm.allreduce(all(map(np.array_equal, system.lagged(), lagged)), MPI.LAND)

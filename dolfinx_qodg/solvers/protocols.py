@@ -6,6 +6,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..backend.matrices.saddle import Saddle
+
 
 class Sweeps(Protocol):
     """Relaxes the compact matrix for a right side b."""
@@ -35,6 +37,9 @@ class Hierarchy(Protocol):
 
     def has_soft_modes(self) -> bool:
         """Tell whether more than constants costs next to nothing."""
+
+    def has_inclusions(self) -> bool:
+        """Tell whether stiff bodies may move freely in a soft material."""
 
     def is_uneven(self) -> bool:
         """Tell whether the matrix's weights may vary by orders of magnitude within a cell."""
@@ -89,3 +94,36 @@ class System(Protocol):
 
     def hierarchy(self, enough: int) -> Hierarchy:
         """Return coarse spaces down to `enough` unknowns. A small system is never asked."""
+
+
+class Schur(Protocol):
+    """Two stand-ins for B A⁻¹ Bᵀ, whose inverses add up. A is the compact matrix."""
+
+    @property
+    def unit_force(self) -> PETSc.Vec:
+        """A right side for A, whose solution `darcy` needs."""
+
+    def energy(self, pressure: PETSc.Vec) -> float:
+        """Return about that of some multipliers."""
+
+    def solve_viscous(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply the inverse of the first, which is local."""
+
+    def darcy(self, response: PETSc.Vec) -> tuple[PETSc.Mat, float] | None:
+        """Return the second as a matrix and a factor on it, or None if it is not needed."""
+
+
+class Constrained(System, Protocol):
+    """A system whose x ends with the multipliers of a `constraint` B, as `saddle` lays it out.
+
+    The Jacobian is [[F', -gradient], [-B, 0]], where `gradient` is about Bᵀ. `compact` and the
+    coarse spaces know the unknowns alone.
+    """
+
+    saddle: Saddle
+    constraint: PETSc.Mat
+    gradient: PETSc.Mat
+
+    @property
+    def schur(self) -> Schur:
+        """What stands in for the Schur complement."""

@@ -6,7 +6,6 @@ act only while the KSP solves. Anyone else who applies the Jacobian gets the der
 
 from petsc4py import PETSc
 
-from ..backend.matrices.by_component import scale
 from ..backend.matrices.sparse import shell
 from ..backend.mpi.ranks import weakly
 from .gauge import Gauge
@@ -30,13 +29,13 @@ class Scaling:
 
     def _enter(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         b.copy(self._right_side)
-        scale(b, self._gauge.rows)
-        scale(x, 1 / self._gauge.columns)
+        self._gauge.weigh_equations(b)
+        self._gauge.weigh_unknowns(x, is_inverse=True)
         self._is_on = True
 
     def _leave(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._right_side.copy(b)
-        scale(x, self._gauge.columns)
+        self._gauge.weigh_unknowns(x)
         self._is_on = False
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -44,6 +43,6 @@ class Scaling:
             self._jacobian.mult(x, y)
             return
         x.copy(self._work)
-        scale(self._work, self._gauge.columns)
+        self._gauge.weigh_unknowns(self._work)
         self._jacobian.mult(self._work, y)
-        scale(y, self._gauge.rows)
+        self._gauge.weigh_equations(y)

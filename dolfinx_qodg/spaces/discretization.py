@@ -19,6 +19,7 @@ from ufl.core.expr import Expr
 
 from ..backend.compilation.compiler import Compiler, Entities, Form
 from ..backend.loops.sides import Sides
+from ..backend.matrices.by_component import Components
 from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.failures import require
 from ..backend.mpi.numbering import owned_sizes
@@ -104,6 +105,7 @@ class Discretization:
             self.volumes[self.bent.cells] = self.bent.volumes
         self.shape = tuple(V.value_shape)
         self.width = V.dofmap.index_map_bs
+        self.components = Components(self.width)
         self.broken = V if is_broken else self.space(1, True, self.shape)
         if self.is_cr and self.dim == 3 and self.degree > 1:
             raise ValueError(

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from ..backend.compilation.signatures import signed_array
 from ..backend.mpi.ranks import num_cells
-from ..backend.reference import barycentric
+from ..backend.reference import SIMPLEX, barycentric
 from ..meshes.descent import Descendant
 from ..meshes.geometry import cell_corners
 from ..meshes.location import as_points, locate_all
@@ -41,6 +41,19 @@ def cell_rule(dim: int, degree: int) -> dict[str, Any]:
     if dim == 3 and 6 < degree <= _HIGHEST_FITTED:
         return _metadata(_symmetric_tetrahedron_rule(degree))
     return {"quadrature_degree": 4 if (dim, degree) == (3, 3) else degree}
+
+
+def part_rule(corners: np.ndarray, degree: int) -> dict[str, Any]:
+    """Return the same on a simplex within the reference cell."""
+    dim = corners.shape[1]
+    rule = cell_rule(dim, degree)
+    points, weights = (
+        basix.make_quadrature(SIMPLEX[dim], rule["quadrature_degree"])
+        if "quadrature_degree" in rule
+        else (rule["quadrature_points"], rule["quadrature_weights"])
+    )
+    share = abs(np.linalg.det(corners[1:] - corners[0]))
+    return _metadata((barycentric(points) @ corners, share * weights))
 
 
 @functools.cache

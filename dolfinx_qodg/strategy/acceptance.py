@@ -56,7 +56,7 @@ def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
     fails = ~(residuals <= bound * sizes + _MARGIN * noise)
     if fails.any():
         a = int(np.argmax(fails))
-        where = f"component {a}" if system.width > 1 else "u"
+        where = f"component {a}" if len(fails) > 1 else "u"
         return Rejection(f"the residual is {ratio(residuals, sizes)[a]:.1e} of the size of {where}")
 
     given = given._replace(sizes=np.maximum(given.sizes, system.terms.load.blur()))

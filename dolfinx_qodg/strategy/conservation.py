@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.matrices.by_component import dots, scale, select
 from ..solvers.gauge import ROUNDING, ratio
 from ..system.system import System
 from .stages import Stages
@@ -43,7 +42,7 @@ def _balance(stages: Stages, x: PETSc.Vec) -> None:
     system = stages.system
     newton = stages.newton
     gauge = newton.gauge
-    one = system.unknowns.constant()
+    one = system.widened(system.unknowns.constant())
     F = newton.residual_at(x)
     bound = _WORSE * (gauge.residual(F) + gauge.sizes(x).noise)
     slopes = _slopes(system, one)
@@ -52,7 +51,7 @@ def _balance(stages: Stages, x: PETSc.Vec) -> None:
     last = np.inf
     for _ in range(_ROUNDS):
         try:
-            shifts = np.linalg.solve(slopes, dots(one, F, system.width))
+            shifts = np.linalg.solve(slopes, system.components.dots(one, F))
         except np.linalg.LinAlgError:  # Nothing in the sum holds some component.
             return
         size = ratio(np.abs(shifts), peaks).max()
@@ -60,7 +59,7 @@ def _balance(stages: Stages, x: PETSc.Vec) -> None:
             return
         last = size
         one.copy(trial)
-        scale(trial, -shifts)
+        system.components.scale(trial, -shifts)
         trial.axpy(1.0, x)
         F = newton.residual_at(trial)
         if not (gauge.residual(F) <= bound).all():
@@ -73,7 +72,7 @@ def _slopes(system: System, one: PETSc.Vec) -> np.ndarray:
     part, response = system.jacobian.createVecs()
     slopes = np.empty((system.width, system.width))
     for b in range(system.width):
-        select(one, b, system.width, part)
+        system.components.select(one, b, part)
         system.jacobian.mult(part, response)
-        slopes[:, b] = dots(one, response, system.width)
+        slopes[:, b] = system.components.dots(one, response)
     return slopes

@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.matrices.by_component import dots, scale
 from ..laws.constitutive import Structure
 from ..laws.relaxation import Stage
 from ..solvers.continuation import ConvergenceError, follow
@@ -129,7 +128,7 @@ def _start(stages: Stages, x: PETSc.Vec) -> np.ndarray:
             "underflows in the law: choose units in which the flux is nearer to 1."
         )
     x.axpy(-1.0, base)
-    scale(x, 1 / relaxation.viscosity(pivot))
+    system.components.scale(x, 1 / relaxation.viscosity(pivot))
     x.axpy(1.0, base)
     return pivot if system.law.is_built_in else _fit_load(stages, x, base, pivot)
 
@@ -161,16 +160,16 @@ def _fit_load(stages: Stages, x: PETSc.Vec, base: PETSc.Vec, pivot: np.ndarray) 
 
     def is_short(lengths: np.ndarray) -> np.ndarray:
         part.copy(x)
-        scale(x, lengths)
+        system.components.scale(x, lengths)
         x.axpy(1.0, base)
         system.select(Stage(1.0, pivot, REGULARIZATION * pivot * np.minimum(1, lengths)))
         system.assign(x)
         system.residual(residual)
-        return np.asarray(system.kinship() @ dots(part, residual, system.width) < 0)
+        return np.asarray(system.kinship() @ system.components.dots(part, residual) < 0)
 
     lengths = np.ones(system.width)
     grows = is_short(lengths)
-    is_open = dots(part, part, system.width) @ system.kinship() > 0
+    is_open = system.components.dots(part, part) @ system.kinship() > 0
     for _ in range(_DOUBLINGS):
         lengths[is_open] *= np.where(grows, 2.0, 0.5)[is_open]
         is_open &= is_short(lengths) == grows

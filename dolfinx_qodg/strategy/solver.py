@@ -7,14 +7,12 @@ import warnings
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
-from ..backend.matrices.by_component import peaks, scale
 from ..backend.mpi.ranks import maxima
 from ..laws.constitutive import InverseLaw
-from ..solvers.continuation import ConvergenceError
+from ..solvers.continuation import ConvergenceError, DataError
 from ..solvers.newton import FULL, Newton
-from ..system.system import System
+from ..system.system import Start, System
 from .acceptance import Given, Rejection, examine
 from .advice import explanation
 from .rotations import check_rotations
@@ -22,10 +20,6 @@ from .stages import Stages, gradient_sizes
 from .ways import Plan, Way, has_one_solution
 
 _MOSTLY = 0.5  # A root at which the law is not monotone in more of the cells is never returned.
-
-
-class DataError(ConvergenceError, ValueError):
-    """A solve failed because of its data."""
 
 
 class Solver:
@@ -42,13 +36,11 @@ class Solver:
         self._given: Given
         self.regularization = 0.0
 
-    def solve(
-        self, start: fem.Function | None, is_warm: bool, tolerance: float, plan: Plan
-    ) -> None:
+    def solve(self, start: Start | None, is_warm: bool, tolerance: float, plan: Plan) -> None:
         """Solve or raise. The guess is `start` or else u, and is a good one if it `is_warm`."""
         system = self._system
         if start is not None:
-            system.unknowns.interpolate(start)
+            system.start_from(start)
         try:
             with system.solving():
                 self._solve(is_warm or start is not None, tolerance, plan)
@@ -61,7 +53,7 @@ class Solver:
         system = self._system
         x = self._read_data()
         self._stages = Stages(system, self._newton, tolerance, self._read_law(x, is_warm))
-        has_guess = bool(peaks(x, system.width).any())
+        has_guess = bool(system.components.peaks(x).any())
         if self._is_unloaded() and (has_one_solution(system) or not has_guess):
             x.zeroEntries()
             system.assign(x)
@@ -76,21 +68,21 @@ class Solver:
         self._try(plan(system, is_warm and has_guess), x)
         check_rotations(system)
         self.regularization = float(self._stages.regularization().max())
-        is_kept = peaks(x, system.width) > system.negligible()
+        is_kept = system.components.peaks(x) > system.negligible()
         if not is_kept.all():
-            scale(x, np.where(is_kept, 1.0, 0.0))
+            system.components.scale(x, np.where(is_kept, 1.0, 0.0))
             system.assign(x, move_lagged=False)
 
     def _read_data(self) -> PETSc.Vec:
         """Read and check the Dirichlet data and the load. Return the guess."""
         system = self._system
         system.discrete.boundary.read()
-        x = system.unknowns.read()
+        x = system.guess()
         data = system.discrete.data.read()
         system.assign(x, move_lagged=False)
         if system.holds_u and not math.isfinite(x.norm(PETSc.NormType.NORM_1)):
             raise DataError("The first guess is NaN or infinite somewhere: give u other values.")
-        for name, value in ("Dirichlet data are", data), ("load is", system.terms.load.read()):
+        for name, value in ("Dirichlet data are", data), ("load is", system.read_load()):
             if not math.isfinite(value):
                 raise DataError(f"The {name} NaN or infinite somewhere: check every coefficient.")
         return x
@@ -108,8 +100,8 @@ class Solver:
         if (usual := system.measured.survey(slopes)) is None:
             raise DataError(self._where_nan())
         known = np.maximum(from_data, system.measured.rest_slopes) * discrete.diameter
-        sizes = np.maximum(known, peaks(x, system.width))
-        self._given = Given(sizes, system.unknowns.tested(load.kept()))
+        sizes = np.maximum(known, system.components.peaks(x))
+        self._given = Given(sizes, system.widened(system.unknowns.tested(load.kept())))
         if system.relaxation.traits.turning and system.alpha == 0:
             raise ValueError(
                 "A law of sym A needs alpha > 0: without jumps Korn's inequality fails."

@@ -12,7 +12,6 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend.matrices.by_component import peaks
 from ..laws.relaxation import Stage
 from ..solvers.gauge import ratio
 from ..solvers.newton import SEARCHING, Manner, Newton
@@ -37,10 +36,11 @@ def gradient_sizes(system: System, x: PETSc.Vec, otherwise: ArrayLike) -> np.nda
     """
     traits = system.relaxation.traits
     diameter = system.discrete.diameter
-    sizes = peaks(x, system.width)
+    sizes = system.components.peaks(x)
     negligible = system.negligible()
     natural = np.where(sizes > negligible, sizes, 0.0) / diameter
     least = _LEAST_SLOPE * traits.tied(np.maximum(natural, system.measured.rest_slopes))
+    least = np.maximum(least, system.blurred_slopes())
     slopes = np.maximum(system.terms.stress.gradient.mean_norm(traits), least)
     return np.where(slopes > negligible / diameter, slopes, otherwise)
 
@@ -110,8 +110,8 @@ class Stages:
 
     def change(self, old: PETSc.Vec, x: PETSc.Vec) -> float:
         """Return the largest change of a component, against its largest value."""
-        width = self.system.width
-        return float(ratio(peaks(x - old, width), peaks(x, width)).max())
+        peaks = self.system.components.peaks
+        return float(ratio(peaks(x - old), peaks(x)).max())
 
     def last_stage(self, slopes: np.ndarray) -> Stage:
         """Return the stage that stands for the user's law, at a solution of this size."""

@@ -71,6 +71,14 @@ class FreeNodes(Unknowns):
         """Return Zᵀ times a functional on V_h."""
         return transposed(self.embedding) @ vector
 
+    def embedded(self, change: PETSc.Vec) -> PETSc.Vec:
+        """Return Z times a change of the unknowns."""
+        return self.embedding @ change
+
+    def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return a sparse matrix times Z."""
+        return matrix.matMult(multiplied_out(self.embedding))
+
     def equations(self, whole: Sum) -> Equations:
         """Return Zᵀ F."""
         return _Restriction(whole, self)

@@ -18,9 +18,12 @@ from .system import System
 
 
 def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
-    """Return ⟨f, w⟩ - (Σ stresses, ∇w) for the basis w of W_k, with the load of the last solve."""
+    """Return ⟨f, w⟩ - (Σ stresses - π I, ∇w) for the basis w of W_k, as of the last solve."""
     load = system.terms.load.right_side
     result = new_function(load.values.function_space)
+    for pressure in system.terms.pressures:
+        fem.assemble_vector(result.x.array, pressure.against_smoothed())
+    result.x.array[:] *= -1
     for stress in stresses:
         fem.assemble_vector(result.x.array, stress.against(result.function_space))
     result.x.scatter_reverse(la.InsertMode.add)

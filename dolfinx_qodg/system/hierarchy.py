@@ -15,7 +15,7 @@ from basix.finite_element import FiniteElement
 
 from ..backend.matrices.transfer import Restricted, transfer
 from ..backend.mpi.numbering import Numbering
-from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
+from ..backend.mpi.ranks import extremes, local_size, maximum, num_cells, summed
 from ..backend.reference import interpolation, lagrange
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import vertex_points
@@ -28,6 +28,7 @@ from .sum import Equations
 from .unknowns import Unknowns
 
 _STALE = 2.0  # Coarse matrices serve until some cell's stiffness has changed by this factor.
+_CONTRAST = 100.0  # An aggregate may span materials that differ by less.
 
 
 class _Space(NamedTuple):
@@ -140,9 +141,26 @@ class CoarseSpaces:
             modes.append(mode)
         return PETSc.NullSpace().create(vectors=modes, comm=numbering.comm)
 
+    def has_inclusions(self) -> bool:
+        """Deny it, as the coarse spaces cope with those of a solid."""
+        return False
+
     def is_uneven(self) -> bool:
         """Tell whether the penalty's weight is singular at small jumps."""
         return self._relaxation.law.p < 2
+
+
+class FlowSpaces(CoarseSpaces):
+    """The same for the velocity of a flow."""
+
+    def has_inclusions(self) -> bool:
+        """Tell whether the fluid's viscosity varies much by itself."""
+        (least,), (most,) = extremes(self._cells.comm, self._relaxation.sizes()[:, :1])
+        return bool(most > _CONTRAST * least)
+
+    def is_uneven(self) -> bool:
+        """Deny it, as a flow's penalty is linear."""
+        return False
 
 
 def _spaces(discrete: Discretization, has_bubbles: bool) -> Iterator[_Space]:

@@ -7,7 +7,9 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
+from ..forms.statements import default_alpha
 from ..laws.relaxation import Relaxation, Stage
 from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
@@ -17,14 +19,17 @@ from ..terms.motions import families
 from ..terms.penalty import Penalty
 from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
-from ..terms.term import Term
+from ..terms.term import PressureTerm, Term
+from ..terms.viscous_penalty import ViscousPenalty
 from ..terms.wall_penalty import WallPenalty
 from .hierarchy import CoarseSpaces
 from .sum import Sum
-from .unknowns import Unknowns
+from .unknowns import Unknowns, inherit
 
 _NUDGED = 1e-85  # Against the pivot: all that the nudge of a zero gradient may leave in u.
 _LEAST_VALUE = 1e-140  # The square of less would underflow.
+
+type Start = fem.Function | tuple[fem.Function, fem.Function]  # u, or for a flow u and π.
 
 
 class Terms(NamedTuple):
@@ -32,13 +37,21 @@ class Terms(NamedTuple):
 
     stress: Stress
     load: FixedLoad
-    penalties: Sequence[Penalty | WallPenalty | StiffPenalty]
+    pressures: Sequence[PressureTerm]
+    penalties: Sequence[Penalty | WallPenalty | StiffPenalty | ViscousPenalty]
     others: Sequence[Term]
     constraint: Anchored
 
     def in_order(self) -> list[Term]:
         """Return them all. The constraint comes last, as it exchanges equations of the sum."""
-        return [self.stress, self.load, *self.penalties, *self.others, self.constraint]
+        return [
+            self.stress,
+            self.load,
+            *self.pressures,
+            *self.penalties,
+            *self.others,
+            self.constraint,
+        ]
 
 
 class System:
@@ -46,6 +59,7 @@ class System:
 
     Attributes:
         alpha: The penalty's weight, if the user has given one.
+        default_alpha: The weight otherwise, for a law of size 1.
         measured: What is known of the law.
         holds_u: Whether the law or the load depends on the unknown u.
     """
@@ -65,7 +79,9 @@ class System:
         self.E = E
         self.terms = terms
         self.alpha = alpha
+        self.default_alpha = default_alpha(discrete.degree)
         self.width = discrete.width
+        self.components = discrete.components
         self.dim = discrete.dim
         self.is_one_vector = discrete.boundary.has_slip
         self.law = relaxation.law
@@ -90,6 +106,26 @@ class System:
         finally:
             self._is_solving = False
 
+    def start_from(self, start: Start) -> None:
+        """Set u from a function on this mesh or on its parent."""
+        inherit(self.unknowns.u, start, "start", "V's")
+
+    def as_start(self) -> Start:
+        """Return the current solution, as `start_from` takes it."""
+        return self.unknowns.u
+
+    def guess(self) -> PETSc.Vec:
+        """Return a new x for the current u."""
+        return self.unknowns.read()
+
+    def widened(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """Return a vector on u's unknowns as one on all of x."""
+        return vector
+
+    def read_load(self) -> float:
+        """Evaluate the load with the current coefficients and data, and return its norm."""
+        return self.terms.load.read()
+
     def select(self, stage: Stage) -> None:
         """Go to a member of the law's family, in which the sizes move freely at first."""
         self.relaxation.select(stage)
@@ -113,9 +149,12 @@ class System:
 
     def residual(self, out: PETSc.Vec) -> None:
         """Evaluate F at the x last assigned."""
-        self._equations.residual(out)
+        self._evaluate(out)
         if self._offset is not None:
             out.axpy(-1.0, self._offset)
+
+    def _evaluate(self, out: PETSc.Vec) -> None:
+        self._equations.residual(out)
 
     def linearize(self, is_first: bool = True) -> None:
         """Bring the matrices up to date with the last residual."""
@@ -164,6 +203,10 @@ class System:
         """Return the value of each component that cannot be told from 0."""
         nudged = _NUDGED * self.relaxation.numbers.pivot * self.discrete.diameter
         return np.asarray(np.maximum(nudged, _LEAST_VALUE))
+
+    def blurred_slopes(self) -> np.ndarray:
+        """Return the gradients that the rounding of other unknowns hides."""
+        return np.zeros(self.width)
 
     def kinship(self) -> np.ndarray:
         """Return the P for which P e is the energy of each component's group, in its own units."""

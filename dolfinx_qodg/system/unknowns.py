@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.numbering import Numbering, owned_vector
-from ..backend.mpi.ranks import num_cells
+from ..backend.mpi.ranks import lasting_comm, num_cells
 from ..backend.mpi.sharing import new_function
 from ..meshes.descent import Descendant
 from ..meshes.refinement import RefinedMesh
@@ -62,6 +62,14 @@ class Unknowns:
         """Return a functional on V_h as one on the unknowns."""
         return vector
 
+    def embedded(self, change: PETSc.Vec) -> PETSc.Vec:
+        """Return a change of the unknowns as one in V_h."""
+        return change
+
+    def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return a sparse matrix whose columns are V_h's as one on the unknowns."""
+        return matrix
+
     def equations(self, whole: Sum) -> Equations:
         """Return equations on V_h as those for the unknowns."""
         return whole
@@ -104,30 +112,31 @@ class Unknowns:
         nodes = discrete.broken.dofmap.list[cells[:, None], discrete.sides.tables.on[facets]]
         return np.asarray(values.reshape(-1, discrete.width)[nodes])
 
-    def interpolate(self, start: fem.Function) -> None:
-        """Set the owned values of `u` from a function on the same mesh or on its parent."""
-        V = self._discrete.V
-        mesh = self._discrete.mesh
-        cells = self._discrete.num_cells
-        parent = mesh.parent if isinstance(mesh, RefinedMesh | Descendant) else mesh
-        if not (
-            isinstance(start, fem.Function)
-            and start.function_space.mesh in (mesh, parent)
-            and start.ufl_element() == V.ufl_element()
-        ):
-            raise ValueError(
-                "start must be a Function with V's element, on V's mesh or on the mesh that "
-                "qodg.refine split once into it."
-            )
-        element = V.ufl_element().basix_element
-        source = start.function_space
-        values = self._by_node(start)[source.dofmap.list[: num_cells(source.mesh)]]
-        if source.mesh is not mesh:
-            values = mesh.at_points(element, values, element.points)
-        if source.mesh is not mesh and not element.interpolation_is_identity:
-            values = apply_to_cells(self._discrete.comm, element.interpolation_matrix, values)
-        by_node = values.reshape(-1, self.numbering.width)
-        self._by_node(self.u)[V.dofmap.list[:cells].ravel()] = by_node
-
     def _by_node(self, function: fem.Function) -> np.ndarray:
         return function.x.array.reshape(-1, self.numbering.width)
+
+
+def inherit(target: fem.Function, start: object, name: str, whose: str) -> None:
+    """Set a Function's values on the owned cells from one on the same mesh or on its parent."""
+    V = target.function_space
+    mesh = V.mesh
+    parent = mesh.parent if isinstance(mesh, RefinedMesh | Descendant) else mesh
+    if not (
+        isinstance(start, fem.Function)
+        and start.function_space.mesh in (mesh, parent)
+        and start.ufl_element() == V.ufl_element()
+    ):
+        raise ValueError(
+            f"{name} must be a Function with {whose} element, on V's mesh or on the mesh that "
+            "qodg.refine split once into it."
+        )
+    element = V.ufl_element().basix_element
+    source = start.function_space
+    width = V.dofmap.index_map_bs
+    values = start.x.array.reshape(-1, width)[source.dofmap.list[: num_cells(source.mesh)]]
+    if source.mesh is not mesh:
+        values = mesh.at_points(element, values, element.points)
+    if source.mesh is not mesh and not element.interpolation_is_identity:
+        values = apply_to_cells(lasting_comm(mesh.comm), element.interpolation_matrix, values)
+    nodes = V.dofmap.list[: num_cells(mesh)].ravel()
+    target.x.array.reshape(-1, width)[nodes] = values.reshape(-1, width)

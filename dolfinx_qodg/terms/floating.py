@@ -44,6 +44,9 @@ class Anchored(Term):
         """Return about the energy that round walls put into the motions which they leave free."""
         return 0.0
 
+    def exchange(self, force: PETSc.Vec) -> None:
+        """Take from a force on V_h what it adds to the equations of the free motions."""
+
     def is_affine(self) -> bool:
         """It is, and so is an exchange of equations."""
         return True
@@ -140,6 +143,11 @@ class Floating(Anchored):
         amounts = np.einsum("pmn,pn->pm", self._sliding, moments)
         size = self._discrete.mean(self._relaxation.sizes()).max()
         return float(size * np.einsum("pm,pmn,pn", amounts, self._friction, amounts))
+
+    def exchange(self, force: PETSc.Vec) -> None:
+        """Take from a force on V_h what it adds to the equations of the free motions."""
+        if self._is_active:
+            self._constrain(force, 0 * self._u, weak=0.0)
 
     def add_residual(self, F: PETSc.Vec) -> None:
         """Exchange the equations of the free motions."""

@@ -7,7 +7,7 @@ cancel, it leaves a noise that changes with every digit of u.
 import numpy as np
 from dolfinx import fem
 
-from ..backend.matrices.by_component import dots
+from ..backend.matrices.by_component import Components
 from ..backend.mpi.numbering import owned_vector
 from ..operators.load_derivative import LoadDerivative
 from ..operators.loads import RightSide
@@ -25,6 +25,7 @@ def resolutions(load: RightSide, derivative: LoadDerivative, u: fem.Function) ->
     It leaves u, the load and its derivative at other values.
     """
     width = u.x.block_size
+    components = Components(width)
     u.x.array[:] = 0
     derivative.forget(only_u_changed=True)
     derivative.update()
@@ -38,7 +39,7 @@ def resolutions(load: RightSide, derivative: LoadDerivative, u: fem.Function) ->
         for step in _STEPS:
             u.x.array[a::width] = step
             gap = (owned_vector(load.update()) - at_zero) / step - slope
-            misfits.append(np.sqrt(dots(gap, gap, width)[a] / dots(slope, slope, width)[a]))
+            misfits.append(np.sqrt(components.dots(gap, gap)[a] / components.dots(slope, slope)[a]))
             if not _SEEN < misfits[0] < _JUMP:
                 return 0.0
             if len(misfits) > 2 and max(misfits[-2:]) < _SEEN:

@@ -8,7 +8,6 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..backend.matrices.by_component import peaks
 from ..backend.matrices.products import Product, SumOfProducts
 from ..backend.mpi.numbering import owned_vector
 from ..laws.relaxation import Relaxation
@@ -110,7 +109,7 @@ class Reaction(FixedLoad):
         """Yield the derivative at the current u, and then at shifted ones."""
         derivative = self._derivative
         product = SumOfProducts([(1.0, [self._E.transpose, derivative.matrix])])
-        sizes = peaks(self._u_vector, self._discrete.width)
+        sizes = self._discrete.components.peaks(self._u_vector)
         for shift in (0.0, *_SHIFTS) if derivative.varies else (0.0,):
             with self._trying() as values:
                 values += shift * np.where(sizes > 0, sizes, 1.0)
@@ -136,7 +135,7 @@ class Reaction(FixedLoad):
             least = _USUAL_ROUNDING * self._stiffness()
         self.right_side.update()
         self._derivative.update()
-        sizes = peaks(self._u_vector, self._discrete.width)
+        sizes = self._discrete.components.peaks(self._u_vector)
         self._noise = np.where(noise > least * sizes, noise, 0.0)
         return bool(self._noise.any())
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..backend.matrices.by_component import Factors, peaks
+from ..backend.matrices.by_component import Factors
 from ..backend.matrices.products import Product
 from ..backend.mpi.numbering import owned_sizes, owned_vector
 from ..laws.relaxation import Relaxation
@@ -154,7 +154,7 @@ class Stress(Term):
         discrete = self._discrete
         g = self.gradient.by_cell().reshape(-1, discrete.width, discrete.dim)
         own = np.abs(self.scheme.stiffness.blocks.quadratic_form(g))
-        constant = peaks(self._u_vector, discrete.width) / discrete.diameter
+        constant = discrete.components.peaks(self._u_vector) / discrete.diameter
         slopes = np.maximum(constant, self.measured.rest_slopes)
         softest = discrete.harmonic_mean(self._relaxation.sizes())
         return own, discrete.volume * softest * slopes**2

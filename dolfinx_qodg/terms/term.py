@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.products import Product
@@ -67,3 +68,11 @@ class Term(Protocol):
         Unless the Newton step `is_first`, the matrices need only be near the derivative.
         """
         return
+
+
+class PressureTerm(Term, Protocol):
+    """A term -(q, div E z), which the estimator and the fluxes count with the load."""
+
+    @abstractmethod
+    def against_smoothed(self) -> fem.Form:
+        """Return the form (q, div w) on W_k."""

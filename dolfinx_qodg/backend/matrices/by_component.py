@@ -1,5 +1,7 @@
 """Arithmetic on each component of a PETSc vector whose entries run over nodes and components."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -9,33 +11,44 @@ from ..mpi.ranks import maxima
 from .sparse import shell
 
 
-def scale(x: PETSc.Vec, factors: np.ndarray) -> None:
-    """Multiply each component by its factor."""
-    values = x.array
-    for a, factor in enumerate(factors):  # NumPy is slow to broadcast along a short axis.
-        values[a :: len(factors)] *= factor
+class Components(NamedTuple):
+    """The layout of a rank's entries.
 
+    Attributes:
+        width: The number of components.
+        end: Where they end, if multipliers follow. These are left alone.
+    """
 
-def dots(x: PETSc.Vec, y: PETSc.Vec, width: int) -> np.ndarray:
-    """Return each component's part of x · y."""
-    if width == 1:
-        return np.array([x.dot(y)])
-    local = np.array([x.array_r[a::width] @ y.array_r[a::width] for a in range(width)])
-    return np.asarray(x.comm.tompi4py().allreduce(local))
+    width: int
+    end: int | None = None
 
+    def of(self, values: np.ndarray) -> list[np.ndarray]:
+        """Return a view of each. NumPy is slow to broadcast along a short axis."""
+        return [values[a : self.end : self.width] for a in range(self.width)]
 
-def peaks(x: PETSc.Vec, width: int) -> np.ndarray:
-    """Return each component's largest absolute value."""
-    if width == 1:
-        x.stateIncrease()  # PETSc remembers a norm, though x may lie on a Function that changes.
-        return np.array([x.norm(PETSc.NormType.INFINITY)])
-    return maxima(x.comm.tompi4py(), np.abs(x.array_r.reshape(-1, width)))
+    def scale(self, x: PETSc.Vec, factors: np.ndarray) -> None:
+        """Multiply each by its factor."""
+        for values, factor in zip(self.of(x.array), factors, strict=True):
+            values *= factor
 
+    def dots(self, x: PETSc.Vec, y: PETSc.Vec) -> np.ndarray:
+        """Return each one's part of x · y."""
+        if self == (1, None):
+            return np.array([x.dot(y)])
+        local = np.array(list(map(np.matmul, self.of(x.array_r), self.of(y.array_r))))
+        return np.asarray(x.comm.tompi4py().allreduce(local))
 
-def select(x: PETSc.Vec, component: int, width: int, out: PETSc.Vec) -> None:
-    """Write one component of x, and zero in the others."""
-    out.zeroEntries()
-    out.array[component::width] = x.array_r[component::width]
+    def peaks(self, x: PETSc.Vec) -> np.ndarray:
+        """Return each one's largest absolute value."""
+        if self == (1, None):
+            x.stateIncrease()  # PETSc remembers a norm, but x may lie on a Function that changes.
+            return np.array([x.norm(PETSc.NormType.INFINITY)])
+        return maxima(x.comm.tompi4py(), np.abs(x.array_r[: self.end].reshape(-1, self.width)))
+
+    def select(self, x: PETSc.Vec, component: int, out: PETSc.Vec) -> None:
+        """Write one component of x, and zero elsewhere."""
+        out.zeroEntries()
+        self.of(out.array)[component][:] = self.of(x.array_r)[component]
 
 
 class Factors:
@@ -47,7 +60,7 @@ class Factors:
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         x.copy(y)
-        scale(y, self.values)
+        Components(len(self.values)).scale(y, self.values)
 
     def _expand(self) -> PETSc.Mat:
         start, end = self.matrix.getOwnershipRange()

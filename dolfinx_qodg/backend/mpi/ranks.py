@@ -37,8 +37,11 @@ def collect_garbage(comm: MPI.Comm) -> None:
 
 def origin_of(error: BaseException) -> BaseException:
     """Return the Python error behind a PETSc error, such as the KeyboardInterrupt of a Ctrl-C."""
+    seen = [error]  # Raising an origin again closes the chain to a ring.
     while isinstance(error, PETSc.Error) and (cause := error.__cause__ or error.__context__):
-        error = cause
+        if any(cause is other for other in seen):
+            break
+        seen.append(error := cause)
     return error
 
 

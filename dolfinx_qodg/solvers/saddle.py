@@ -1,0 +1,70 @@
+"""What Newton's method and its Krylov method do differently for a system with a constraint."""
+
+from typing import cast
+
+from petsc4py import PETSc
+
+from .gauge import Gauge
+from .krylov import Krylov
+from .multigrid import DIRECT_SIZE
+from .newton import Newton
+from .protocols import Constrained, System
+from .saddle_gauge import SaddleGauge
+from .triangle import Triangle
+
+_DEFAULTS = {
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_max_it": 400,
+    "pc_factor_mat_solver_type": "mumps",  # PETSc's own does not pivot.
+    "mat_mumps_icntl_14": 400,  # Percent of room for the pivots that a zero diagonal delays.
+}
+_SLOWER = 2.0  # A solve takes about this many times the iterations of one without a constraint.
+
+
+class SaddleKrylov(Krylov):
+    """Puts the usual preconditioner into a `Triangle`, unless the whole Jacobian is factorised."""
+
+    _system: Constrained
+    _gauge: SaddleGauge
+
+    def _defaults(self, size: int) -> dict[str, object]:
+        return super()._defaults(size) | _DEFAULTS
+
+    def _frugal_options(self, size: int) -> dict[str, object]:
+        return {}
+
+    def _replace_preconditioner(self) -> None:
+        super()._replace_preconditioner()
+        if self._is_explicit:
+            return
+        inner = self.ksp.getPC()
+        inner.setOperators(self._preconditioner, self._preconditioner)
+        pc = PETSc.PC().createPython(Triangle(self._system, self._gauge, inner), self.ksp.comm)
+        pc.setOptionsPrefix(self.ksp.getOptionsPrefix() + "triangle_")
+        self.ksp.setPC(pc)
+        self.matrices = self.matrices[0], self._system.jacobian
+
+    def _adapt(self, iterations: int, allowance: float) -> bool:
+        return super()._adapt(iterations, _SLOWER * allowance)
+
+    def _balance(self, x: PETSc.Vec, F: PETSc.Vec) -> bool:
+        return False
+
+
+class SaddleNewton(Newton):
+    """The multipliers take their whole step, and the search runs along that of the unknowns."""
+
+    def _new_gauge(self, system: System) -> Gauge:
+        return SaddleGauge(cast(Constrained, system))
+
+    def _new_krylov(self, is_direct: bool) -> Krylov:
+        is_chosen = PETSc.Options(self._user.prefix).hasName("pc_type")
+        is_direct |= self._system.compact.getSize()[0] <= DIRECT_SIZE and not is_chosen
+        return SaddleKrylov(self._system, self.gauge, self.snes.getKSP(), is_direct)
+
+    def _search(self, x: PETSc.Vec, y: PETSc.Vec, F: PETSc.Vec) -> float | None:
+        along = y.duplicate()
+        self.gauge.components.select(y, 0, along)
+        whole = y - along
+        return super()._search(x - whole, along, F - self._system.jacobian @ whole)

@@ -1,0 +1,53 @@
+"""The pieces of a mesh in which no boundary fixes the pressure, as none lets the fluid pass."""
+
+import numpy as np
+
+from ..meshes.pieces import pieces
+from .discretization import Discretization
+
+
+class Enclosures:
+    """Those that hold none of the `open_cells`. Values run over the owned cells and their nodes.
+
+    Attributes:
+        count: Their number.
+        of_cell: That of each owned cell, or -1.
+    """
+
+    def __init__(
+        self, discrete: Discretization, open_cells: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self._comm = discrete.comm
+        count, piece = pieces(discrete.mesh)
+        is_closed = self._comm.allreduce(np.bincount(piece[open_cells], minlength=count)) == 0
+        self.count = int(is_closed.sum())
+        self.of_cell = np.where(is_closed, is_closed.cumsum() - 1, -1)[piece]
+        self._weights = weights
+        self._volumes = self.sums(discrete.volumes)
+
+    def sums(self, by_cell: np.ndarray) -> np.ndarray:
+        """Return the sum over each."""
+        local = np.bincount(self.of_cell + 1, by_cell, self.count + 1)[1:]
+        return np.asarray(self._comm.allreduce(local.astype(np.float64)))
+
+    def remove_mean(self, values: np.ndarray) -> None:
+        """Give a pressure the mean zero in each."""
+        if self.count:
+            by_cell = values.reshape(self._weights.shape)
+            by_cell -= self.densities(np.einsum("ci,ci->c", by_cell, self._weights))[:, None]
+
+    def remove_total(self, moments: np.ndarray) -> None:
+        """Take an even source from a functional on the pressures, so that it vanishes at 1."""
+        if self.count:
+            by_cell = moments.reshape(self._weights.shape)
+            by_cell -= self.densities(np.einsum("ci->c", by_cell))[:, None] * self._weights
+
+    def anchors(self) -> np.ndarray:
+        """Return this rank's among some nodes, of which each has one."""
+        found, cells = np.unique(self.of_cell, return_index=True)
+        taken = np.concatenate([[-1], *self._comm.allgather(found)[: self._comm.rank]])
+        return np.asarray(cells[~np.isin(found, taken)] * self._weights.shape[1])
+
+    def densities(self, by_cell: np.ndarray) -> np.ndarray:
+        """Return for each owned cell the sum over its enclosure by the volume, or else 0."""
+        return np.asarray(np.append(self.sums(by_cell) / self._volumes, 0.0)[self.of_cell])

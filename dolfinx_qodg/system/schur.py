@@ -1,0 +1,146 @@
+"""Stand-ins for B A⁻¹ Bᵀ, the matrix that a flow leaves for its pressure.
+
+Where the viscosity ν resists a pressure, it is about the mass matrix over ν. Over longer distances
+walls or terms in u do, and the fluid seeps as in Darcy's law: u = -κ ∇π. The mobility κ is the
+speed that a unit force gives it. The inverses of the two add up (Cahouet and Chabard, 1988).
+
+Next to nothing seeps through a node that touches a far stiffer material. So Darcy's matrix also
+knows the pressures that only such a material yields to: in a soft pocket, or in a notch.
+"""
+
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..backend.matrices.cellwise import apply_to_cells
+from ..backend.mpi.ranks import maximum
+from ..backend.reference import mass
+from ..operators.divergence import Divergence
+from ..spaces.discretization import Discretization
+from ..terms.load import FixedLoad
+from ..terms.viscous_penalty import ViscousPenalty
+from .unknowns import Unknowns
+
+_WAVES = 10.0  # About the least eigenvalue of -Δ, times the square of the diameter.
+_SEEPING = 300.0  # Below this diam² / (ν κ) the viscosity rules. In a square it is about 50.
+_SHARP = 30.0  # Below this contrast at a node, it rules at an interface too.
+_YIELD = 2.0  # The mobility of a node on an interface, against h² over the stiffer ν.
+_LEAK = 3.0  # What a pocket in the stiffest material yields, against its volume over that ν.
+_STALE = 2.0  # That matrix serves until κ has changed its shape by this factor.
+_LEAST_MOBILITY = 1e-3  # Against the speed at which a cell's own block lets it move.
+
+
+class Schur:
+    """Both stand-ins, as of the last `update`."""
+
+    def __init__(
+        self,
+        discrete: Discretization,
+        unknowns: Unknowns,
+        divergence: Divergence,
+        penalty: ViscousPenalty,
+        load: FixedLoad,
+    ) -> None:
+        self._discrete = discrete
+        self._unknowns = unknowns
+        self._divergence = divergence
+        self._penalty = penalty
+        self._load = load
+        self._mass = mass(divergence.space.ufl_element().basix_element)
+        self._inverse = np.linalg.inv(self._mass)
+        self._nodal = mass(discrete.broken.ufl_element().basix_element)
+        self._darcy: PETSc.Mat | None = None
+        self._mobilities = np.ones((discrete.num_cells, 1))
+
+    def smooth_weights(self) -> np.ndarray:
+        """Return by owned cell the energy of a pressure of size 1 that varies slowly."""
+        discrete = self._discrete
+        drags = self._load.sizes().max(axis=1) / discrete.volumes * discrete.diameter**2 / _WAVES
+        return np.asarray(discrete.volumes / (self._penalty.viscosities + drags))
+
+    def energy(self, pressure: PETSc.Vec) -> float:
+        """Return about that of a pressure."""
+        values = pressure.array_r.reshape(-1, len(self._mass))
+        squares = np.einsum("ci,ci->c", values, values) / len(self._mass)
+        return float(
+            self._discrete.comm.allreduce(np.einsum("c,c", self.smooth_weights(), squares))
+        )
+
+    def solve_viscous(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply the inverse of the first."""
+        discrete = self._discrete
+        values = apply_to_cells(
+            discrete.comm, self._inverse, b.array_r.reshape(-1, len(self._mass), 1)
+        )
+        factors = self._penalty.viscosities / discrete.volumes
+        np.multiply(values.ravel(), factors.repeat(len(self._mass)), out=x.array)
+
+    @cached_property
+    def unit_force(self) -> PETSc.Vec:
+        """About a force of density 1 along each axis, on the velocity's unknowns."""
+        discrete = self._discrete
+        force = discrete.workspace.duplicate()
+        by_node = discrete.volumes[:, None] * self._nodal.sum(axis=0)
+        force.array[:] = by_node.repeat(discrete.width)
+        return self._unknowns.tested(force)
+
+    def darcy(self, response: PETSc.Vec) -> tuple[PETSc.Mat, float] | None:
+        """Return the second as a matrix and a factor on it, given the response to that force.
+
+        It is None if it would make little difference. The matrix is new only if it has changed.
+        """
+        discrete = self._discrete
+        viscosities = self._penalty.viscosities
+        speeds = self._unknowns.embedded(response).array_r
+        squares = speeds.reshape(-1, len(self._nodal) * discrete.width) ** 2
+        bending = (discrete.slopes**2).sum(axis=(1, 2))
+        drags = self._load.sizes().max(axis=1) / discrete.volumes
+        least = _LEAST_MOBILITY / (viscosities * bending + drags)
+        in_cells = np.maximum(np.sqrt(squares.mean(axis=1)), least)
+        stiffest = self._penalty.at_nodes(viscosities)
+        contrasts = stiffest * self._penalty.at_nodes(1 / viscosities)
+        reach = np.exp(discrete.mean(np.log(viscosities * in_cells)))
+        if not (
+            discrete.diameter**2 > _SEEPING * reach or maximum(discrete.comm, contrasts) > _SHARP
+        ):
+            return None
+        tied = _YIELD / (stiffest * bending[:, None] + drags[:, None])
+        mobilities = in_cells[:, None] / contrasts**2 + tied * (1 - 1 / contrasts)
+        factor = float(np.exp(discrete.mean(np.log(in_cells))))
+        mobilities /= factor
+        changes = np.abs(np.log(mobilities / self._mobilities))
+        if self._darcy is None or maximum(discrete.comm, changes) > np.log(_STALE):
+            self._mobilities = mobilities
+            leaks = np.minimum(
+                in_cells / discrete.diameter**2, _LEAK / maximum(discrete.comm, viscosities)
+            )
+            self._darcy = self._assembled(leaks / factor)
+        return self._darcy, factor
+
+    def _assembled(self, leaks: np.ndarray) -> PETSc.Mat:
+        """Return B κ M⁻¹ Bᵀ, with the mass matrix M of V_h, and some leaks from each cell."""
+        discrete = self._discrete
+        inverse = np.kron(np.linalg.inv(self._nodal), np.eye(discrete.width))
+        mobility = self._by_cell(1 / discrete.volumes, inverse)
+        roots = mobility.createVecLeft()
+        roots.array[:] = np.sqrt(self._mobilities).repeat(discrete.width)
+        mobility.diagonalScale(roots, roots)
+        result = mobility.ptap(self._divergence.matrix.transpose(PETSc.Mat()))
+        leaking = self._by_cell(leaks * discrete.volumes, self._mass)
+        result.axpy(1.0, leaking, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        return result
+
+    def _by_cell(self, factors: np.ndarray, block: np.ndarray) -> PETSc.Mat:
+        """Return the block-diagonal matrix with a multiple of one block for each owned cell."""
+        comm = self._discrete.comm
+        local = sparse.kron(sparse.diags_array(factors), sparse.csr_array(block), "csr")
+        size = local.shape[0]
+        offsets, columns = (
+            k.astype(PETSc.IntType) for k in (local.indptr, local.indices + sum(comm.allgather(size)[: comm.rank]))
+        )
+        return PETSc.Mat().createAIJ(
+            [(size, None)] * 2, csr=(offsets, columns, local.data), comm=comm
+        )

@@ -1,0 +1,52 @@
+"""The term of the pressure, -(π, div E z). On straight cells that is -(π, tr G z)."""
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+
+from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.forms import set_form
+from ..backend.matrices.products import SumOfProducts, transposed
+from ..backend.mpi.numbering import owned_vector
+from ..operators.divergence import Divergence, smoothed_divergence
+from ..operators.smoothing_map import SmoothingMap
+from ..spaces.discretization import Discretization
+from .term import PressureTerm
+
+
+class Pressure(PressureTerm):
+    """It does not depend on u.
+
+    Attributes:
+        value: π.
+        vector: Its owned values.
+        matrix: Takes them to (π, div E z).
+    """
+
+    def __init__(
+        self, discrete: Discretization, divergence: Divergence, E: SmoothingMap, value: fem.Function
+    ) -> None:
+        self._discrete = discrete
+        self._W = E.space
+        self.value = value
+        self.vector = owned_vector(value)
+        self.matrix = transposed(divergence.matrix)
+        if discrete.is_curved:
+            self._blocks = BlockDiagonal(divergence.space, E.space)
+            set_form(self._blocks, smoothed_divergence(discrete, None, divergence.space, E.space))
+            self._product = SumOfProducts([(1.0, [E.transpose, transposed(self._blocks.shell())])])
+            self.matrix = self._product.matrix
+
+    def against_smoothed(self) -> fem.Form:
+        """Return the form (π, div w) on W_k."""
+        return smoothed_divergence(self._discrete, self.value, self.value.function_space, self._W)
+
+    def is_affine(self) -> bool:
+        """It is."""
+        return True
+
+    def add_residual(self, F: PETSc.Vec) -> None:
+        """Add the term."""
+        work = self._discrete.workspace
+        self.matrix.mult(self.vector, work)
+        F.axpy(-1.0, work)

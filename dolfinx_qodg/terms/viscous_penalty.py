@@ -1,0 +1,155 @@
+"""The penalty of a flow. It is linear in the jumps, and acts at the nodes of each facet.
+
+    J(u; z) = Σ_F mean over its nodes of (α ν |F| / h_F + r |K| / 2) [[u]] · [[z]]
+
+ν is the fluid's viscosity, and r the size of the load's derivative by u. E carries a jump at a node
+into all cells around it, so each node takes the largest values of these.
+
+A flow needs its jumps to keep its volume, and locks where they are far stiffer than the fluid. The
+shifted law would be so at small jumps for p < 2 and at slow strains for p > 2, and a weight that
+is linear between the vertices would be so beside a stiff material.
+"""
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..backend.mpi.ranks import largest, local_size
+from ..laws.relaxation import Relaxation
+from ..probing.ratchet import Ratchet
+from ..spaces.discretization import Discretization
+from .load import FixedLoad
+from .penalty import penalized_facets
+from .stress import Stress
+from .term import Blocks, Term
+
+_DEAD = 1e-3  # Against the mean strain rate. For p > 2 a slower one would leave the jumps free.
+
+
+def flow_alpha(degree: int) -> float:
+    """Return the default α. A larger one raises the errors, and a smaller one the iterations."""
+    return 3.0 * degree**2
+
+
+class ViscousPenalty(Term):
+    """That penalty, whose weights lag. With a given `alpha`, ν is the power law's.
+
+    Attributes:
+        viscosities: The law's, at the root mean square of each owned cell's strain rate.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretization,
+        relaxation: Relaxation,
+        u: fem.Function,
+        alpha: float | None,
+        load: FixedLoad,
+        stress: Stress,
+    ) -> None:
+        self._discrete = discrete
+        self._relaxation = relaxation
+        self._u = u
+        self._alpha = alpha
+        self._load = load
+        self._stress = stress
+        self._continuous = discrete.space(discrete.degree, False)
+        self._facets = facets = penalized_facets(discrete)
+        self._shapes = (facets.areas / facets.lengths)[..., None]
+        self._weights = np.zeros(facets.across.shape)
+        self._ratchet = Ratchet()
+        self.viscosities = np.ones(discrete.num_cells)
+
+    def follow(self) -> None:
+        """Set the weights for the current strain rate."""
+        on = self._facets.on
+        relative = self._over_pivot()
+        self.viscosities = relative * self._stress.measured.last_sizes()[:, 0]
+        if self._alpha is None:
+            stiffness = flow_alpha(self._discrete.degree) * self.viscosities
+        else:
+            stiffness = self._alpha * self._relaxation.numbers.viscosity[0] * relative
+        weights = self._shapes * self.at_nodes(stiffness)[:, on]
+        if self._load.holds_u:
+            weights += (self._shapes > 0) * self.at_nodes(self._load.sizes().max(axis=1) / 2)[:, on]
+        self._weights[:] = self._ratchet.moved(self._weights, weights / weights.shape[2])
+
+    def lagged(self) -> list[np.ndarray]:
+        """Return the weights, by owned cell, facet and node."""
+        return [self._weights]
+
+    def ratchets(self) -> list[Ratchet]:
+        """Return that of the weights."""
+        return [self._ratchet]
+
+    def is_affine(self) -> bool:
+        """With fixed weights it is, and they are fixed if the law and the load are affine."""
+        return True
+
+    def add_residual(self, F: PETSc.Vec) -> None:
+        """Add J(u; ·)."""
+        nodes = self._discrete.broken.dofmap.list.shape[1]
+        by_cell = F.array.reshape(-1, nodes, self._discrete.width)
+        for on, part in zip(self._facets.on, self._forces().swapaxes(0, 1), strict=True):
+            by_cell[:, on] += part
+
+    def linearize(self, blocks: Blocks, is_first: bool) -> None:
+        """Write J' by side."""
+        sides = blocks.sides
+        entries = np.arange(sides.shape[2])
+        sides[:, :, entries, entries] = self._weights.repeat(self._discrete.width, axis=2)
+        if (walls := self._discrete.walls) is not None:
+            here = walls.cells, walls.facets
+            sides[here] = walls.sandwich(sides[here] * np.eye(len(entries)))
+
+    def on_sides(self, sides: np.ndarray) -> np.ndarray:
+        """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
+        return np.asarray(self._forces()[sides].sum(axis=(0, 1)))
+
+    def _over_pivot(self) -> np.ndarray:
+        """Return the current power law's viscosity in each cell, over that at the pivot."""
+        relaxation = self._relaxation
+        numbers = relaxation.numbers
+        if numbers.exponent[0] == 2:
+            return np.ones(self._discrete.num_cells)
+        rates = self._stress.gradient.cell_norms(relaxation.traits)[:, 0]
+        least = numbers.floor[0]
+        if relaxation.law.p > 2:
+            least = max(least, _DEAD * np.sqrt(self._discrete.mean(rates**2)))
+        base = (numbers.delta[0] + np.maximum(rates, least)) / numbers.reference[0]
+        return np.asarray(base ** (numbers.exponent[0] - 2))
+
+    def at_nodes(self, by_cell: np.ndarray) -> np.ndarray:
+        """Return the largest value around each node, by owned cell and node."""
+        dofmap = self._continuous.dofmap
+        nodes = dofmap.list[: len(by_cell)]
+        values = np.zeros(local_size(dofmap.index_map))
+        np.maximum.at(values, nodes.ravel(), by_cell.repeat(nodes.shape[1]))
+        return np.asarray(largest(dofmap.index_map, values)[nodes])
+
+    def _jumps(self) -> np.ndarray:
+        """Return [[u]] by owned cell, facet, node and component."""
+        discrete = self._discrete
+        facets = self._facets
+        values = self._u.x.array.reshape(-1, discrete.width)
+        own = values.reshape(-1, *(discrete.broken.dofmap.list.shape[1], discrete.width))
+        jumps = own[: discrete.num_cells, facets.on] - values.take(facets.across, axis=0)
+        outer = np.nonzero(facets.slots)
+        traces = values[facets.across[outer]]
+        jumps[outer] = traces - discrete.data.at_nodes[facets.slots[outer]]
+        if (walls := discrete.walls) is not None:
+            here = walls.cells, walls.facets
+            data = discrete.sides.tables.projection @ walls.jumps(
+                discrete.data.at_points[walls.slots]
+            )
+            jumps[here] = walls.traces(values[facets.across[here]]) - data
+        return np.asarray(jumps)
+
+    def _forces(self) -> np.ndarray:
+        """Return the residual in the same layout."""
+        forces = self._jumps()
+        forces *= self._weights[..., None]
+        if (walls := self._discrete.walls) is not None:
+            forces[walls.cells, walls.facets] = walls.tested(forces[walls.cells, walls.facets])
+        return forces
