@@ -175,7 +175,9 @@ def cylinder(levels: int, k: int = 2) -> Result:
     problem = qodg.StokesProblem(V, law, L, u=u, dirichlet=conditions)
     problem.solve()
     front, back = qodg.evaluate(problem.pressure, CENTRE + [[-RADIUS, 0], [RADIUS, 0]])[:, 0]
-    return Result(problem, [*-np.asarray(problem.boundary_flux(rim)) / (0.2**2 * RADIUS), front - back])
+    return Result(
+        problem, [*-np.asarray(problem.boundary_flux(rim)) / (0.2**2 * RADIUS), front - back]
+    )
 
 
 def cases(coarser: int) -> Iterator[tuple[dict[str, float], float, Callable[[], Result]]]:

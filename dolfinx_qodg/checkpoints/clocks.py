@@ -23,7 +23,7 @@ from .container import Writer
 from .domain import Cells, Record
 from .elements import array_of, array_record
 
-type Address = list[str | int]  # "u", "time", "weights" or "field" and a name, then levels back.
+type Address = list[str | int]  # One of `_own`, or "field" and a name. Then levels back.
 
 
 def write_clock(writer: Writer, clock: Clock, fields: Mapping[str, Datum]) -> Record:
@@ -81,7 +81,8 @@ def read_clock(cells: Cells, record: Record, u: fem.Function, fields: Mapping[st
 
 
 def _own(history: History) -> dict[str, Datum]:
-    return {"u": history.u, "time": history.time, "weights": history.weights}
+    own = {"u": history.u, "time": history.time, "weights": history.weights}
+    return own if history.jumps is None else own | {"jumps": history.jumps}
 
 
 def _address(
@@ -104,6 +105,8 @@ def _address(
 
 def _find(history: History, address: Address, fields: Mapping[str, Datum]) -> Datum:
     name, *rest = address
+    if name == "jumps":
+        history.track_jumps()
     datum = fields[str(rest.pop(0))] if name == "field" else _own(history)[str(name)]
     for back in rest:
         datum = history.track(datum).earlier[int(back)]

@@ -204,7 +204,7 @@ class Clock:
         )
         if history.levels:
             history.carry_along()
-        level = history.present(now)
+        level = stepper.first_level(now)
         zeros = np.zeros(history.u.x.block_size)
         self.pace = self.pace or Pace(now, stepper.range(level), noise=zeros, foreseen=zeros)
         return [level], self.pace

@@ -8,6 +8,7 @@ through two (implicit Euler). They are Constants, so no step changes a form.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
 from ..backend.mpi.ranks import lasting_comm
+from ..backend.mpi.sharing import new_function, shared_space
 from ..backend.private import copied_vector, is_same_vector
+from ..spaces.elements import polynomials, shaped
 
 type Datum = fem.Function | fem.Constant
 
@@ -81,6 +84,7 @@ class History:
     Attributes:
         unknown: The track of u.
         unclaimed: The names of the loaded fields that were changing, until a rate holds them.
+        jumps: Those of u by cell, facet, node and component, once a flow has asked for them.
     """
 
     def __init__(self, u: fem.Function, start: float) -> None:
@@ -92,6 +96,7 @@ class History:
         self.levels: Sequence[Level] = ()
         self.unknown = self.track(u)
         self.unclaimed: dict[Track, str] = {}
+        self.jumps: fem.Function | None = None
 
     def track(self, datum: Datum) -> Track:
         """Return the track of a Function or Constant. A new one counts as steady until now."""
@@ -100,6 +105,16 @@ class History:
                 return track
         self.tracks.append(track := Track(datum))
         return track
+
+    def track_jumps(self) -> Track:
+        """Return the track of the `jumps`."""
+        if self.jumps is None:
+            V = self.u.function_space
+            dim = V.mesh.topology.dim
+            nodes = math.comb(V.ufl_element().embedded_superdegree + dim - 1, dim - 1)
+            element = shaped(polynomials(dim, 0, True), ((dim + 1) * nodes * dim,))
+            self.jumps = new_function(shared_space(V.mesh, element), "jumps")
+        return self.track(self.jumps)
 
     def rate(self, e: Expr) -> Expr:
         """Return the formula for de/dt."""

@@ -9,6 +9,7 @@ from ..meshes.geometry import bounding_box
 from ..problems.problem import Problem
 from ..strategy.conservation import conserving_ways, first_conserving_way
 from .history import History, Level
+from .inertia import Inertia
 from .local_means import LocalMeans
 from .signals import Signals
 from .sizes import Range
@@ -29,6 +30,12 @@ class Stepper:
         self.signals = Signals(history.time, problem.expressions(), centre)
         self.solves = 0
         self._means = LocalMeans(problem.system)
+        self._inertia = Inertia(history, problem)
+
+    def first_level(self, time: float) -> Level:
+        """Return a level with the present values, which no step has led to."""
+        self._inertia.note(is_solved=False)
+        return self.history.present(time)
 
     def solve(self, time: float, levels: Sequence[Level], tolerance: float, is_safe: bool) -> Level:
         """Return the level that follows some others, or raise a `ConvergenceError`.
@@ -45,6 +52,7 @@ class Stepper:
             history.time.value = time - blur(time, step)
         self.solves += 1
         self.problem.solve_by(first_conserving_way if guides[1:] else conserving_ways, tolerance)
+        self._inertia.note(is_solved=True)
         return history.present(time)
 
     def error(self, new: Level, levels: Sequence[Level]) -> np.ndarray:

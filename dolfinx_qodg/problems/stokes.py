@@ -1,5 +1,7 @@
 """`StokesProblem`: the flow of an incompressible fluid."""
 
+from functools import cached_property
+
 from dolfinx import fem
 
 from ..backend.mpi.sharing import new_function
@@ -9,6 +11,7 @@ from ..solvers.saddle import SaddleNewton
 from ..spaces.discretization import Discretization
 from ..system.flow import FlowSystem
 from ..system.posing import Recipe, pose_flow
+from ..terms.viscous_penalty import Memory
 from .problem import Problem
 
 
@@ -29,6 +32,12 @@ class StokesProblem(Problem):
     _law_advice = "a law S of the strain rate, such as qodg.Law(lambda D: 2 * mu * D, p=2)"
     _newton_type = SaddleNewton
     _pressure: fem.Function | None = None
+    system: FlowSystem
+
+    @cached_property
+    def memory(self) -> Memory:
+        """Where a clock leaves the past of the jumps. It is not public."""
+        return Memory()
 
     def _check_space(self, V: fem.FunctionSpace) -> None:
         super()._check_space(V)
@@ -41,7 +50,7 @@ class StokesProblem(Problem):
             raise ValueError("A flow needs alpha > 0: without jumps Korn's inequality fails.")
         if self._pressure is None:
             self._pressure = new_function(discrete.space(discrete.degree - 1, True), "pressure")
-        return pose_flow(discrete, recipe, self._pressure)
+        return pose_flow(discrete, recipe, self._pressure, self.memory)
 
     def fields(self) -> dict[str, fem.Function]:
         """Return what a file holds of the solution, by name."""

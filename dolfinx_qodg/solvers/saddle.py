@@ -19,6 +19,8 @@ _DEFAULTS = {
     "pc_factor_mat_solver_type": "mumps",  # PETSc's own does not pivot.
     "mat_mumps_icntl_14": 400,  # Percent of room for the pivots that a zero diagonal delays.
 }
+_CHEAP = {2: 200_000, 3: 20_000}  # Up to so many unknowns, factorising beats a long struggle.
+_IMPATIENT = {"ksp_max_it": 250, "snes_max_linear_solve_fail": 1}
 _SLOWER = 2.0  # A solve takes about this many times the iterations of one without a constraint.
 
 
@@ -29,7 +31,8 @@ class SaddleKrylov(Krylov):
     _gauge: SaddleGauge
 
     def _defaults(self, size: int) -> dict[str, object]:
-        return super()._defaults(size) | _DEFAULTS
+        is_cheap = self.may_go_direct and size <= _CHEAP[self._system.dim]
+        return super()._defaults(size) | _DEFAULTS | (_IMPATIENT if is_cheap else {})
 
     def _frugal_options(self, size: int) -> dict[str, object]:
         return {}

@@ -76,9 +76,7 @@ class Solver:
     def _read_data(self) -> PETSc.Vec:
         """Read and check the Dirichlet data and the load. Return the guess."""
         system = self._system
-        system.discrete.boundary.read()
-        x = system.guess()
-        data = system.discrete.data.read()
+        x, data = system.read_data()
         system.assign(x, move_lagged=False)
         if system.holds_u and not math.isfinite(x.norm(PETSc.NormType.NORM_1)):
             raise DataError("The first guess is NaN or infinite somewhere: give u other values.")

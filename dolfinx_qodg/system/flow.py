@@ -40,6 +40,7 @@ class FlowSystem(System):
 
     Attributes:
         pressure: Its term.
+        penalty: That of the jumps.
         saddle: The layout of x.
         constraint: B on the velocity's unknowns.
         gradient: Bᵀ, as the equations of those have it.
@@ -63,6 +64,7 @@ class FlowSystem(System):
         assert isinstance(penalty, ViscousPenalty)
         self.default_alpha = flow_alpha(discrete.degree)
         self.pressure = pressure
+        self.penalty = penalty
         self._load_pressure = load_pressure
         self.schur = Schur(discrete, unknowns, divergence, penalty, terms.load)
         self._divergence = divergence
@@ -96,9 +98,10 @@ class FlowSystem(System):
         """Return the current solution, as `start_from` takes it."""
         return self.unknowns.u, self.pressure.value
 
-    def guess(self) -> PETSc.Vec:
-        """Return a new x for the current u and π."""
-        return self.saddle.joined(super().guess(), self.pressure.vector)
+    def read_data(self) -> tuple[PETSc.Vec, float]:
+        """Read the Dirichlet data. Return a new x for the current u and π, and their largest size."""
+        velocity, size = super().read_data()
+        return self.saddle.joined(velocity, self.pressure.vector), size
 
     def widened(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Return a vector on u's unknowns as one on all of x."""
@@ -117,6 +120,7 @@ class FlowSystem(System):
                     f"than {less}, which is {abs(excess) / size:.2%} of the integral of their "
                     "speed. Balance them, or leave an outlet without a condition."
                 )
+        self.penalty.read()
         norm = super().read_load()
         self._load_pressure.read()
         return norm

@@ -23,7 +23,7 @@ from ..terms.reaction import Reaction
 from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
 from ..terms.term import Term
-from ..terms.viscous_penalty import ViscousPenalty
+from ..terms.viscous_penalty import Memory, ViscousPenalty
 from ..terms.wall_penalty import WallPenalty
 from .crouzeix_raviart import FreeNodes
 from .flow import FlowSystem
@@ -67,13 +67,15 @@ def pose(discrete: Discretization, recipe: Recipe) -> System:
     return System(discrete, unknowns, relaxation, E, terms, recipe.alpha)
 
 
-def pose_flow(discrete: Discretization, recipe: Recipe, pressure: fem.Function) -> FlowSystem:
+def pose_flow(
+    discrete: Discretization, recipe: Recipe, pressure: fem.Function, memory: Memory
+) -> FlowSystem:
     """Build that of an incompressible flow."""
     unknowns, relaxation, E, stress, load = _common(discrete, recipe, FlowRelaxation)
     u = unknowns.broken
     divergence = Divergence(discrete)
     pressures = Pressure(discrete, divergence, E, pressure), LoadPressure(discrete, load, E, u)
-    penalties = [ViscousPenalty(discrete, relaxation, u, recipe.alpha, load, stress)]
+    penalties = [ViscousPenalty(discrete, relaxation, u, recipe.alpha, load, stress, memory)]
     constraint = _constraint(discrete, relaxation, u, stress, load)
     terms = Terms(stress, load, pressures, penalties, recipe.other_terms(discrete, u), constraint)
     return FlowSystem(discrete, unknowns, relaxation, E, terms, recipe.alpha, divergence)

@@ -139,7 +139,8 @@ class Schur:
         local = sparse.kron(sparse.diags_array(factors), sparse.csr_array(block), "csr")
         size = local.shape[0]
         offsets, columns = (
-            k.astype(PETSc.IntType) for k in (local.indptr, local.indices + sum(comm.allgather(size)[: comm.rank]))
+            k.astype(PETSc.IntType)
+            for k in (local.indptr, local.indices + sum(comm.allgather(size)[: comm.rank]))
         )
         return PETSc.Mat().createAIJ(
             [(size, None)] * 2, csr=(offsets, columns, local.data), comm=comm

@@ -114,9 +114,10 @@ class System:
         """Return the current solution, as `start_from` takes it."""
         return self.unknowns.u
 
-    def guess(self) -> PETSc.Vec:
-        """Return a new x for the current u."""
-        return self.unknowns.read()
+    def read_data(self) -> tuple[PETSc.Vec, float]:
+        """Read the Dirichlet data. Return a new x for the current u, and their largest size."""
+        self.discrete.boundary.read()
+        return self.unknowns.read(), self.discrete.data.read()
 
     def widened(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Return a vector on u's unknowns as one on all of x."""

@@ -86,6 +86,10 @@ class FixedLoad(Term):
         """Return r |K| by owned cell and component, where r is the size of the derivative by u."""
         return np.zeros((self._discrete.num_cells, self._discrete.width))
 
+    def sizes_anew(self) -> np.ndarray:
+        """Return the same for the current coefficients."""
+        return self.sizes()
+
     def holds(self) -> np.ndarray:
         """Return how firmly terms in u hold a constant, by owned cell and component."""
         return np.zeros((self._discrete.num_cells, self._discrete.width))

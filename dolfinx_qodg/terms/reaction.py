@@ -98,6 +98,12 @@ class Reaction(FixedLoad):
         """Return r |K| by owned cell and component."""
         return self._derivative.sizes(self._relaxation.sizes())
 
+    def sizes_anew(self) -> np.ndarray:
+        """Return the same for the current coefficients."""
+        self._derivative.forget(only_u_changed=False)
+        self._derivative.update()
+        return self.sizes()
+
     def holds(self) -> np.ndarray:
         """Return the energy of a constant in each cell's block, by component."""
         discrete = self._discrete

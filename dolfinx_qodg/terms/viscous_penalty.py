@@ -3,12 +3,16 @@
     J(u; z) = Σ_F mean over its nodes of (α ν |F| / h_F + r |K| / 2) [[u]] · [[z]]
 
 ν is the fluid's viscosity, and r the size of the load's derivative by u. E carries a jump at a node
-into all cells around it, so each node takes the largest values of these.
+into all cells around it, so each node takes the largest values of these. The part of r that a
+clock's rates make up acts on the change of the jumps.
 
 A flow needs its jumps to keep its volume, and locks where they are far stiffer than the fluid. The
 shifted law would be so at small jumps for p < 2 and at slow strains for p > 2, and a weight that
 is linear between the vertices would be so beside a stiff material.
 """
+
+import dataclasses
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -32,6 +36,20 @@ def flow_alpha(degree: int) -> float:
     return 3.0 * degree**2
 
 
+class Past(NamedTuple):
+    """The `weights` of a clock's rates, and the `jumps` one and two steps back."""
+
+    weights: fem.Constant
+    jumps: list[fem.Function]
+
+
+@dataclasses.dataclass
+class Memory:
+    """Where a clock leaves the `past`. It outlasts a system."""
+
+    past: Past | None = None
+
+
 class ViscousPenalty(Term):
     """That penalty, whose weights lag. With a given `alpha`, ν is the power law's.
 
@@ -47,6 +65,7 @@ class ViscousPenalty(Term):
         alpha: float | None,
         load: FixedLoad,
         stress: Stress,
+        memory: Memory,
     ) -> None:
         self._discrete = discrete
         self._relaxation = relaxation
@@ -58,8 +77,24 @@ class ViscousPenalty(Term):
         self._facets = facets = penalized_facets(discrete)
         self._shapes = (facets.areas / facets.lengths)[..., None]
         self._weights = np.zeros(facets.across.shape)
+        self._memory = memory
+        self._inertial = np.zeros_like(self._weights)  # Their part that the rates make up.
+        self._steady: np.ndarray | None = None  # The part in r without the rates, if there are any.
         self._ratchet = Ratchet()
         self.viscosities = np.ones(discrete.num_cells)
+
+    def read(self) -> None:
+        """Find out how large the terms in u are without their rates. The load must be read next."""
+        past = self._memory.past
+        self._steady = None
+        self._inertial[:] = 0
+        if past is not None and past.weights.value[0]:
+            weights = past.weights.value.copy()
+            past.weights.value = 0.0
+            try:
+                self._steady = self._in_r(self._load.sizes_anew())
+            finally:
+                past.weights.value = weights
 
     def follow(self) -> None:
         """Set the weights for the current strain rate."""
@@ -70,14 +105,16 @@ class ViscousPenalty(Term):
             stiffness = flow_alpha(self._discrete.degree) * self.viscosities
         else:
             stiffness = self._alpha * self._relaxation.numbers.viscosity[0] * relative
-        weights = self._shapes * self.at_nodes(stiffness)[:, on]
+        weights = self._shapes * self.at_nodes(stiffness)[:, on] / on.shape[1]
         if self._load.holds_u:
-            weights += (self._shapes > 0) * self.at_nodes(self._load.sizes().max(axis=1) / 2)[:, on]
-        self._weights[:] = self._ratchet.moved(self._weights, weights / weights.shape[2])
+            weights += (in_r := self._in_r(self._load.sizes()))
+            if self._steady is not None:
+                self._inertial[:] = np.maximum(in_r - self._steady, 0)
+        self._weights[:] = self._ratchet.moved(self._weights, weights)
 
     def lagged(self) -> list[np.ndarray]:
         """Return the weights, by owned cell, facet and node."""
-        return [self._weights]
+        return [self._weights, self._inertial]
 
     def ratchets(self) -> list[Ratchet]:
         """Return that of the weights."""
@@ -107,6 +144,11 @@ class ViscousPenalty(Term):
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
         return np.asarray(self._forces()[sides].sum(axis=(0, 1)))
 
+    def _in_r(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the weights for some r |K| by cell and component."""
+        at_nodes = self.at_nodes(sizes.max(axis=1) / 2)[:, self._facets.on]
+        return np.asarray((self._shapes > 0) * at_nodes / at_nodes.shape[2])
+
     def _over_pivot(self) -> np.ndarray:
         """Return the current power law's viscosity in each cell, over that at the pivot."""
         relaxation = self._relaxation
@@ -128,7 +170,7 @@ class ViscousPenalty(Term):
         np.maximum.at(values, nodes.ravel(), by_cell.repeat(nodes.shape[1]))
         return np.asarray(largest(dofmap.index_map, values)[nodes])
 
-    def _jumps(self) -> np.ndarray:
+    def jumps(self) -> np.ndarray:
         """Return [[u]] by owned cell, facet, node and component."""
         discrete = self._discrete
         facets = self._facets
@@ -148,8 +190,12 @@ class ViscousPenalty(Term):
 
     def _forces(self) -> np.ndarray:
         """Return the residual in the same layout."""
-        forces = self._jumps()
+        forces = self.jumps()
         forces *= self._weights[..., None]
+        if (past := self._memory.past) is not None and past.weights.value[0]:
+            first, second = past.weights.value
+            last, earlier = (f.x.array[: forces.size].reshape(forces.shape) for f in past.jumps)
+            forces -= self._inertial[..., None] * (last - second / first * (last - earlier))
         if (walls := self._discrete.walls) is not None:
             forces[walls.cells, walls.facets] = walls.tested(forces[walls.cells, walls.facets])
         return forces
