@@ -170,6 +170,14 @@ def test_the_ice_dome_is_killed_and_resumed_on_other_ranks(tmp_path):
     assert same_heights == pytest.approx(heights, abs=1e-5 * heights.max())
 
 
+@pytest.mark.parametrize(("experiment", "ranks", "published"), [("B", 3, 73.416), ("D", 1, 40.948)])
+def test_the_glacier_has_the_published_speed(experiment, ranks, published, tmp_path):
+    options = "--experiment", experiment, "--length", 40, "--levels", 1
+    output = demo("glacier.py", *options, folder=tmp_path, ranks=ranks).stdout
+    assert float(output.split("up to ")[1].split()[0]) == pytest.approx(published, rel=0.01)
+    assert is_png(tmp_path / "results/glacier.png")
+
+
 def test_the_stress_at_a_hole_is_three_times_the_pull(tmp_path):
     output = demo("hole.py", "--degree", 2, "--adaptive", 2e-8, folder=tmp_path).stdout
     assert float(output.split("concentration is ")[1].split(",")[0]) == pytest.approx(3, rel=5e-3)
@@ -231,6 +239,12 @@ def test_the_benchmarks_contenders_reach_the_same_error():
     names = "iidg", "one-mesh", "recipe"
     errors = [json.loads(run("benchmarks/contender.py", n, 1).stdout)["error"] for n in names]
     assert errors == pytest.approx([errors[0]] * 3, rel=1e-5)
+
+
+def test_taylor_hood_reaches_about_the_error_of_a_flow():
+    jobs = (run("benchmarks/taylor_hood.py", 2, f"{n}:2:6:1", "--job") for n in ("hood", "qodg"))
+    theirs, ours = (json.loads(job.stdout)["error"] for job in jobs)
+    assert 0.6 * theirs < ours < theirs
 
 
 def test_creating_and_dropping_problems_leaks_nothing():

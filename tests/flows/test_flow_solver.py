@@ -1,0 +1,208 @@
+"""Flows as engineers pose them: published ones, units, materials, changes and bad input."""
+
+import flows
+import meshio
+import numpy as np
+import published_flows as published
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import (
+    COMM,
+    assert_same,
+    assert_same_field,
+    assert_small,
+    boundary,
+    grid,
+    integral,
+    largest,
+    make_mesh,
+    owned,
+    rectangle,
+    shuffled_mesh,
+    space,
+    unknown_in,
+    wall,
+)
+from transients import finish
+from ufl import dot, dx, grad
+
+import dolfinx_qodg as qodg
+
+LINEAR = qodg.PowerLaw(2)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("length", [160, 40, 10])
+@pytest.mark.parametrize("experiment", "DB")
+def test_ismip_hom(experiment, length):
+    (speed,) = published.glacier(experiment, length, 1).values
+    assert speed == pytest.approx(published.SPEEDS[experiment][length], rel=0.01)
+
+
+@pytest.mark.serial
+def test_ismip_hom_in_3d():
+    (speed,) = published.glacier("A", 10, 0).values
+    assert speed == pytest.approx(published.SPEEDS["A"][10], rel=0.03)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(("slips", "levels"), [(True, 2), (False, 3)])
+def test_a_line_load_in_an_annulus(slips, levels):
+    (speed,) = published.annulus(slips, levels).values
+    assert speed == pytest.approx(published.SINKING[slips], rel=1e-3)
+
+
+@pytest.mark.serial
+def test_the_drag_of_a_cylinder():
+    drag, lift, difference = published.cylinder(0).values
+    assert drag == pytest.approx(published.CYLINDER["drag"], rel=2e-3)
+    assert lift == pytest.approx(published.CYLINDER["lift"], rel=0.25)
+    assert difference == pytest.approx(published.CYLINDER["pressure difference"], rel=0.01)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("material", ["sinker", "layer"])
+def test_the_iterations_stay_flat_and_bear_a_contrast(material):
+    coarse, fine = (flows.box(2, cells) for cells in (16, 32))
+    first, plain = (flows.iterations(flows.two_fluids(m, 2, material, 1)) for m in (coarse, fine))
+    assert plain < min(1.3 * first, 70)
+    for contrast in 1e6, 1e-6:
+        assert flows.iterations(flows.two_fluids(fine, 2, material, contrast)) < 3 * plain
+
+
+def test_a_long_channel_takes_no_more_iterations_than_a_box():
+    msh = rectangle(50, 1, 150, 3)
+    V, x = space(msh, 1, (2,)), ufl.SpatialCoordinate(msh)
+    inflow = qodg.Dirichlet(ufl.as_vector([x[1] * (1 - x[1]), 0]), boundary(msh))
+    options = {"pc_type": "mg", "snes_rtol": 1e-8}
+    problem = qodg.StokesProblem(V, LINEAR, [], dirichlet=inflow, petsc_options=options)
+    assert flows.iterations(problem) < 70
+    direct = qodg.StokesProblem(V, LINEAR, [], dirichlet=inflow, petsc_options={"pc_type": "lu"})
+    assert_same(problem.u, direct.solve(), 1e-6)
+    assert_same(problem.pressure, direct.pressure, 1e-6)
+
+
+def tank(p, tilt, metre=1.0, stiffness=1.0):
+    """A closed tank whose fluid is a little heavier on one side."""
+    msh = shuffled_mesh(2, 4, scale=metre)
+    V, x = space(msh, 2, (2,)), ufl.SpatialCoordinate(msh)
+    K, tilt = fem.Constant(msh, stiffness), fem.Constant(msh, tilt)
+    weight = K * (1 + tilt * x[0]) / fem.Constant(msh, metre)
+    law = qodg.Law(lambda D: K * qodg.PowerLaw(p)(D), p)
+    return qodg.StokesProblem(V, law, -weight * ufl.TestFunction(V)[1] * dx), tilt
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("p", [4 / 3, 3])
+def test_units_only_scale_a_flow_that_rests_and_wakes_again(p):
+    plain, _ = tank(p, 1e-3)
+    scaled, tilt = tank(p, 1e-3 / 2**20, 2.0**20, 2.0**60)
+    assert_same(owned(scaled.solve()) / 2**20, owned(plain.solve()), 1e-3)
+    assert_same(owned(scaled.pressure) / 2**60, owned(plain.pressure), 1e-6)
+    tilt.value = 0
+    assert_small(largest(owned(scaled.solve())) / 2**20, largest(owned(plain.u)), 1e-4)
+    tilt.value = 8e-3 / 2**20
+    assert_same(owned(scaled.solve()) / 2**20, 8 ** (1 / (p - 1)) * owned(plain.u), 1e-3)
+
+
+def test_each_closed_piece_has_a_pressure_of_mean_zero_and_an_open_one_its_own():
+    points, cells = grid(2, 2)
+    pieces = [points + np.array([2 * i, 0]) for i in range(3)]
+    msh = make_mesh(np.vstack(pieces), np.vstack([cells + 9 * i for i in range(3)]))
+    V, x = space(msh, 2, (2,)), ufl.SpatialCoordinate(msh)
+    lid = boundary(msh, lambda x: (x[0] > 3.5) & (x[1] > 1 - 1e-9))
+    walls = qodg.Dirichlet(0, np.setdiff1d(boundary(msh), lid))
+    problem = qodg.StokesProblem(V, LINEAR, -ufl.TestFunction(V)[1] * dx, dirichlet=walls)
+    assert_small(largest(owned(problem.solve())), 1, 1e-12)
+    assert_same_field(problem.pressure, ufl.conditional(x[0] > 3.5, 1, 0.5) - x[1])
+
+
+def test_data_that_do_not_conserve_mass_are_refused_with_the_excess():
+    msh = shuffled_mesh(2, 3)
+    outflow = fem.Constant(msh, [2.0, 0.0])
+    walls = np.concatenate([wall(msh, 1, 0), wall(msh, 1, 1)])
+    conditions = [qodg.Dirichlet([2, 0], wall(msh, 0, 0)), qodg.Dirichlet(outflow, wall(msh, 0, 1))]
+    V = space(msh, 1, (2,))
+    problem = qodg.StokesProblem(V, LINEAR, [], dirichlet=[*conditions, qodg.Slip(walls)])
+    problem.solve()
+    outflow.value[0] = 1.75
+    with pytest.raises(ValueError, match=r"conserve mass: 0\.25 more flows in than out"):
+        problem.solve()
+    assert_same_field(
+        problem.u, ufl.as_vector([2 + 0 * outflow[0], 0]) + 0 * outflow, measure=dx(msh)
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((), {}, "must hold a velocity"),
+        ((3,), {}, "must hold a velocity"),
+        ((2,), {"scheme": "iidg"}, "one of ldg, cr"),
+        ((2,), {"scheme": "sip"}, "one of ldg, cr"),
+        ((2,), {"scheme": "cr", "alpha": 0}, "alpha > 0"),
+    ],
+)
+def test_bad_input(shape, options, message):
+    with pytest.raises(ValueError, match=message):
+        qodg.StokesProblem(space(shuffled_mesh(2, 2), 1, shape), LINEAR, [], **options)
+
+
+def test_a_flow_is_refined_where_the_lid_meets_the_walls_and_is_written(folder):
+    def pose(msh):
+        conditions = qodg.Dirichlet(0, boundary(msh)), qodg.Dirichlet([1, 0], wall(msh, 1, 1))
+        return qodg.StokesProblem(space(msh, 2, (2,)), qodg.PowerLaw(1.5), [], dirichlet=conditions)
+
+    estimates = []
+    problem = qodg.solve_adaptive(
+        pose, shuffled_mesh(2, 3), max_dofs=1500, callback=lambda _, e: estimates.append(e.total)
+    )
+    assert estimates[-1] < 0.7 * estimates[0]
+    qodg.write_vtk(folder / "flow.vtu", problem)
+    qodg.plot(folder / "flow.png", problem.u, streamlines=True)
+    pressures = meshio.read(folder / "flow.vtu").point_data["pressure"]
+    assert_same(np.abs(pressures).max(), largest(owned(problem.pressure)))
+    assert (folder / "flow.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(ValueError, match="two components"):
+        qodg.plot(folder / "flow.png", problem.pressure, streamlines=True)
+
+
+def vortex(u, clock):
+    """Return a problem and its solution, a vortex that swells and fades, with moving walls."""
+    V = u.function_space
+    x, t = ufl.pi * ufl.SpatialCoordinate(V.mesh), ufl.variable(clock.time)
+    exact = ufl.perp(grad(ufl.sin(x[0]) * ufl.sin(x[1]))) * (2 + ufl.sin(3 * t))
+    force = ufl.diff(exact, t) + ufl.pi**2 * exact - clock.rate(u)
+    data = qodg.Dirichlet(exact, boundary(V.mesh))
+    L = dot(force, ufl.TestFunction(V)) * dx
+    return qodg.StokesProblem(V, LINEAR, L, u=u, dirichlet=data), exact
+
+
+def started():
+    u, _ = unknown_in(space(shuffled_mesh(2, 5), 1, (2,)))
+    clock = qodg.Clock(u)
+    problem, exact = vortex(u, clock)
+    u.interpolate(fem.Expression(exact, u.function_space.element.interpolation_points))
+    return clock, problem, exact
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("steps", [{"tolerance": 1e-5}, {"step": 1e-6}])
+def test_short_steps_do_not_lock_a_flow(steps):
+    clock, problem, exact = started()
+    for _ in clock.run(problem, 0.1 if "tolerance" in steps else 4e-5, **steps):
+        assert clock.solves < 90
+    assert integral((clock.u - exact) ** 2 * dx) < 0.08**2 * integral(exact**2 * dx)
+
+
+def test_a_resumed_flow_equals_the_uninterrupted_one(folder):
+    clock, problem, _ = started()
+    finish(clock, problem, 3e-3, step=1e-3)
+    qodg.save(folder / "flow", clock.u.function_space.mesh, clock=clock)
+    finish(clock, problem, 6e-3, step=1e-3)
+    loaded = qodg.load(folder / "flow", COMM)[1]["clock"]
+    resumed, _ = vortex(loaded.u, loaded)
+    finish(loaded, resumed, 6e-3, step=1e-3)
+    for ours, theirs in (resumed.u, problem.u), (resumed.pressure, problem.pressure):
+        assert_same(integral(ours**2 * dx), integral(theirs**2 * dx), 1e-7)
