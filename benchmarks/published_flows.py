@@ -174,7 +174,7 @@ def cylinder(levels: int, k: int = 2) -> Result:
     L = -ufl.dot(ufl.grad(u) * u, ufl.TestFunction(V)) * ufl.dx
     problem = qodg.StokesProblem(V, law, L, u=u, dirichlet=conditions)
     problem.solve()
-    front, back = qodg.evaluate(problem.pressure, CENTRE + [[-RADIUS, 0], [RADIUS, 0]])[:, 0]
+    front, back = qodg.evaluate(problem.pressure, CENTRE + np.outer([-1, 1], [RADIUS, 0]))[:, 0]
     return Result(
         problem, [*-np.asarray(problem.boundary_flux(rim)) / (0.2**2 * RADIUS), front - back]
     )

@@ -66,7 +66,7 @@ def draw(path: Path, x: np.ndarray, z: np.ndarray, speeds: np.ndarray, published
     top, side = figure.subplots(2, sharex=True, height_ratios=[1, 2])
     top.plot(x[-1] / 1000, speeds[-1], label="computed")
     top.axhline(published, color="black", linestyle=":", label=f"published maximum, {published}")
-    top.set(ylabel="surface speed, m/a")
+    top.set(ylabel="surface, m/a")
     top.legend()
     shown = side.pcolormesh(x / 1000, z, speeds, shading="gouraud")
     fluxes = np.cumsum((speeds[1:] + speeds[:-1]) / 2 * np.diff(z, axis=0), axis=0)

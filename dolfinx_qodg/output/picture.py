@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PIXELS = 600
+_LEAST_DENSITY = 0.4  # Of the streamlines across a slender domain, against matplotlib's default.
 
 
 def new_figure(width: float = 6.0, height: float = 4.8) -> "Figure":
@@ -110,6 +111,7 @@ class Picture:
         if self._velocity and (speed := self._values.max()) > 0:
             x, y = self._axes
             u, v = (np.ma.masked_invalid(part) / speed for part in self._velocity)
-            axes.streamplot(x, y, u, v, color="white", linewidth=0.6, arrowsize=0.7)
+            density = np.clip([1 / self.aspect, self.aspect], _LEAST_DENSITY, 1)
+            axes.streamplot(x, y, u, v, tuple(density), color="white", linewidth=0.6, arrowsize=0.7)
         black = np.zeros((*self._ink.shape, 3))
         axes.imshow(np.dstack([black, self._ink]), origin="lower", extent=self._extent)

@@ -23,7 +23,8 @@ class StokesProblem(Problem):
     - V is a space of vectors with a component for each direction.
     - The law is handed the strain rate sym ∇u. So `flux` is the viscous stress, without π.
     - The natural condition is zero traction, and `boundary_flux` is the force ∫ (S - π I) n.
-    - The schemes are `"ldg"` and `"cr"`. `alpha` is by default 3 k², and must be positive.
+    - The schemes are `"ldg"` and `"cr"`. `alpha` is by default 3 k² and 2, and must be
+      positive.
     """
 
     _law_type = Law

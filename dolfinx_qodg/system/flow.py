@@ -62,7 +62,7 @@ class FlowSystem(System):
         penalty = terms.penalties[0]
         assert isinstance(pressure, Pressure) and isinstance(load_pressure, LoadPressure)
         assert isinstance(penalty, ViscousPenalty)
-        self.default_alpha = flow_alpha(discrete.degree)
+        self.default_alpha = flow_alpha(discrete)
         self.pressure = pressure
         self.penalty = penalty
         self._load_pressure = load_pressure
@@ -99,7 +99,7 @@ class FlowSystem(System):
         return self.unknowns.u, self.pressure.value
 
     def read_data(self) -> tuple[PETSc.Vec, float]:
-        """Read the Dirichlet data. Return a new x for the current u and π, and their largest size."""
+        """Do so, and let x hold the current π too."""
         velocity, size = super().read_data()
         return self.saddle.joined(velocity, self.pressure.vector), size
 

@@ -31,9 +31,12 @@ from .term import Blocks, Term
 _DEAD = 1e-3  # Against the mean strain rate. For p > 2 a slower one would leave the jumps free.
 
 
-def flow_alpha(degree: int) -> float:
-    """Return the default α. A larger one raises the errors, and a smaller one the iterations."""
-    return 3.0 * degree**2
+def flow_alpha(discrete: Discretization) -> float:
+    """Return the default α. A larger one raises the errors, and a smaller one the iterations.
+
+    Crouzeix-Raviart's jumps have no moments, so it needs only enough for Korn's inequality.
+    """
+    return 2.0 if discrete.is_cr else 3.0 * discrete.degree**2
 
 
 class Past(NamedTuple):
@@ -102,7 +105,7 @@ class ViscousPenalty(Term):
         relative = self._over_pivot()
         self.viscosities = relative * self._stress.measured.last_sizes()[:, 0]
         if self._alpha is None:
-            stiffness = flow_alpha(self._discrete.degree) * self.viscosities
+            stiffness = flow_alpha(self._discrete) * self.viscosities
         else:
             stiffness = self._alpha * self._relaxation.numbers.viscosity[0] * relative
         weights = self._shapes * self.at_nodes(stiffness)[:, on] / on.shape[1]

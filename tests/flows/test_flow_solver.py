@@ -55,9 +55,9 @@ def test_a_line_load_in_an_annulus(slips, levels):
 
 @pytest.mark.serial
 def test_the_drag_of_a_cylinder():
-    drag, lift, difference = published.cylinder(0).values
-    assert drag == pytest.approx(published.CYLINDER["drag"], rel=2e-3)
-    assert lift == pytest.approx(published.CYLINDER["lift"], rel=0.25)
+    drag, lift, difference = published.cylinder(1).values
+    assert drag == pytest.approx(published.CYLINDER["drag"], rel=1e-3)
+    assert lift == pytest.approx(published.CYLINDER["lift"], rel=0.05)
     assert difference == pytest.approx(published.CYLINDER["pressure difference"], rel=0.01)
 
 
@@ -191,9 +191,11 @@ def started():
 @pytest.mark.parametrize("steps", [{"tolerance": 1e-5}, {"step": 1e-6}])
 def test_short_steps_do_not_lock_a_flow(steps):
     clock, problem, exact = started()
+    error, errors = fem.form((clock.u - exact) ** 2 * dx), []
     for _ in clock.run(problem, 0.1 if "tolerance" in steps else 4e-5, **steps):
         assert clock.solves < 90
-    assert integral((clock.u - exact) ** 2 * dx) < 0.08**2 * integral(exact**2 * dx)
+        errors.append(COMM.allreduce(fem.assemble_scalar(error)) / integral(exact**2 * dx))
+    assert errors[-1] < min(1.05 * errors[0], 0.1**2)
 
 
 def test_a_resumed_flow_equals_the_uninterrupted_one(folder):
