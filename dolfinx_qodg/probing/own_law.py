@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 
 from ..backend.mpi.ranks import maxima
-from ..forms.statements import default_alpha
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation, Stage
 from ..laws.traits import Traits
@@ -96,8 +95,8 @@ class BuiltInLaw:
         """Return the share of the cells in which the law is not monotone at the current g."""
         return 0.0
 
-    def check(self, alpha: float | None) -> None:
-        """Warn if a given α is out of scale with the law."""
+    def check(self, alpha: float | None, usual: float) -> None:
+        """Warn if a given α is out of scale with the law, which at the size 1 needs the `usual`."""
 
     def _adopt(self, traits: Traits) -> None:
         has_slip = self._discrete.boundary.has_slip
@@ -199,15 +198,15 @@ class OwnLaw(BuiltInLaw):
         lost, total = self._discrete.comm.allreduce(np.array([is_lost.sum(), len(is_lost)]))
         return float(lost / total)
 
-    def check(self, alpha: float | None) -> None:
-        """Warn if a given α is out of scale with the law."""
+    def check(self, alpha: float | None, usual: float) -> None:
+        """Warn if a given α is out of scale with the law, which at the size 1 needs the `usual`."""
         if not alpha:
             return
         discrete = self._discrete
         relaxation = self._relaxation
         sizes = relaxation.sizes() / relaxation.numbers.viscosity
         for size in maxima(discrete.comm, sizes):
-            needed = size * default_alpha(discrete.degree)
+            needed = size * usual
             is_weak = size > _NEAR_POWER_LAW and alpha < _WEAK_ALPHA * needed
             if is_weak or alpha > _STRONG_ALPHA * needed:
                 warnings.warn(

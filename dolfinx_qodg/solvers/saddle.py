@@ -30,6 +30,11 @@ class SaddleKrylov(Krylov):
     _system: Constrained
     _gauge: SaddleGauge
 
+    def abandon(self) -> None:
+        """Give up a multigrid cycle that an error cut short, and never free it."""
+        self._triangle.inner.incRef()
+        super().abandon()
+
     def _defaults(self, size: int) -> dict[str, object]:
         is_cheap = self.may_go_direct and size <= _CHEAP[self._system.dim]
         return super()._defaults(size) | _DEFAULTS | (_IMPATIENT if is_cheap else {})
@@ -43,7 +48,8 @@ class SaddleKrylov(Krylov):
             return
         inner = self.ksp.getPC()
         inner.setOperators(self._preconditioner, self._preconditioner)
-        pc = PETSc.PC().createPython(Triangle(self._system, self._gauge, inner), self.ksp.comm)
+        self._triangle = Triangle(self._system, self._gauge, inner)
+        pc = self._triangle.new_pc()
         pc.setOptionsPrefix(self.ksp.getOptionsPrefix() + "triangle_")
         self.ksp.setPC(pc)
         self.matrices = self.matrices[0], self._system.jacobian
@@ -70,4 +76,10 @@ class SaddleNewton(Newton):
         along = y.duplicate()
         self.gauge.components.select(y, 0, along)
         whole = y - along
-        return super()._search(x - whole, along, F - self._system.jacobian @ whole)
+        force = self._system.jacobian @ whole
+        force.aypx(-1.0, F)
+        whole.aypx(-1.0, x)
+        length = super()._search(whole, along, force)
+        for vector in along, whole, force:
+            vector.destroy()
+        return length

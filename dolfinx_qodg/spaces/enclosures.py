@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..backend.reference import mass
 from ..meshes.pieces import pieces
 from .discretization import Discretization
 
@@ -14,15 +15,15 @@ class Enclosures:
         of_cell: That of each owned cell, or -1.
     """
 
-    def __init__(
-        self, discrete: Discretization, open_cells: np.ndarray, weights: np.ndarray
-    ) -> None:
+    def __init__(self, discrete: Discretization, open_cells: np.ndarray) -> None:
         self._comm = discrete.comm
         count, piece = pieces(discrete.mesh)
         is_closed = self._comm.allreduce(np.bincount(piece[open_cells], minlength=count)) == 0
         self.count = int(is_closed.sum())
         self.of_cell = np.where(is_closed, is_closed.cumsum() - 1, -1)[piece]
-        self._weights = weights
+        element = discrete.gradients.ufl_element().basix_element
+        self._weights = discrete.volumes[:, None] * mass(element).sum(axis=0)
+        self._weights[discrete.bent.cells] = discrete.bent.mass(element).sum(axis=1)
         self._volumes = self.sums(discrete.volumes)
 
     def sums(self, by_cell: np.ndarray) -> np.ndarray:
@@ -43,10 +44,10 @@ class Enclosures:
             by_cell -= self.densities(np.einsum("ci->c", by_cell))[:, None] * self._weights
 
     def anchors(self) -> np.ndarray:
-        """Return this rank's among some nodes, of which each has one."""
+        """Return this rank's among some cells, of which each has one."""
         found, cells = np.unique(self.of_cell, return_index=True)
         taken = np.concatenate([[-1], *self._comm.allgather(found)[: self._comm.rank]])
-        return np.asarray(cells[~np.isin(found, taken)] * self._weights.shape[1])
+        return np.asarray(cells[~np.isin(found, taken)])
 
     def densities(self, by_cell: np.ndarray) -> np.ndarray:
         """Return for each owned cell the sum over its enclosure by the volume, or else 0."""

@@ -45,9 +45,9 @@ class Solver:
             with system.solving():
                 self._solve(is_warm or start is not None, tolerance, plan)
         except ConvergenceError:
-            system.measured.check(system.alpha)
+            system.measured.check(system.alpha, system.default_alpha)
             raise
-        system.measured.check(system.alpha)
+        system.measured.check(system.alpha, system.default_alpha)
 
     def _solve(self, is_warm: bool, tolerance: float, plan: Plan) -> None:
         system = self._system

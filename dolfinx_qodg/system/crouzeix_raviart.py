@@ -71,6 +71,10 @@ class FreeNodes(Unknowns):
         """Return Zᵀ times a functional on V_h."""
         return transposed(self.embedding) @ vector
 
+    def test(self, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Write the same."""
+        self.embedding.multTranspose(vector, out)
+
     def embedded(self, change: PETSc.Vec) -> PETSc.Vec:
         """Return Z times a change of the unknowns."""
         return self.embedding @ change

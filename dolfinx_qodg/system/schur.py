@@ -30,11 +30,11 @@ _SHARP = 30.0  # Below this contrast at a node, it rules at an interface too.
 _YIELD = 2.0  # The mobility of a node on an interface, against h² over the stiffer ν.
 _LEAK = 3.0  # What a pocket in the stiffest material yields, against its volume over that ν.
 _STALE = 2.0  # That matrix serves until κ has changed its shape by this factor.
-_LEAST_MOBILITY = 1e-3  # Against the speed at which a cell's own block lets it move.
+_LEAST_MOBILITY = 1e-3  # Against that of a node whose neighbours stand still.
 
 
 class Schur:
-    """Both stand-ins, as of the last `update`."""
+    """Both stand-ins, for the current viscosities."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Schur:
     def smooth_weights(self) -> np.ndarray:
         """Return by owned cell the energy of a pressure of size 1 that varies slowly."""
         discrete = self._discrete
-        drags = self._load.sizes().max(axis=1) / discrete.volumes * discrete.diameter**2 / _WAVES
+        drags = self._drags() * discrete.diameter**2 / _WAVES
         return np.asarray(discrete.volumes / (self._penalty.viscosities + drags))
 
     def energy(self, pressure: PETSc.Vec) -> float:
@@ -96,29 +96,38 @@ class Schur:
         viscosities = self._penalty.viscosities
         speeds = self._unknowns.embedded(response).array_r
         squares = speeds.reshape(-1, len(self._nodal) * discrete.width) ** 2
-        bending = (discrete.slopes**2).sum(axis=(1, 2))
-        drags = self._load.sizes().max(axis=1) / discrete.volumes
-        least = _LEAST_MOBILITY / (viscosities * bending + drags)
+        least = _LEAST_MOBILITY * self._alone(viscosities[:, None])[:, 0]
         in_cells = np.maximum(np.sqrt(squares.mean(axis=1)), least)
         stiffest = self._penalty.at_nodes(viscosities)
         contrasts = stiffest * self._penalty.at_nodes(1 / viscosities)
-        reach = np.exp(discrete.mean(np.log(viscosities * in_cells)))
-        if not (
-            discrete.diameter**2 > _SEEPING * reach or maximum(discrete.comm, contrasts) > _SHARP
-        ):
+        is_seeping = discrete.diameter**2 > _SEEPING * self._typical(viscosities * in_cells)
+        if not is_seeping and maximum(discrete.comm, contrasts) <= _SHARP:
             return None
-        tied = _YIELD / (stiffest * bending[:, None] + drags[:, None])
-        mobilities = in_cells[:, None] / contrasts**2 + tied * (1 - 1 / contrasts)
-        factor = float(np.exp(discrete.mean(np.log(in_cells))))
-        mobilities /= factor
+
+        tied = _YIELD * self._alone(stiffest) * (1 - 1 / contrasts)
+        factor = self._typical(in_cells)
+        mobilities = (in_cells[:, None] / contrasts**2 + tied) / factor
         changes = np.abs(np.log(mobilities / self._mobilities))
         if self._darcy is None or maximum(discrete.comm, changes) > np.log(_STALE):
             self._mobilities = mobilities
-            leaks = np.minimum(
-                in_cells / discrete.diameter**2, _LEAK / maximum(discrete.comm, viscosities)
+            most = _LEAK / maximum(discrete.comm, viscosities)
+            self._darcy = self._assembled(
+                np.minimum(in_cells / discrete.diameter**2, most) / factor
             )
-            self._darcy = self._assembled(leaks / factor)
         return self._darcy, factor
+
+    def _drags(self) -> np.ndarray:
+        """Return r by owned cell."""
+        return np.asarray(self._load.sizes().max(axis=1) / self._discrete.volumes)
+
+    def _alone(self, viscosities: np.ndarray) -> np.ndarray:
+        """Return the mobility of a node whose neighbours stand still, by cell and node."""
+        curvatures = (self._discrete.slopes**2).sum(axis=(1, 2))
+        return np.asarray(1 / (viscosities * curvatures[:, None] + self._drags()[:, None]))
+
+    def _typical(self, by_cell: np.ndarray) -> float:
+        """Return the geometric mean."""
+        return float(np.exp(self._discrete.mean(np.log(by_cell))))
 
     def _assembled(self, leaks: np.ndarray) -> PETSc.Mat:
         """Return B κ M⁻¹ Bᵀ, with the mass matrix M of V_h, and some leaks from each cell."""

@@ -62,6 +62,10 @@ class Unknowns:
         """Return a functional on V_h as one on the unknowns."""
         return vector
 
+    def test(self, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Write the same."""
+        vector.copy(out)
+
     def embedded(self, change: PETSc.Vec) -> PETSc.Vec:
         """Return a change of the unknowns as one in V_h."""
         return change

@@ -147,7 +147,8 @@ class Floating(Anchored):
     def exchange(self, force: PETSc.Vec) -> None:
         """Take from a force on V_h what it adds to the equations of the free motions."""
         if self._is_active:
-            self._constrain(force, 0 * self._u, weak=0.0)
+            self._constrain(force, zero := 0 * self._u, weak=0.0)
+            zero.destroy()
 
     def add_residual(self, F: PETSc.Vec) -> None:
         """Exchange the equations of the free motions."""

@@ -18,7 +18,7 @@ from ..backend.matrices.products import Product, transposed
 from ..backend.mpi.numbering import owned_vector
 from ..backend.mpi.sharing import new_function, shared_space
 from ..meshes.mapping import jacobians, orientations
-from ..operators.divergence import smoothed_divergence
+from ..operators.divergence import divergence_blocks, divergence_load
 from ..operators.loads import CellIntegral, PointSource
 from ..operators.smoothing_map import SmoothingMap
 from ..spaces.bubbles import bubbles
@@ -42,7 +42,7 @@ class LoadPressure(PressureTerm):
         self._q = new_function(Q)
         self._divergences = fields.divergences(Q.ufl_element().basix_element.points)
         self._signs = orientations(discrete.mesh)
-        self._form = smoothed_divergence(discrete, self._q, Q, E.space)
+        self._form = divergence_load(discrete, self._q, E.space)
         self._on_smoothed = new_function(E.space)
         self._smoothed_vector = owned_vector(self._on_smoothed)
         self._vector = E.transpose.createVecLeft()
@@ -58,8 +58,7 @@ class LoadPressure(PressureTerm):
         self._slopes = [discrete.compiler.form(slope) for slope in slopes if not slope.empty()]
         if self._slopes:
             self._by_u = BlockDiagonal(Q, discrete.broken)
-            self._tested = BlockDiagonal(Q, E.space)
-            set_form(self._tested, smoothed_divergence(discrete, None, Q, E.space))
+            self._tested = divergence_blocks(discrete, Q, E.space)
 
     def read(self) -> None:
         """Evaluate the term with the current coefficients."""

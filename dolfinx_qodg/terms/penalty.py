@@ -198,6 +198,13 @@ def penalized_facets(discrete: Discretization) -> Facets:
     )
 
 
+def add_by_side(discrete: Discretization, forces: np.ndarray, F: PETSc.Vec) -> None:
+    """Add to a residual values by owned cell, facet, node of the side and component."""
+    by_cell = F.array.reshape(-1, discrete.broken.dofmap.list.shape[1], discrete.width)
+    for on, part in zip(discrete.sides.tables.on, forces.swapaxes(0, 1), strict=True):
+        by_cell[:, on] += part
+
+
 def _only(facets: Facets, sides: np.ndarray) -> Facets:
     return facets._replace(areas=np.where(sides, facets.areas, 0.0))
 

@@ -4,11 +4,9 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from ..backend.matrices.cellwise import BlockDiagonal
-from ..backend.matrices.forms import set_form
 from ..backend.matrices.products import SumOfProducts, transposed
 from ..backend.mpi.numbering import owned_vector
-from ..operators.divergence import Divergence, smoothed_divergence
+from ..operators.divergence import Divergence, divergence_blocks, divergence_load
 from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from .term import PressureTerm
@@ -32,14 +30,13 @@ class Pressure(PressureTerm):
         self.vector = owned_vector(value)
         self.matrix = transposed(divergence.matrix)
         if discrete.is_curved:
-            self._blocks = BlockDiagonal(divergence.space, E.space)
-            set_form(self._blocks, smoothed_divergence(discrete, None, divergence.space, E.space))
+            self._blocks = divergence_blocks(discrete, divergence.space, E.space)
             self._product = SumOfProducts([(1.0, [E.transpose, transposed(self._blocks.shell())])])
             self.matrix = self._product.matrix
 
     def against_smoothed(self) -> fem.Form:
         """Return the form (π, div w) on W_k."""
-        return smoothed_divergence(self._discrete, self.value, self.value.function_space, self._W)
+        return divergence_load(self._discrete, self.value, self._W)
 
     def is_affine(self) -> bool:
         """It is."""

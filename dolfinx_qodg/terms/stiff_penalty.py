@@ -21,7 +21,7 @@ from ..forms.statements import Facet, default_alpha, penalty
 from ..meshes.mapping import area_vectors
 from ..probing.own_law import BuiltInLaw
 from ..spaces.discretization import Discretization
-from .penalty import penalized_facets
+from .penalty import add_by_side, penalized_facets
 from .term import Blocks, Term
 
 
@@ -69,10 +69,7 @@ class StiffPenalty(Term):
 
     def add_residual(self, F: PETSc.Vec) -> None:
         """Add the term."""
-        nodes = self._discrete.broken.dofmap.list.shape[1]
-        by_cell = F.array.reshape(-1, nodes, self._discrete.width)
-        for on, part in zip(self._facets.on, self._forces().swapaxes(0, 1), strict=True):
-            by_cell[:, on] += part
+        add_by_side(self._discrete, self._forces(), F)
 
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Add the derivative to the blocks of the sides."""

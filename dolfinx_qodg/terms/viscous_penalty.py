@@ -24,7 +24,7 @@ from ..laws.relaxation import Relaxation
 from ..probing.ratchet import Ratchet
 from ..spaces.discretization import Discretization
 from .load import FixedLoad
-from .penalty import penalized_facets
+from .penalty import add_by_side, penalized_facets
 from .stress import Stress
 from .term import Blocks, Term
 
@@ -103,7 +103,8 @@ class ViscousPenalty(Term):
         """Set the weights for the current strain rate."""
         on = self._facets.on
         relative = self._over_pivot()
-        self.viscosities = relative * self._stress.measured.last_sizes()[:, 0]
+        unlimited = relative * self._stress.measured.last_sizes()[:, 0]
+        self.viscosities = np.minimum(unlimited, np.asarray(self._relaxation.stage.limit).min())
         if self._alpha is None:
             stiffness = flow_alpha(self._discrete) * self.viscosities
         else:
@@ -129,10 +130,7 @@ class ViscousPenalty(Term):
 
     def add_residual(self, F: PETSc.Vec) -> None:
         """Add J(u; ·)."""
-        nodes = self._discrete.broken.dofmap.list.shape[1]
-        by_cell = F.array.reshape(-1, nodes, self._discrete.width)
-        for on, part in zip(self._facets.on, self._forces().swapaxes(0, 1), strict=True):
-            by_cell[:, on] += part
+        add_by_side(self._discrete, self._forces(), F)
 
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Write J' by side."""

@@ -103,7 +103,7 @@ def refined_once(msh, k, p, scheme="ldg"):
 @pytest.mark.parametrize("p", [1.5, 3])
 @pytest.mark.parametrize(
     ("k", "scheme", "cells"),
-    [(2, "ldg", 6), (1, "ldg", 24), (3, "ldg", 8), (1, "cr", 12), (2, "cr", 8)],
+    [(2, "ldg", 6), (1, "ldg", 24), (3, "ldg", 8), (1, "cr", 12), (2, "cr", 12)],
 )
 def test_velocity_and_pressure_have_the_rate_k(k, scheme, cells, p):
     _, rates = refined_once(shuffled_mesh(2, cells), k, p, scheme)
@@ -141,8 +141,7 @@ def test_nor_does_a_gradient_that_is_no_function_or_that_holds_u():
     assert_same_field(u, ufl.perp(x), 1e-8)
 
 
-def test_a_point_load_acts_as_the_limit_of_a_rule_of_one_point():
-    """By reciprocity the error of a smooth flow at the point is as small as elsewhere."""
+def test_a_point_load_is_reciprocal_to_a_smooth_one():
     msh = shuffled_mesh(2, 8)
     V, x = space(msh, 2, (2,)), ufl.SpatialCoordinate(msh)
     point, force, f = [[0.41, 0.57]], np.array([1.0, -2.0]), ufl.as_vector([x[1] ** 2, 0])

@@ -118,6 +118,20 @@ def test_each_closed_piece_has_a_pressure_of_mean_zero_and_an_open_one_its_own()
     assert_same_field(problem.pressure, ufl.conditional(x[0] > 3.5, 1, 0.5) - x[1])
 
 
+@pytest.mark.parametrize("kind", ["lu", "jacobi"])
+def test_a_flow_on_two_cells_leaves_a_rank_without_any(kind):
+    msh = rectangle(1, 1, 1, 1)
+    u, v = unknown_in(space(msh, 2, (2,)))
+    L = (1e4 * (1 - u[0]) * v[0] - v[1]) * dx
+    options = {
+        "dirichlet": qodg.Dirichlet([1, 0], boundary(msh)),
+        "petsc_options": {"pc_type": kind},
+    }
+    problem = qodg.StokesProblem(u.function_space, LINEAR, L, u=u, **options)
+    assert_same_field(problem.solve(), fem.Constant(msh, [1.0, 0.0]), 1e-9)
+    assert_same_field(problem.pressure, 0.5 - ufl.SpatialCoordinate(msh)[1], 1e-7)
+
+
 def test_data_that_do_not_conserve_mass_are_refused_with_the_excess():
     msh = shuffled_mesh(2, 3)
     outflow = fem.Constant(msh, [2.0, 0.0])
@@ -129,9 +143,7 @@ def test_data_that_do_not_conserve_mass_are_refused_with_the_excess():
     outflow.value[0] = 1.75
     with pytest.raises(ValueError, match=r"conserve mass: 0\.25 more flows in than out"):
         problem.solve()
-    assert_same_field(
-        problem.u, ufl.as_vector([2 + 0 * outflow[0], 0]) + 0 * outflow, measure=dx(msh)
-    )
+    assert_same_field(problem.u, fem.Constant(msh, [2.0, 0.0]))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,113 @@
+"""The constraint tr G u = 0, joined to the equations of a velocity.
+
+    F(u) - Bᵀ π = 0        -(B u + data) = 0
+
+B is the DG divergence. An enclosure's equations add up to its data alone, which must conserve mass.
+"""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..backend.matrices.products import multiplied_out
+from ..backend.matrices.saddle import Saddle
+from ..backend.matrices.sparse import shell
+from ..operators.divergence import Divergence
+from ..solvers.continuation import DataError
+from ..spaces.discretization import Discretization
+from ..spaces.enclosures import Enclosures
+from ..terms.floating import Anchored
+from ..terms.pressure import Pressure
+from .schur import Schur
+from .unknowns import Unknowns
+
+_OPEN = 1e-4  # The share of a normal that is not fixed. Files round a flat wall by less.
+_EXCESS = 1e-4  # Against ∫ |u_D|. Less is put down to quadrature, and spread evenly.
+
+
+class Incompressibility:
+    """The rows and columns that the pressure adds to the derivative `inner` of F.
+
+    Attributes:
+        enclosures: Where the pressure is known up to a constant.
+        constraint: B on the velocity's unknowns.
+        gradient: Bᵀ, as the equations of those have it.
+        saddle: The layout of the whole vector.
+        jacobian: The whole derivative.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretization,
+        unknowns: Unknowns,
+        inner: PETSc.Mat,
+        divergence: Divergence,
+        pressure: Pressure,
+        motions: Anchored,
+        schur: Schur,
+    ) -> None:
+        self._discrete = discrete
+        self._unknowns = unknowns
+        self._inner = inner
+        self._divergence = divergence
+        self._pressure = pressure
+        self._motions = motions
+        self._schur = schur
+        self.enclosures = Enclosures(discrete, divergence.cells[divergence.unfixed > _OPEN])
+        self.constraint = B = unknowns.restricted(divergence.matrix)
+        self.saddle = Saddle(B)
+        self._velocity, self._pressures = B.createVecs()
+        self._forces, self._moments = B.createVecs()
+        self._broken = discrete.workspace.duplicate()
+        comm = discrete.comm
+        self.gradient = shell(comm, B.getSizes()[::-1], mult=self._mult_gradient)
+        sizes = [self.saddle.sizes] * 2
+        self.jacobian = shell(comm, sizes, mult=self._mult, multiplied_out=self._expand)
+
+    def check_data(self) -> None:
+        """Raise unless the Dirichlet data, as last read, conserve mass."""
+        divergence = self._divergence
+        excesses = self.enclosures.sums(divergence.of_data().sum(axis=1))
+        speeds = np.bincount(divergence.cells, divergence.speeds(), self._discrete.num_cells)
+        for excess, size in zip(excesses, self.enclosures.sums(speeds), strict=True):
+            if abs(excess) > _EXCESS * size:
+                more, less = ("out", "in") if excess > 0 else ("in", "out")
+                raise DataError(
+                    f"The Dirichlet data do not conserve mass: {abs(excess):.6g} more flows {more} "
+                    f"than {less}, which is {abs(excess) / size:.2%} of the integral of their "
+                    "speed. Balance them, or leave an outlet without a condition."
+                )
+
+    def residual(self, F: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Join the velocity's residual to the constraint's at the current u."""
+        self._divergence.matrix.mult(self._unknowns.broken_vector, self._moments)
+        self._moments.array[:] += self._divergence.of_data().ravel()
+        self._join(F, out)
+
+    def _join(self, F: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.enclosures.remove_total(self._moments.array)
+        self._moments.scale(-1.0)
+        self.saddle.join(F, self._moments, out)
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.saddle.split(x, self._velocity, self._pressures)
+        self._inner.mult(self._velocity, self._forces)
+        self.constraint.mult(self._velocity, self._moments)
+        self.gradient.mult(self._pressures, push := self._velocity)
+        self._forces.axpy(-1.0, push)
+        self._join(self._forces, y)
+
+    def _mult_gradient(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._pressure.matrix.mult(x, self._broken)
+        self._motions.exchange(self._broken)
+        self._unknowns.test(self._broken, y)
+
+    def _expand(self) -> PETSc.Mat:
+        """Multiply out. One node of each enclosure is held, as its mean would fill the matrix."""
+        on_broken = multiplied_out(self._pressure.matrix).transpose(PETSc.Mat())
+        gradient = self._unknowns.restricted(on_broken).transpose(PETSc.Mat())
+        held = 0 * self._moments
+        cells = self.enclosures.anchors()
+        nodes = self._divergence.space.dofmap.list
+        held.array[nodes[cells, 0]] = self._schur.smooth_weights()[cells]
+        return self.saddle.matrix(multiplied_out(self._inner), gradient, self.constraint, held)
