@@ -31,11 +31,13 @@ def box(dim: int, cells: int) -> mesh.Mesh:
     return (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(COMM, *[cells] * dim)
 
 
-def exact(domain: mesh.Mesh) -> tuple[Expr, Expr]:
+def exact_at(place: Expr) -> tuple[Expr, Expr]:
     """Return a velocity without divergence, whose strain rate vanishes nowhere, and a pressure."""
-    x, y, *rest = ufl.SpatialCoordinate(domain)
-    stream = ufl.sin(2 * x + y + sum(rest)) + ufl.exp(x - y) + 3 * x**2
-    velocity = ufl.as_vector([stream.dx(1), -stream.dx(0), *(ufl.sin(x + y) for _ in rest)])
+    x, y, *rest = place
+    wave, growth = ufl.cos(2 * x + y + sum(rest)), ufl.exp(x - y)
+    velocity = ufl.as_vector(
+        [wave - growth, -2 * wave - growth - 6 * x, *(ufl.sin(x + y) for _ in rest)]
+    )
     return velocity, ufl.cos(ufl.pi * x) * ufl.exp(y)
 
 
@@ -47,7 +49,7 @@ def smooth(
     V = fem.functionspace(domain, ("DG", k, (dim,)))
     v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
     law = qodg.PowerLaw(p)
-    velocity, pressure = exact(domain)
+    velocity, pressure = exact_at(x)
     stress = law(ufl.sym(ufl.grad(velocity))) - pressure * ufl.Identity(dim)
     push = fem.Constant(domain, float(gradient)) * ufl.grad(x[0] ** 3 * x[1] ** 2 - x[dim - 1] ** 4)
     L = [ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=2 * k + 4), ufl.dot(push, v) * ufl.dx]
@@ -57,7 +59,7 @@ def smooth(
 
 def errors_of(problem: qodg.StokesProblem) -> np.ndarray:
     """Return those of the velocity and the pressure, for a solved problem of `smooth`."""
-    velocity, pressure = exact(problem.u.function_space.mesh)
+    velocity, pressure = exact_at(ufl.SpatialCoordinate(problem.u.function_space.mesh))
     found = qodg.errors(problem, ufl.grad(velocity), pressure=pressure)
     return np.array([found.total, found.pressure])
 
@@ -96,7 +98,8 @@ def print_rates(coarser: int) -> None:
     say("| d | k | p | Cells | Error | Rate | Error of π | Rate | η / error | Change |")
     say("|--:|--:|--:|--:|--:|--:|--:|--:|--:|--:|")
     for (dim, k), p in itertools.product(ELEMENTS, (1.5, 3)):
-        domain = box(dim, max(2, (32 if dim == 2 else 8 // k) >> coarser))
+        # The first refinement changes the shapes of tetrahedra.
+        domain = qodg.refine(box(dim, max(1, (16 if dim == 2 else 7 - 2 * k) >> coarser)))
         coarse = smooth(domain, k, p)
         plain = smooth(qodg.refine(domain), k, p)
         plain.solve(start=(coarse.solve(), coarse.pressure))
