@@ -78,7 +78,7 @@ class ChosenSteps(Control):
             return result
 
         # Three kinds of gap do not shrink with the step: rounding, and jumps in it or before it.
-        if self._reads_noise(errors, pace) or self._finds_noise(errors, result[0], levels, pace):
+        if self._reads_noise() or self._finds_noise(errors, result[0], levels, pace):
             return None
         if levels[1:] and self._is_at_jump(last.time, length, pace):
             across, errors = self._begin(end, levels[:1], is_safe)
@@ -99,19 +99,18 @@ class ChosenSteps(Control):
         """Return the share of the tolerance that a step uses."""
         least = np.maximum(_foreseen(pace, last.time), self._accuracy.least_size)
         sizes = np.maximum(self._sizes(new, last, pace), least)
-        return relative(errors, self._accuracy.tolerance * sizes + pace.noise)
+        noise = pace.noise + _NOISE_MARGIN * self._stepper.problem.system.blur()
+        return relative(errors, self._accuracy.tolerance * sizes + noise)
 
-    def _reads_noise(self, errors: np.ndarray, pace: Pace) -> bool:
-        """Tell whether the load's rounding explains an error, and allow for that from now on."""
+    def _reads_noise(self) -> bool:
+        """Tell whether the load has turned out to be noisy. That is asked ever more rarely."""
         self._rejections += 1
-        if self._rejections.bit_count() > 1:  # It takes time, so it is done ever more rarely.
-            return False
-        return _allow(_NOISE_MARGIN * self._stepper.load_noise(), errors, pace)
+        return self._rejections.bit_count() == 1 and self._stepper.read_rounding()
 
     def _finds_noise(
         self, errors: np.ndarray, new: Level, levels: Sequence[Level], pace: Pace
     ) -> bool:
-        """Do the same for a component that is nothing but rounding, wherever that comes from.
+        """Tell whether a component is nothing but rounding, and allow for that from now on.
 
         Then two steps that end a hair apart give unlike results.
         """
@@ -124,7 +123,9 @@ class ChosenSteps(Control):
         if stepper.problem.newton_steps > _DIRECT:
             return False
         noise = _NOISE_MARGIN * stepper.norm(stepper.u(a) - stepper.u(b))
-        return _allow(noise * is_wild, errors, pace)
+        is_noise = is_wild & (noise > errors)
+        pace.noise = np.where(is_noise, _NOISE_MARGIN * noise, pace.noise)
+        return bool(is_noise.any())
 
     def _is_at_jump(self, now: float, length: float, pace: Pace) -> bool:
         """Tell whether a rejected step is so short that what it hits must be a jump in u."""
@@ -184,13 +185,6 @@ class ChosenSteps(Control):
         uneven = split_at(_UNEVEN)
         even = split_at(0.5)
         return even, stepper.norm(stepper.u(even[0]) - stepper.u(uneven[0]))
-
-
-def _allow(noise: np.ndarray, errors: np.ndarray, pace: Pace) -> bool:
-    """Take note of a noise where it explains errors that were not yet, and tell if it does."""
-    is_noise = (noise > errors) & (errors > pace.noise)
-    pace.noise = np.where(is_noise, _NOISE_MARGIN * noise, pace.noise)
-    return bool(is_noise.any())
 
 
 def _foreseen(pace: Pace, now: float) -> np.ndarray:

@@ -68,7 +68,7 @@ class Clock:
         return self.pace.last_step if self.pace else 0.0
 
     def reset(self, start: float = 0.0) -> None:
-        """Go to a time, and forget the past. Every rate is then 0 until the next step."""
+        """Go to a time, and forget the earlier values. Every rate is then 0 until the next step."""
         self.history.levels = ()
         self.history.look_back(_number(start, "start"), ())
         self.pace = None

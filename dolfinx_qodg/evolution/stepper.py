@@ -69,12 +69,11 @@ class Stepper:
             self._means = LocalMeans(self.problem.system)
         return self._means.largest(change)
 
-    def load_noise(self) -> np.ndarray:
-        """Return the change in each component that the load's rounding explains in this solve."""
+    def read_rounding(self) -> bool:
+        """Find out whether the load's rounding matters, which takes time. Tell if that is news."""
         load = self.problem.system.terms.load
         with np.errstate(all="ignore"):
-            load.read_rounding()
-        return load.blur()
+            return not load.blur().any() and load.read_rounding()
 
     def u(self, level: Level) -> np.ndarray:
         """Return u's array at a level."""

@@ -1,21 +1,15 @@
 """The DG divergence tr G u, tested with the pressures: the broken polynomials of degree k - 1."""
 
-from functools import partial
-
 from petsc4py import PETSc
 
 import basix
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.core.expr import Expr
 
-from ..backend.matrices.cellwise import BlockDiagonal
-from ..backend.matrices.forms import set_form
 from ..backend.matrices.sparse import Sparse
 from ..backend.mpi.numbering import Numbering
 from ..backend.reference import tabulate
-from ..meshes.mapping import area_vectors, degree_of
+from ..meshes.mapping import area_vectors
 from ..spaces.discretization import Discretization
 
 
@@ -107,25 +101,3 @@ class Divergence:
         columns = np.concatenate(nodes, axis=1).repeat(self._element.dim, axis=0)
         candidates = columns.reshape(len(columns), columns.shape[1] * discrete.dim)
         return Sparse(candidates, numbering, 1).fill(np.concatenate(entries, axis=2)).copy()
-
-
-def divergence_load(discrete: Discretization, q: fem.Function, W: fem.FunctionSpace) -> fem.Form:
-    """Return the form (q, div w) on W."""
-    write = partial(_integral, discrete, q, ufl.TestFunction(W))
-    return discrete.form(("divergence load", q.ufl_element()), write, [W], [q])
-
-
-def divergence_blocks(
-    discrete: Discretization, Q: fem.FunctionSpace, W: fem.FunctionSpace
-) -> BlockDiagonal:
-    """Return (q, div w) as a matrix from W to the dual of a broken space Q."""
-    write = partial(_integral, discrete, ufl.TestFunction(Q), ufl.TrialFunction(W))
-    blocks = BlockDiagonal(Q, W)
-    set_form(blocks, discrete.form(("divergence", Q.ufl_element()), write, [Q, W], []))
-    return blocks
-
-
-def _integral(discrete: Discretization, q: Expr, w: Expr) -> ufl.Form:
-    degrees = (factor.ufl_element().embedded_superdegree for factor in (q, w))
-    exact = sum(degrees) - 1 + (discrete.dim - 1) * (degree_of(discrete.mesh) - 1)
-    return q * ufl.div(w) * ufl.dx(discrete.mesh, degree=exact)

@@ -21,6 +21,7 @@ _DEFAULTS = {
 }
 _CHEAP = {2: 200_000, 3: 20_000}  # Up to so many unknowns, factorising beats a long struggle.
 _IMPATIENT = {"ksp_max_it": 250, "snes_max_linear_solve_fail": 1}
+_METHODS = "gmres", "fgmres", "lgmres", "dgmres", "gcr", "bcgs", "fbcgs", "tfqmr", "preonly"
 _SLOWER = 2.0  # A solve takes about this many times the iterations of one without a constraint.
 
 
@@ -68,8 +69,10 @@ class SaddleNewton(Newton):
         return SaddleGauge(cast(Constrained, system))
 
     def _new_krylov(self, is_direct: bool) -> Krylov:
-        is_chosen = PETSc.Options(self._user.prefix).hasName("pc_type")
-        is_direct |= self._system.compact.getSize()[0] <= DIRECT_SIZE and not is_chosen
+        chosen = PETSc.Options(self._user.prefix)
+        _check_options(chosen)
+        is_small = self._system.compact.getSize()[0] <= DIRECT_SIZE
+        is_direct |= is_small and not chosen.hasName("pc_type")
         return SaddleKrylov(self._system, self.gauge, self.snes.getKSP(), is_direct)
 
     def _search(self, x: PETSc.Vec, y: PETSc.Vec, F: PETSc.Vec) -> float | None:
@@ -83,3 +86,15 @@ class SaddleNewton(Newton):
         for vector in along, whole, force:
             vector.destroy()
         return length
+
+
+def _check_options(chosen: PETSc.Options) -> None:
+    """Raise if a user's Krylov method or preconditioner does not suit a `Triangle`."""
+    if (method := chosen.getString("ksp_type", "gmres")) not in _METHODS:
+        raise ValueError(
+            f"The ksp_type {method} does not suit a flow, whose preconditioner is not symmetric "
+            f"and stands on the right: take one of {', '.join(_METHODS)}."
+        )
+    if (kind := chosen.getString("pc_type", "mg")) == "fieldsplit":
+        raise ValueError("A flow is split into its fields already: pc_type is the velocity's.")
+    PETSc.PC().create(PETSc.COMM_SELF).setType(kind)  # In a callback its message would be lost.

@@ -117,7 +117,9 @@ class Solver:
 
     def _where_nan(self) -> str:
         system = self._system
-        message = "The law is NaN or infinite somewhere, at every gradient: check its coefficients"
+        message = (
+            "The law is NaN or infinite somewhere, or 0, at every gradient: check its coefficients"
+        )
         if system.relaxation.u is not None:
             message += ", and give u a first guess at which it is finite"
         if isinstance(system.law, InverseLaw) and system.width > 1:

@@ -8,6 +8,7 @@ from ..backend.matrices.by_component import Components
 from ..laws.relaxation import Relaxation
 from ..operators.divergence import Divergence
 from ..operators.smoothing_map import SmoothingMap
+from ..solvers.gauge import ROUNDING
 from ..spaces.discretization import Discretization
 from ..terms.load_pressure import LoadPressure
 from ..terms.pressure import Pressure
@@ -63,7 +64,7 @@ class FlowSystem(System):
 
     def start_from(self, start: Start) -> None:
         """Set u, and π if `start` is a pair."""
-        if isinstance(start, tuple) and len(start) == 2:
+        if isinstance(start, tuple | list) and len(start) == 2:
             start, pressure = start
             inherit(self.pressure.value, pressure, "The pressure in start", "the pressure's")
         super().start_from(start)
@@ -109,12 +110,20 @@ class FlowSystem(System):
         """Return the coarse spaces of the velocity."""
         return FlowSpaces(self.discrete, self.relaxation, self.unknowns, self._equations, enough)
 
+    def blur(self) -> np.ndarray:
+        """Count also the speed that the rounding of the pressure drives."""
+        discrete = self.discrete
+        fluidity = discrete.comm.allreduce(self.schur.smooth_weights().sum()) / discrete.volume
+        return super().blur() + ROUNDING * self._pressure_size() * fluidity * discrete.diameter
+
     def blurred_slopes(self) -> np.ndarray:
         """Return the strain rate whose stress is lost in the rounding of the pressure."""
-        pressure = self.pressure.vector
-        size = np.sqrt(pressure.dot(pressure) / pressure.size)
         viscosity = self.discrete.mean(self.relaxation.sizes())
-        return self.relaxation.balanced(_BLURRED * size / viscosity)
+        return self.relaxation.balanced(_BLURRED * self._pressure_size() / viscosity)
+
+    def _pressure_size(self) -> float:
+        pressure = self.pressure.vector
+        return float(np.sqrt(pressure.dot(pressure) / pressure.size))
 
     def _evaluate(self, out: PETSc.Vec) -> None:
         super()._evaluate(self._velocity)

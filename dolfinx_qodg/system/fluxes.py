@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..backend.mpi.ranks import local_size
 from ..backend.mpi.sharing import new_function
+from ..operators.smoothed_divergence import push_on_walls, work_of
 from ..schemes.scheme import Stiffness
 from ..spaces.boundary import Boundary
 from ..spaces.layout import Layout
@@ -22,7 +23,9 @@ def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
     load = system.terms.load.right_side
     result = new_function(load.values.function_space)
     for pressure in system.terms.pressures:
-        fem.assemble_vector(result.x.array, pressure.against_smoothed())
+        fem.assemble_vector(
+            result.x.array, work_of(system.discrete, pressure.value, system.E.space)
+        )
     result.x.array[:] *= -1
     for stress in stresses:
         fem.assemble_vector(result.x.array, stress.against(result.function_space))
@@ -50,6 +53,8 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
         return np.asarray(rows[: layout.index_map.size_local].sum(axis=0))
 
     flux = tested(load.on_sides(chosen & ~fixed), one)
+    for pressure in system.terms.pressures:
+        flux += push_on_walls(system.discrete, pressure.value, chosen)
     if isinstance(system.unknowns, FreeNodes):
         flux += _at_fixed_nodes(system, system.unknowns, defect, fixed)
     flux -= system.E.wall_forces(defect, chosen)

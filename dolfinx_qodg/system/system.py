@@ -205,6 +205,10 @@ class System:
         nudged = _NUDGED * self.relaxation.numbers.pivot * self.discrete.diameter
         return np.asarray(np.maximum(nudged, _LEAST_VALUE))
 
+    def blur(self) -> np.ndarray:
+        """Return the change in each component that rounding explains, as far as that is known."""
+        return self.terms.load.blur()
+
     def blurred_slopes(self) -> np.ndarray:
         """Return the gradients that the rounding of other unknowns hides."""
         return np.zeros(self.width)

@@ -18,8 +18,8 @@ from ..backend.matrices.products import Product, transposed
 from ..backend.mpi.numbering import owned_vector
 from ..backend.mpi.sharing import new_function, shared_space
 from ..meshes.mapping import jacobians, orientations
-from ..operators.divergence import divergence_blocks, divergence_load
 from ..operators.loads import CellIntegral, PointSource
+from ..operators.smoothed_divergence import work_blocks, work_of
 from ..operators.smoothing_map import SmoothingMap
 from ..spaces.bubbles import bubbles
 from ..spaces.discretization import Discretization
@@ -39,10 +39,10 @@ class LoadPressure(PressureTerm):
         self._E = E
         self._bubbles = fields = bubbles(discrete.dim, discrete.degree)
         Q = discrete.space(fields.degree - 1, True)
-        self._q = new_function(Q)
+        self.value = new_function(Q)
         self._divergences = fields.divergences(Q.ufl_element().basix_element.points)
         self._signs = orientations(discrete.mesh)
-        self._form = divergence_load(discrete, self._q, E.space)
+        self._form = work_of(discrete, self.value, E.space)
         self._on_smoothed = new_function(E.space)
         self._smoothed_vector = owned_vector(self._on_smoothed)
         self._vector = E.transpose.createVecLeft()
@@ -58,7 +58,7 @@ class LoadPressure(PressureTerm):
         self._slopes = [discrete.compiler.form(slope) for slope in slopes if not slope.empty()]
         if self._slopes:
             self._by_u = BlockDiagonal(Q, discrete.broken)
-            self._tested = divergence_blocks(discrete, Q, E.space)
+            self._tested = work_blocks(discrete, Q, E.space)
 
     def read(self) -> None:
         """Evaluate the term with the current coefficients."""
@@ -66,10 +66,6 @@ class LoadPressure(PressureTerm):
         for source in self._load.right_side.sources:
             np.add.at(self._fixed_part, source.cells, self._at_points(source))
         self._evaluate()
-
-    def against_smoothed(self) -> fem.Form:
-        """Return the form (q, div w) on W_k."""
-        return self._form
 
     def is_affine(self) -> bool:
         """Tell whether the load is."""
@@ -139,7 +135,7 @@ class LoadPressure(PressureTerm):
 
     def _evaluate(self) -> None:
         nodes = self._nodes(self._fixed_part + self._moments(self._varying))
-        self._q.x.array[: nodes.size] = nodes.ravel()
+        self.value.x.array[: nodes.size] = nodes.ravel()
         assemble_into(self._on_smoothed, self._form)
         self._on_smoothed.x.scatter_reverse(la.InsertMode.add)
         self._E.transpose.mult(self._smoothed_vector, self._vector)

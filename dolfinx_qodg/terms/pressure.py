@@ -6,7 +6,8 @@ from dolfinx import fem
 
 from ..backend.matrices.products import SumOfProducts, transposed
 from ..backend.mpi.numbering import owned_vector
-from ..operators.divergence import Divergence, divergence_blocks, divergence_load
+from ..operators.divergence import Divergence
+from ..operators.smoothed_divergence import work_blocks
 from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from .term import PressureTerm
@@ -16,8 +17,7 @@ class Pressure(PressureTerm):
     """It does not depend on u.
 
     Attributes:
-        value: π.
-        vector: Its owned values.
+        vector: The owned values of π.
         matrix: Takes them to (π, div E z).
     """
 
@@ -25,18 +25,13 @@ class Pressure(PressureTerm):
         self, discrete: Discretization, divergence: Divergence, E: SmoothingMap, value: fem.Function
     ) -> None:
         self._discrete = discrete
-        self._W = E.space
         self.value = value
         self.vector = owned_vector(value)
         self.matrix = transposed(divergence.matrix)
         if discrete.is_curved:
-            self._blocks = divergence_blocks(discrete, divergence.space, E.space)
+            self._blocks = work_blocks(discrete, divergence.space, E.space)
             self._product = SumOfProducts([(1.0, [E.transpose, transposed(self._blocks.shell())])])
             self.matrix = self._product.matrix
-
-    def against_smoothed(self) -> fem.Form:
-        """Return the form (π, div w) on W_k."""
-        return divergence_load(self._discrete, self.value, self._W)
 
     def is_affine(self) -> bool:
         """It is."""

@@ -71,8 +71,6 @@ class Term(Protocol):
 
 
 class PressureTerm(Term, Protocol):
-    """A term -(q, div E z), which the estimator and the fluxes count with the load."""
+    """A term -(q, div E z) of a broken `value` q, which the estimator and the fluxes count too."""
 
-    @abstractmethod
-    def against_smoothed(self) -> fem.Form:
-        """Return the form (q, div w) on W_k."""
+    value: fem.Function

@@ -106,7 +106,7 @@ def refined_once(msh, k, p, scheme="ldg"):
     [(2, "ldg", 6), (1, "ldg", 24), (3, "ldg", 8), (1, "cr", 12), (2, "cr", 12)],
 )
 def test_velocity_and_pressure_have_the_rate_k(k, scheme, cells, p):
-    _, rates = refined_once(shuffled_mesh(2, cells), k, p, scheme)
+    _, rates = refined_once(qodg.refine(shuffled_mesh(2, cells // 2)), k, p, scheme)
     assert all(rates > k - 0.15)
 
 
@@ -170,7 +170,7 @@ def test_poiseuille_flow_is_exact_with_its_forces(scheme):
     assert_small(largest(problem.boundary_flux(boundary(msh))), 1e5 * size, 1e-11)
 
 
-def test_the_walls_of_a_curved_tank_carry_its_weight():
+def test_a_fluid_rests_between_curved_slip_walls_that_carry_its_weight():
     msh = annulus(True, 0).problem.u.function_space.mesh
     V = space(msh, 2, (2,))
     walls = boundary(msh)
@@ -179,4 +179,4 @@ def test_the_walls_of_a_curved_tank_carry_its_weight():
     problem.solve()
     assert_same(problem.boundary_flux(walls), [0, 9810 * integral(1 * dx(msh))], 1e-9)
     assert_small(abs(integral(problem.pressure * dx)), 9810, 1e-11)
-    assert largest(owned(problem.u)) < 1e-4 * 9810
+    assert_small(largest(owned(problem.u)), 9810, 1e-11)

@@ -78,7 +78,8 @@ def test_a_long_channel_takes_no_more_iterations_than_a_box():
     options = {"pc_type": "mg", "snes_rtol": 1e-8}
     problem = qodg.StokesProblem(V, LINEAR, [], dirichlet=inflow, petsc_options=options)
     assert flows.iterations(problem) < 70
-    direct = qodg.StokesProblem(V, LINEAR, [], dirichlet=inflow, petsc_options={"pc_type": "lu"})
+    exactly = {"ksp_type": "preonly", "pc_type": "lu"}
+    direct = qodg.StokesProblem(V, LINEAR, [], dirichlet=inflow, petsc_options=exactly)
     assert_same(problem.u, direct.solve(), 1e-6)
     assert_same(problem.pressure, direct.pressure, 1e-6)
 
@@ -154,6 +155,8 @@ def test_data_that_do_not_conserve_mass_are_refused_with_the_excess():
         ((2,), {"scheme": "iidg"}, "one of ldg, cr"),
         ((2,), {"scheme": "sip"}, "one of ldg, cr"),
         ((2,), {"scheme": "cr", "alpha": 0}, "alpha > 0"),
+        ((2,), {"petsc_options": {"ksp_type": "minres"}}, "does not suit a flow"),
+        ((2,), {"petsc_options": {"pc_type": "fieldsplit"}}, "split into its fields"),
     ],
 )
 def test_bad_input(shape, options, message):
@@ -208,6 +211,16 @@ def test_short_steps_do_not_lock_a_flow(steps):
         assert clock.solves < 90
         errors.append(COMM.allreduce(fem.assemble_scalar(error)) / integral(exact**2 * dx))
     assert errors[-1] < min(1.05 * errors[0], 0.1**2)
+
+
+def test_water_at_rest_takes_long_steps():
+    u, v = unknown_in(space(shuffled_mesh(2, 3), 2, (2,)))
+    clock = qodg.Clock(u)
+    L = -1000 * (9.81 * v[1] + dot(clock.rate(u), v)) * dx
+    problem = qodg.StokesProblem(u.function_space, qodg.Law(lambda D: 2e-3 * D, 2), L, u=u)
+    finish(clock, problem, 5, tolerance=1e-3)
+    assert clock.solves < 25
+    assert_small(largest(owned(u)), 9.81 * 5, 1e-11)
 
 
 def test_a_resumed_flow_equals_the_uninterrupted_one(folder):
