@@ -48,7 +48,7 @@ def draw(seed: int) -> Draw:
     cells = int(random.choice([6, 18])) if dim == 2 else 4
     p = float(random.choice([1.2, 1.5, 2, 3, 4]))
     sides = random.choice(SIDES, 2 * dim).tolist()
-    drag, inertia, weight = (float(random.choice([0, size])) for size in (100, 1, 1e5))
+    drag, inertia, weight = (float(random.choice([0, size])) for size in (100, 0.05, 1e5))
     return Draw(
         dim, k, scheme, cells, p, sides, drag, inertia, weight, *10 ** random.uniform(-8, 8, 3)
     )

@@ -29,10 +29,13 @@ def default_options(size: int, ranks: int) -> dict[str, object]:
     return _factorization("", ranks) if size <= DIRECT_SIZE else {"pc_type": "mg"}
 
 
-def algebraic_options(size: int, ranks: int) -> dict[str, object]:
-    """Return those for a scalar matrix that has no coarse spaces."""
+def algebraic_options(system: System, matrix: PETSc.Mat, has_inclusions: bool) -> dict[str, object]:
+    """Return those for a scalar, symmetric matrix that has no coarse spaces."""
+    size = matrix.getSize()[0]
     if size <= DIRECT_SIZE:
-        return _factorization("", ranks)
+        return _factorization("", matrix.comm.size)
+    if has_inclusions and size <= _AFFORDABLE[system.dim]:
+        return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
     return _gamg("", False, _STRONG_LINK / 2, _ALMOST_ONE) | {"mg_levels_ksp_max_it": 2}
 
 
@@ -141,14 +144,16 @@ class Multigrid:
             options[f"{up}pc_asm_local_blocks"] = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE
         if bottom.getSize()[1] <= DIRECT_SIZE:
             return options | _factorization("mg_coarse_", self.finest.comm.size)
-        if self._is_cut and bottom.getSize()[1] <= _AFFORDABLE[dim]:
+        # GAMG's aggregates would span the materials.
+        is_exact = self._is_cut or self._hierarchy.has_inclusions()
+        if is_exact and bottom.getSize()[1] <= _AFFORDABLE[dim]:
             return options | {
                 "mg_coarse_pc_type": factors,
                 "mg_coarse_pc_factor_mat_solver_type": "mumps",
             }
-        # Each aggregate should have room for all soft modes, but must not span two materials.
+        # Each aggregate must have room for all soft modes, or its matrix is singular.
         is_soft = self._hierarchy.has_soft_modes()
-        threshold = -1 if is_soft and not self._hierarchy.has_inclusions() else _STRONG_LINK
+        threshold = -1 if is_soft else _STRONG_LINK
         return options | _gamg("mg_coarse_", is_soft, threshold, undamped)
 
     def wants_patches(self) -> bool:

@@ -127,3 +127,6 @@ class Constrained(System, Protocol):
     @property
     def schur(self) -> Schur:
         """What stands in for the Schur complement."""
+
+    def has_inclusions(self) -> bool:
+        """Tell whether stiff bodies may move freely in a soft material."""

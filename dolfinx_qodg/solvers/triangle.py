@@ -54,7 +54,8 @@ class Triangle:
             self._darcy_pc = PETSc.PC().create(pc.comm)
             self._darcy_pc.setOptionsPrefix(prefix)
             self._darcy_pc.setOperators(matrix, matrix)
-            with inserted(prefix, algebraic_options(matrix.getSize()[0], pc.comm.size)):
+            options = algebraic_options(self._system, matrix, self._system.has_inclusions())
+            with inserted(prefix, options):
                 self._darcy_pc.setFromOptions()
                 self._darcy_pc.apply(self._sources, self._seepage)
 

@@ -13,7 +13,7 @@ from ..spaces.discretization import Discretization
 from ..terms.load_pressure import LoadPressure
 from ..terms.pressure import Pressure
 from ..terms.viscous_penalty import ViscousPenalty, flow_alpha
-from .hierarchy import FlowSpaces
+from .hierarchy import FlowSpaces, has_contrast
 from .incompressibility import Incompressibility
 from .schur import Schur
 from .system import Start, System, Terms
@@ -109,6 +109,10 @@ class FlowSystem(System):
     def hierarchy(self, enough: int) -> FlowSpaces:
         """Return the coarse spaces of the velocity."""
         return FlowSpaces(self.discrete, self.relaxation, self.unknowns, self._equations, enough)
+
+    def has_inclusions(self) -> bool:
+        """Tell whether the fluid's viscosity varies much by itself."""
+        return has_contrast(self.discrete.comm, self.relaxation)
 
     def blur(self) -> np.ndarray:
         """Count also the speed that the rounding of the pressure drives."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -155,12 +156,17 @@ class FlowSpaces(CoarseSpaces):
 
     def has_inclusions(self) -> bool:
         """Tell whether the fluid's viscosity varies much by itself."""
-        (least,), (most,) = extremes(self._cells.comm, self._relaxation.sizes()[:, :1])
-        return bool(most > _CONTRAST * least)
+        return has_contrast(self._cells.comm, self._relaxation)
 
     def is_uneven(self) -> bool:
         """Deny it, as a flow's penalty is linear."""
         return False
+
+
+def has_contrast(comm: MPI.Comm, relaxation: Relaxation) -> bool:
+    """Tell whether the law's size varies so much that aggregates must not span it."""
+    (least,), (most,) = extremes(comm, relaxation.sizes()[:, :1])
+    return bool(most > _CONTRAST * least)
 
 
 def _spaces(discrete: Discretization, has_bubbles: bool) -> Iterator[_Space]:
