@@ -1,7 +1,8 @@
 """The rates of a flow, what a gradient in its load does, and the iterations of its solver.
 
     mpirun -n 3 python benchmarks/flows.py rates
-    mpirun -n 3 python benchmarks/flows.py iterations
+    python benchmarks/flows.py iterations
+    mpirun -n 8 python benchmarks/flows.py ranks
 
 The rates are those of the last refinement, for a smooth solution with delta = 0. The iterations
 take the error of a linear law down to 1e-8, from cold.

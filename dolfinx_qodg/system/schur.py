@@ -27,7 +27,8 @@ from .unknowns import Unknowns
 _WAVES = 10.0  # About the least eigenvalue of -Δ, times the square of the diameter.
 _SEEPING = 300.0  # Below this diam² / (ν κ) the viscosity rules. In a square it is about 50.
 _SHARP = 30.0  # Below this contrast at a node, it rules at an interface too.
-_YIELD = 2.0  # The mobility of a node on an interface, against h² over the stiffer ν.
+# The mobility of a node on an interface, against h² over the stiffer ν. These are fitted.
+_YIELD = {2: 2.0, 3: 0.1}
 _LEAK = 3.0  # What a pocket in the stiffest material yields, against its volume over that ν.
 _STALE = 2.0  # That matrix serves until κ has changed its shape by this factor.
 _LEAST_MOBILITY = 1e-3  # Against that of a node whose neighbours stand still.
@@ -104,7 +105,7 @@ class Schur:
         if not is_seeping and maximum(discrete.comm, contrasts) <= _SHARP:
             return None
 
-        tied = _YIELD * self._alone(stiffest) * (1 - 1 / contrasts)
+        tied = _YIELD[discrete.dim] * self._alone(stiffest) * (1 - 1 / contrasts)
         factor = self._typical(in_cells)
         mobilities = (in_cells[:, None] / contrasts**2 + tied) / factor
         changes = np.abs(np.log(mobilities / self._mobilities))

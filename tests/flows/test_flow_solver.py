@@ -1,5 +1,6 @@
 """Flows as engineers pose them: published ones, units, materials, changes and bad input."""
 
+import drawn_flows
 import flows
 import meshio
 import numpy as np
@@ -69,6 +70,12 @@ def test_the_iterations_stay_flat_and_bear_a_contrast(material):
     assert plain < min(1.3 * first, 70)
     for contrast in 1e6, 1e-6:
         assert flows.iterations(flows.two_fluids(fine, 2, material, contrast)) < 3 * plain
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [6, 9, 11])
+def test_a_drawn_flow_is_about_as_exact_as_the_plain_one(seed):
+    assert all(drawn_flows.ratios(drawn_flows.draw(seed)) < drawn_flows.FACTOR)
 
 
 def test_a_long_channel_takes_no_more_iterations_than_a_box():
