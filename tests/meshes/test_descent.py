@@ -74,7 +74,7 @@ def test_a_start_travels_with_its_cells(dim, is_local):
             random_function(space(coarse, 2)),
             pose(space(fine, 2), "ldg", 2.0, 0.0, []),
         )
-        problem.system.unknowns.interpolate(start)
+        problem.system.start_from(start)
         moments = [
             integral(u**2 * (1 + ufl.SpatialCoordinate(u.function_space.mesh)[0]) * ufl.dx)
             for u in (problem.u, start)
