@@ -21,6 +21,7 @@ _DAMPING = 0.8  # Across ranks a sweep is Jacobi's, and undamped it only flips t
 # With the factor 1 PETSc sweeps alike rows as blocks, and takes a lone entry below 2e-14 for zero,
 # in any units. A vector's matrix has been scaled, but a scalar's must avoid that path.
 _ALMOST_ONE = 1 - 1e-9
+_SPARE = 200  # Percent of room for MUMPS. On many ranks it outgrows its own estimate.
 _STRONG_LINK = 0.02  # GAMG joins no nodes whose entry is smaller, against their diagonal.
 
 
@@ -35,7 +36,7 @@ def algebraic_options(system: System, matrix: PETSc.Mat, has_inclusions: bool) -
     if size <= DIRECT_SIZE:
         return _factorization("", matrix.comm.size)
     if has_inclusions and size <= _AFFORDABLE[system.dim]:
-        return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+        return _mumps("", "cholesky")
     return _gamg("", False, _STRONG_LINK / 2, _ALMOST_ONE) | {"mg_levels_ksp_max_it": 2}
 
 
@@ -53,6 +54,14 @@ def _gamg(prefix: str, is_soft: bool, threshold: float, omega: float) -> dict[st
         "mg_levels_pc_sor_omega": omega,
     }
     return {prefix + name: value for name, value in options.items()}
+
+
+def _mumps(prefix: str, factors: str) -> dict[str, object]:
+    return {
+        f"{prefix}pc_type": factors,
+        f"{prefix}pc_factor_mat_solver_type": "mumps",
+        f"{prefix}mat_mumps_icntl_14": _SPARE,
+    }
 
 
 def _factorization(prefix: str, ranks: int) -> dict[str, object]:
@@ -147,10 +156,7 @@ class Multigrid:
         # GAMG's aggregates would span the materials.
         is_exact = self._is_cut or self._hierarchy.has_inclusions()
         if is_exact and bottom.getSize()[1] <= _AFFORDABLE[dim]:
-            return options | {
-                "mg_coarse_pc_type": factors,
-                "mg_coarse_pc_factor_mat_solver_type": "mumps",
-            }
+            return options | _mumps("mg_coarse_", factors)
         # Each aggregate must have room for all soft modes, or its matrix is singular.
         is_soft = self._hierarchy.has_soft_modes()
         threshold = -1 if is_soft else _STRONG_LINK

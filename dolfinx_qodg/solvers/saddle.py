@@ -31,6 +31,11 @@ class SaddleKrylov(Krylov):
     _system: Constrained
     _gauge: SaddleGauge
 
+    def recover(self) -> bool:
+        """Do so. An inner preconditioner that fails shows as NaN, and counts as too weak."""
+        has_failed = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+        return super().recover() or has_failed
+
     def abandon(self) -> None:
         """Give up a multigrid cycle that an error cut short, and never free it."""
         self._triangle.inner.incRef()

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from helpers import (
     COMM,
+    ROOT,
     assert_same,
     assert_same_field,
     assert_small,
@@ -20,6 +21,7 @@ from helpers import (
     make_mesh,
     owned,
     rectangle,
+    run,
     shuffled_mesh,
     space,
     unknown_in,
@@ -76,6 +78,14 @@ def test_the_iterations_stay_flat_and_bear_a_contrast(material):
 @pytest.mark.parametrize("seed", [6, 9, 11])
 def test_a_drawn_flow_is_about_as_exact_as_the_plain_one(seed):
     assert all(drawn_flows.ratios(drawn_flows.draw(seed)) < drawn_flows.FACTOR)
+
+
+@pytest.mark.serial
+def test_the_iterations_are_the_same_on_eight_ranks():
+    count = 'flows.iterations(flows.two_fluids(flows.box(3, 6), 2, "sinker", 1e6))'
+    job = "-c", f"import flows; flows.say({count})"
+    one, eight = (int(run(*job, ranks=n, cwd=ROOT / "benchmarks").stdout) for n in (1, 8))
+    assert eight < 1.2 * one
 
 
 def test_a_long_channel_takes_no_more_iterations_than_a_box():
