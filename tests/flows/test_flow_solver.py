@@ -81,11 +81,15 @@ def test_a_drawn_flow_is_about_as_exact_as_the_plain_one(seed):
 
 
 @pytest.mark.serial
-def test_the_iterations_are_the_same_on_eight_ranks():
-    count = 'flows.iterations(flows.two_fluids(flows.box(3, 6), 2, "sinker", 1e6))'
-    job = "-c", f"import flows; flows.say({count})"
-    one, eight = (int(run(*job, ranks=n, cwd=ROOT / "benchmarks").stdout) for n in (1, 8))
-    assert eight < 1.2 * one
+def test_a_rough_solve_takes_as_many_iterations_on_eight_ranks():
+    script = """
+import flows
+problem = flows.two_fluids(flows.box(3, 6), 2, "sinker", 1e6)
+problem.solve(tolerance=2)
+flows.say(problem.linear_iterations)
+"""
+    one, eight = (int(run("-c", script, ranks=n, cwd=ROOT / "benchmarks").stdout) for n in (1, 8))
+    assert abs(eight - one) <= 3
 
 
 def test_a_long_channel_takes_no_more_iterations_than_a_box():
