@@ -2,6 +2,8 @@
 
 import weakref
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.sparse import coo_array
@@ -39,3 +41,17 @@ def pieces(mesh: Mesh) -> tuple[int, np.ndarray]:
     if len(names) == 1:
         _connected.add(mesh)
     return len(names), np.searchsorted(names, of_cells)
+
+
+def pieces_without(mesh: Mesh, cells: np.ndarray) -> tuple[int, np.ndarray]:
+    """Return the number of pieces that hold none of some owned cells, and each cell's or -1."""
+    count, piece = pieces(mesh)
+    is_left = mesh.comm.allreduce(np.bincount(piece[cells], minlength=count)) == 0
+    return int(is_left.sum()), np.where(is_left, is_left.cumsum() - 1, -1)[piece]
+
+
+def first_cells(comm: MPI.Comm, piece: np.ndarray) -> np.ndarray:
+    """Return this rank's among some cells, of which each of those pieces has one."""
+    found, cells = np.unique(piece, return_index=True)
+    taken = np.concatenate([[-1], *comm.allgather(found)[: comm.rank]])
+    return np.asarray(cells[~np.isin(found, taken)])

@@ -29,22 +29,21 @@ class Divergence:
         self._element = self.space.ufl_element().basix_element
         sides = discrete.sides
         rule = sides.tables
-        is_outer = (sides.opposite == np.arange(len(sides.opposite))).reshape(sides.slots.shape)
-        self.cells, facets = np.nonzero(is_outer)
+        self.cells, facets = np.nonzero(sides.is_outer)
         self._slots = sides.slots[self.cells, facets]
         self._tests = np.array([tabulate(self._element, x).T * rule.weights for x in rule.points])
         self._outer_tests = self._tests[facets]
 
         normals = self._normals()
         whole = normals[self.cells, facets]
-        normals[is_outer & ~discrete.boundary.sides] = 0
+        normals[sides.is_outer & ~discrete.boundary.sides] = 0
         if (walls := discrete.walls) is not None:
             on_walls = normals[walls.cells, walls.facets]
             normals[walls.cells, walls.facets] = np.matvec(walls.projectors, on_walls)
         self._fixed = normals[self.cells, facets]
         self._areas = np.linalg.norm(whole, axis=2)
         self.unfixed = (np.linalg.norm(whole - self._fixed, axis=2) / self._areas).max(axis=1)
-        self.matrix = self._assembled(normals, is_outer)
+        self.matrix = self._assembled(normals)
 
     def of_data(self) -> np.ndarray:
         """Return what the data add as last read, by owned cell and basis function."""
@@ -83,10 +82,11 @@ class Divergence:
         )
         return np.asarray(result)
 
-    def _assembled(self, normals: np.ndarray, is_outer: np.ndarray) -> PETSc.Mat:
+    def _assembled(self, normals: np.ndarray) -> PETSc.Mat:
         """Subtract ⟨{q}, [[u · n]]⟩ from (div u, q)."""
         discrete = self._discrete
         rule = discrete.sides.tables
+        is_outer = discrete.sides.is_outer
         numbering = Numbering.of(discrete.broken)
         own = self._in_cells()
         entries = [own]

@@ -17,6 +17,7 @@ from ..backend.mpi.numbering import Numbering, joined
 from ..backend.mpi.ranks import local_size, summed
 from ..backend.mpi.sharing import shared_space
 from ..backend.reference import SIMPLEX, barycentric, interpolation, lagrange, tabulate
+from ..meshes.pieces import first_cells
 from .discretization import Discretization
 from .elements import gauss_element, polynomials, smoother_element
 from .layout import Layout
@@ -60,13 +61,7 @@ class CrouzeixRaviart:
         marks = discrete.boundary.nodes(self.layout) > 0
         count, piece = discrete.unanchored
         if self.has_bubbles and count:
-            found, first = np.unique(piece, return_index=True)
-            is_mine = np.isin(
-                found,
-                np.concatenate([[-1], *discrete.comm.allgather(found)[: discrete.comm.rank]]),
-                invert=True,
-            )
-            marks[self.layout.cells[first[is_mine], -1]] = True
+            marks[self.layout.cells[first_cells(discrete.comm, piece), -1]] = True
         return np.asarray(summed(self.layout.index_map, marks) > 0)
 
     def embedding(self, columns: Numbering) -> Embedding:

@@ -37,7 +37,7 @@ from ..meshes.geometry import (
     simplex_volumes,
 )
 from ..meshes.mapping import bent_cells, check_not_inverted, degree_of, positions
-from ..meshes.pieces import pieces
+from ..meshes.pieces import pieces_without
 from .boundary import Boundary
 from .cell_measures import CellMeasures
 from .dirichlet import Condition
@@ -303,10 +303,7 @@ class Discretization:
     @cached_property
     def unanchored(self) -> tuple[int, np.ndarray]:
         """The number of pieces of the mesh without a `fixed` facet, and each cell's or -1."""
-        count, piece = pieces(self.mesh)
-        anchors = np.bincount(piece[np.nonzero(self.boundary.fixed)[0]], minlength=count)
-        is_free = self.comm.allreduce(anchors) == 0
-        return int(is_free.sum()), np.where(is_free, is_free.cumsum() - 1, -1)[piece]
+        return pieces_without(self.mesh, np.nonzero(self.boundary.fixed)[0])
 
     @property
     def operator_dx(self) -> ufl.Measure:

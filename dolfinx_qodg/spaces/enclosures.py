@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..backend.reference import mass
-from ..meshes.pieces import pieces
+from ..meshes.pieces import pieces_without
 from .discretization import Discretization
 
 
@@ -17,10 +17,7 @@ class Enclosures:
 
     def __init__(self, discrete: Discretization, open_cells: np.ndarray) -> None:
         self._comm = discrete.comm
-        count, piece = pieces(discrete.mesh)
-        is_closed = self._comm.allreduce(np.bincount(piece[open_cells], minlength=count)) == 0
-        self.count = int(is_closed.sum())
-        self.of_cell = np.where(is_closed, is_closed.cumsum() - 1, -1)[piece]
+        self.count, self.of_cell = pieces_without(discrete.mesh, open_cells)
         element = discrete.gradients.ufl_element().basix_element
         self._weights = discrete.volumes[:, None] * mass(element).sum(axis=0)
         self._weights[discrete.bent.cells] = discrete.bent.mass(element).sum(axis=1)
@@ -42,12 +39,6 @@ class Enclosures:
         if self.count:
             by_cell = moments.reshape(self._weights.shape)
             by_cell -= self.densities(np.einsum("ci->c", by_cell))[:, None] * self._weights
-
-    def anchors(self) -> np.ndarray:
-        """Return this rank's among some cells, of which each has one."""
-        found, cells = np.unique(self.of_cell, return_index=True)
-        taken = np.concatenate([[-1], *self._comm.allgather(found)[: self._comm.rank]])
-        return np.asarray(cells[~np.isin(found, taken)])
 
     def densities(self, by_cell: np.ndarray) -> np.ndarray:
         """Return for each owned cell the sum over its enclosure by the volume, or else 0."""

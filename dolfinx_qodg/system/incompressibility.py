@@ -12,6 +12,7 @@ import numpy as np
 from ..backend.matrices.products import multiplied_out
 from ..backend.matrices.saddle import Saddle
 from ..backend.matrices.sparse import shell
+from ..meshes.pieces import first_cells
 from ..operators.divergence import Divergence
 from ..solvers.continuation import DataError
 from ..spaces.discretization import Discretization
@@ -107,7 +108,7 @@ class Incompressibility:
         on_broken = multiplied_out(self._pressure.matrix).transpose(PETSc.Mat())
         gradient = self._unknowns.restricted(on_broken).transpose(PETSc.Mat())
         held = 0 * self._moments
-        cells = self.enclosures.anchors()
+        cells = first_cells(self._discrete.comm, self.enclosures.of_cell)
         nodes = self._divergence.space.dofmap.list
         held.array[nodes[cells, 0]] = self._schur.smooth_weights()[cells]
         return self.saddle.matrix(multiplied_out(self._inner), gradient, self.constraint, held)

@@ -190,8 +190,7 @@ def penalized_facets(discrete: Discretization) -> Facets:
     sides = discrete.sides
     sizes = discrete.facet_sizes
     rule = discrete.sides.tables
-    is_outer = (sides.opposite == np.arange(len(sides.opposite))).reshape(sides.slots.shape)
-    is_natural = is_outer & (sides.slots == 0)
+    is_natural = sides.is_outer & (sides.slots == 0)
     areas = np.where(is_natural, 0.0, sizes.areas) if is_natural.any() else sizes.areas
     return Facets(
         rule.on, sides.across, sides.slots, rule.weights, rule.basis, sizes.lengths, areas
@@ -211,9 +210,14 @@ def _only(facets: Facets, sides: np.ndarray) -> Facets:
 
 def _spread(function: fem.Function, sizes: np.ndarray) -> None:
     """Give each vertex the largest value of its cells, as E carries a jump into all of them."""
-    dofmap = function.function_space.dofmap
+    V = function.function_space
     for a, column in enumerate(sizes.T):
-        values = np.zeros(local_size(dofmap.index_map))
-        for corner in dofmap.list[: len(sizes)].T:
-            np.maximum.at(values, corner, column)
-        function.x.array[a :: dofmap.bs] = largest(dofmap.index_map, values)
+        function.x.array[a :: V.dofmap.bs] = largest_around(V, column)
+
+
+def largest_around(V: fem.FunctionSpace, by_cell: np.ndarray) -> np.ndarray:
+    """Return for each local node the largest of its cells' values, which are not negative."""
+    values = np.zeros(local_size(V.dofmap.index_map))
+    for nodes in V.dofmap.list[: len(by_cell)].T:
+        np.maximum.at(values, nodes, by_cell)
+    return largest(V.dofmap.index_map, values)

@@ -19,12 +19,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ..backend.mpi.ranks import largest, local_size
 from ..laws.relaxation import Relaxation
 from ..probing.ratchet import Ratchet
 from ..spaces.discretization import Discretization
 from .load import FixedLoad
-from .penalty import add_by_side, penalized_facets
+from .penalty import add_by_side, largest_around, penalized_facets
 from .stress import Stress
 from .term import Blocks, Term
 
@@ -165,11 +164,8 @@ class ViscousPenalty(Term):
 
     def at_nodes(self, by_cell: np.ndarray) -> np.ndarray:
         """Return the largest value around each node, by owned cell and node."""
-        dofmap = self._continuous.dofmap
-        nodes = dofmap.list[: len(by_cell)]
-        values = np.zeros(local_size(dofmap.index_map))
-        np.maximum.at(values, nodes.ravel(), by_cell.repeat(nodes.shape[1]))
-        return np.asarray(largest(dofmap.index_map, values)[nodes])
+        nodes = self._continuous.dofmap.list[: len(by_cell)]
+        return np.asarray(largest_around(self._continuous, by_cell)[nodes])
 
     def jumps(self) -> np.ndarray:
         """Return [[u]] by owned cell, facet, node and component."""

@@ -118,6 +118,7 @@ class Sides:
 
     Attributes:
         opposite: The side across each, as (d + 1) · cell + facet. On the boundary it is itself.
+        is_outer: Marks those on the boundary, by cell and facet.
         across: The node across each of a side's nodes. On the boundary it is itself.
         slots: The row of a side's Dirichlet data. Off Γ_D it is 0, a row of zeros.
         sizes: The `Sizes` for a loop.
@@ -142,6 +143,7 @@ class Sides:
         cells = num_cells(V.mesh)
         self.tables = tables(element, degree)
         self.opposite = _opposite_sides(facets, cells)
+        self.is_outer = (self.opposite == np.arange(len(self.opposite))).reshape(cells, dim + 1)
         self.across = _nodes_across(V, self.tables, vertices, self.opposite)
         self.slots = np.zeros((cells, dim + 1), dtype=np.uint32)
         self.slots[is_fixed] = np.arange(1, 1 + np.count_nonzero(is_fixed))

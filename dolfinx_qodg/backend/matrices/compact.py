@@ -109,8 +109,7 @@ class Compact:
         size = self._cells.blocks.shape[1]
         own = numbering.unknowns(numbering.cells[:cells]).reshape(cells, 1, size)
         across = numbering.unknowns(sides.across).reshape(cells, facets, 1, side_entries)
-        is_on_boundary = sides.opposite == np.arange(len(sides.opposite))
-        across[is_on_boundary.reshape(cells, facets)] = -1
+        across[sides.is_outer] = -1
         candidates = self._by_row(own, across, -1)
         return Sparse(candidates.reshape(-1, candidates.shape[2]), numbering, sides.width)
 
