@@ -44,7 +44,7 @@ MUMPS = {
     "pc_type": "cholesky",  # MUMPS pivots, and so takes a symmetric indefinite matrix.
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 40,
-    "snes_rtol": 1e-4,  # Against the residual of the coarser solution.
+    "snes_rtol": 1e-2,  # Of the coarser solution's residual. More steps leave the error as it is.
     "snes_stol": 0,
     "snes_error_if_not_converged": True,
 }

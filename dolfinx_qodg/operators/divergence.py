@@ -39,7 +39,7 @@ class Divergence:
         normals[sides.is_outer & ~discrete.boundary.sides] = 0
         if (walls := discrete.walls) is not None:
             on_walls = normals[walls.cells, walls.facets]
-            normals[walls.cells, walls.facets] = np.matvec(walls.projectors, on_walls)
+            normals[walls.cells, walls.facets] = np.einsum("sqab,sqb->sqa", walls.projectors, on_walls)
         self._fixed = normals[self.cells, facets]
         self._areas = np.linalg.norm(whole, axis=2)
         self.unfixed = (np.linalg.norm(whole - self._fixed, axis=2) / self._areas).max(axis=1)
@@ -48,8 +48,8 @@ class Divergence:
     def of_data(self) -> np.ndarray:
         """Return what the data add as last read, by owned cell and basis function."""
         result = np.zeros((self._discrete.num_cells, self._element.dim))
-        outflow = np.vecdot(self._fixed, self._discrete.data.at_points[self._slots])
-        np.add.at(result, self.cells, np.matvec(self._outer_tests, outflow))
+        outflow = np.einsum("sqa,sqa->sq", self._fixed, self._discrete.data.at_points[self._slots])
+        np.add.at(result, self.cells, np.einsum("siq,sq->si", self._outer_tests, outflow))
         return result
 
     def speeds(self) -> np.ndarray:

@@ -5,7 +5,7 @@ iidg   g = ∇_h u
 sip    g = G u, and the left side gains (S(R u) - S(0), ∇_h(E z - z))
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 from petsc4py import PETSc
@@ -15,6 +15,8 @@ import ufl
 from dolfinx import fem, la
 from ufl.core.expr import Expr
 
+from ..backend.compilation.compiler import Form
+from ..backend.matrices.action import Action, Stored
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.forms import assemble_into, set_form
 from ..backend.matrices.products import Product, transposed
@@ -25,6 +27,8 @@ from ..operators.gradient import Gradient, GradientMaps
 from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from .scheme import Pairing, Scheme, Stiffness
+
+_LARGEST_STORED = 2000  # Entries of a cell's block. Only vectors in 3D, from degree 2 on, have more.
 
 
 def primal_scheme(
@@ -95,8 +99,12 @@ class Flux:
         spaces: list[fem.FunctionSpace],
         integrand: Callable[..., Expr],
         is_smoothed: bool = False,
-    ) -> fem.Form:
-        """Compile an integral of this flux, given as a function of a test and a trial function."""
+        held: Sequence[fem.Function] = (),
+    ) -> Form:
+        """Compile an integral of this flux, given as a function of a test and a trial function.
+
+        Any further Functions in it are `held`.
+        """
         discrete = self._discrete
         relaxation = self._relaxation
 
@@ -105,7 +113,7 @@ class Flux:
             return integrand(*(ufl.Argument(V, i) for i, V in enumerate(spaces))) * dx
 
         key = "primal", name, self._has_offset, relaxation.key
-        return discrete.form(key, write, spaces, [self.gradient.value, *relaxation.inputs])
+        return discrete.form(key, write, spaces, [self.gradient.value, *relaxation.inputs, *held])
 
     def against(self, W: fem.FunctionSpace) -> fem.Form:
         """Return the form of the flux against the gradients of W_k."""
@@ -169,22 +177,11 @@ class SmoothedFlux:
         self.gradient = flux.gradient
         self._form = flux.against(W)
 
-        def transpose(
-            name: str, rows: fem.FunctionSpace, slope: Callable[[Expr], Expr]
-        ) -> tuple[BlockDiagonal, fem.Form]:
-            form = flux.form(name, [rows, W], lambda T, w: ufl.inner(slope(T), ufl.grad(w)), True)
-            return BlockDiagonal(rows, W), form
-
-        self._parts = [transpose("smoothed tangent", discrete.gradients, flux.slope)]
+        self._parts = [_against(flux, "smoothed tangent", flux.slope, discrete.gradients, W)]
         if flux.u is not None:
-            self._parts.append(
-                transpose(
-                    "smoothed by u",
-                    discrete.broken,
-                    lambda du: ufl.derivative(flux.value, flux.u, du),
-                )
-            )
-        self.tangent, *self._by_u = (transposed(blocks.shell()) for blocks, _ in self._parts)
+            by_u = partial(ufl.derivative, flux.value, flux.u)
+            self._parts.append(_against(flux, "smoothed by u", by_u, discrete.broken, W))
+        self.tangent, *self._by_u = (part.matrix for part in self._parts)
         self._result = new_function(W)
         self._vector = owned_vector(self._result)
 
@@ -200,5 +197,23 @@ class SmoothedFlux:
 
     def linearize(self) -> None:
         """Assemble the tangent at the current gradient."""
-        for blocks, form in self._parts:
-            set_form(blocks, form)
+        for part in self._parts:
+            part.assemble()
+
+
+def _against(
+    flux: Flux,
+    name: str,
+    slope: Callable[[Expr], Expr],
+    steps: fem.FunctionSpace,
+    W: fem.FunctionSpace,
+) -> Stored | Action:
+    """Return the matrix that takes a step to a derivative of the flux, against ∇W_k."""
+
+    def integrand(step: Expr, w: Expr) -> Expr:
+        return ufl.inner(slope(step), ufl.grad(w))
+
+    if steps.element.space_dimension * W.element.space_dimension <= _LARGEST_STORED:
+        return Stored(flux.form(name, [steps, W], integrand, True), steps, W)
+    step = new_function(steps)
+    return Action(flux.form(name, [W], partial(integrand, step), True, [step]), step, W)

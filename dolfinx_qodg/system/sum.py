@@ -49,23 +49,25 @@ class Sum(Equations):
     """The equations that some terms add up to.
 
     Attributes:
-        has_sides: Whether any of them may act on the jumps.
+        has_sides: Whether there are any `on_jumps`, those of the terms that may act on them.
     """
 
-    def __init__(self, discrete: Discretization, terms: Sequence[Term], has_sides: bool) -> None:
+    def __init__(
+        self, discrete: Discretization, terms: Sequence[Term], on_jumps: Sequence[Term]
+    ) -> None:
         V = discrete.broken
         self._terms = terms
         self._width = discrete.width
-        self.has_sides = has_sides
+        self.has_sides = bool(on_jumps)
         self.cells = BlockDiagonal(V, V)
-        self._compact = Compact(discrete.sides, self.cells)
+        self._compact = Compact(discrete.sides, self.cells, all(t.is_nodal() for t in on_jumps))
         self.compact = self._compact.matrix
         self.sweep = self._compact
         # The inverses of the factors that `compact` has, and F' has not.
         self._per_row = Factors(discrete.comm, owned_sizes(V), discrete.width)
         self._per_column = Factors(discrete.comm, owned_sizes(V), discrete.width)
 
-        products = [self._on_sides()] if has_sides else []
+        products = [self._on_sides()] if on_jumps else []
         for term in terms:
             term.add_derivative(products)
         self._products = SumOfProducts(products, discrete.workspace)
@@ -102,9 +104,6 @@ class Sum(Equations):
 
     def _multiply(self, rows: np.ndarray, columns: np.ndarray) -> None:
         """Multiply the blocks by a factor for each component, and pass their values on."""
-        if self._width > 1:
-            sides = [self._compact.blocks] if self.has_sides else []
-            for blocks in self.cells.blocks, *sides:
-                nodes = blocks.shape[-1] // self._width
-                blocks *= np.tile(np.outer(rows, columns), (nodes, nodes))
+        if ((factors := np.outer(rows, columns)) != 1).any():
+            self._compact.scale(factors)
         self._compact.changed()

@@ -89,7 +89,7 @@ class System:
         self.holds_u = relaxation.u is not None or terms.load.holds_u
         self._all = terms.in_order()
         self._ratchets = [ratchet for term in self._all for ratchet in term.ratchets()]
-        whole = Sum(discrete, self._all, has_sides=bool(terms.penalties or terms.others))
+        whole = Sum(discrete, self._all, on_jumps=[*terms.penalties, *terms.others])
         self._equations = unknowns.equations(whole)
         self.jacobian = self._equations.jacobian
         self.compact = self._equations.compact

@@ -20,7 +20,8 @@ class Blocks(NamedTuple):
         cells: A positive matrix on each owned cell, which need only be near the derivative. Add
             another, such as one that `set_form` has filled, by `cells.add`.
         sides: By owned cell and facet, a matrix from the jump at the side's nodes and components
-            to the residual there. These count in the Jacobian too, so they must be exact.
+            to the residual there. These count in the Jacobian too, so they must be exact. If
+            each term on the jumps `is_nodal`, there are only their diagonals.
     """
 
     cells: BlockDiagonal
@@ -52,6 +53,10 @@ class Term(Protocol):
 
     def is_affine(self) -> bool:
         """Tell whether one Newton step would do."""
+        return False
+
+    def is_nodal(self) -> bool:
+        """Tell whether its blocks on the sides are diagonal."""
         return False
 
     @abstractmethod

@@ -127,6 +127,10 @@ class ViscousPenalty(Term):
         """With fixed weights it is, and they are fixed if the law and the load are affine."""
         return True
 
+    def is_nodal(self) -> bool:
+        """Tell whether there are no walls, which mix the components."""
+        return self._discrete.walls is None
+
     def add_residual(self, F: PETSc.Vec) -> None:
         """Add J(u; ·)."""
         add_by_side(self._discrete, self._forces(), F)
@@ -134,11 +138,11 @@ class ViscousPenalty(Term):
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Write J' by side."""
         sides = blocks.sides
-        entries = np.arange(sides.shape[2])
-        sides[:, :, entries, entries] = self._weights.repeat(self._discrete.width, axis=2)
+        diagonals = sides if sides.ndim == 3 else np.einsum("cfkk->cfk", sides)
+        diagonals[:] = self._weights.repeat(self._discrete.width, axis=2)
         if (walls := self._discrete.walls) is not None:
             here = walls.cells, walls.facets
-            sides[here] = walls.sandwich(sides[here] * np.eye(len(entries)))
+            sides[here] = walls.sandwich(sides[here] * np.eye(sides.shape[2]))
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""

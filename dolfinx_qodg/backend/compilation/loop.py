@@ -78,6 +78,8 @@ class Loop:
 
 def _variant(argument: object) -> object:
     """Return what of an argument asks for other machine code, and is cheaper than its type."""
+    if isinstance(argument, np.ndarray):
+        return argument.ndim
     return argument if isinstance(argument, Fixed) else argument is None
 
 

@@ -9,6 +9,7 @@ How to read them:
 - `sizes` holds constants: a loop is compiled for each element, and its short ranges are unrolled.
   A helper that takes its ranges from `sizes` is faster than one that takes them from an array.
 - An optional argument is None if it is absent, and `if … is not None` is settled at compilation.
+  So is a test of an array's `ndim`.
 - A loop allocates nothing, and so has no array expressions. `scratch` gives it small work arrays.
 - Vectors are flat. `indices.py` says where each value lies in them.
 

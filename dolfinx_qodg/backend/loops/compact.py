@@ -1,7 +1,7 @@
 """The product and the Gauss-Seidel sweep of A = C + Σ_sides traceᵀ B jump.
 
-`C` has a block for each cell, and `B` one for each cell and facet. A sweep solves with
-D = C + Σ_f traceᵀ B trace, the block of a cell with itself.
+`C` has a block for each cell, and `B` one for each cell and facet. If those of `B` are diagonal,
+it has one axis less. A sweep solves with D = C + Σ_f traceᵀ B trace, a cell's block with itself.
 """
 
 import numpy as np
@@ -62,7 +62,7 @@ def write_diagonal(
         for f in range(sizes.facets):
             times = _times_in_block(sizes, sides, c, f)
             for k in range(sizes.side_entries):
-                diagonal[inside(sizes, c, f, k)] += times * B[c, f, k, k]
+                diagonal[inside(sizes, c, f, k)] += times * _side_entry(B, c, f, k, k)
 
 
 @Loop
@@ -129,7 +129,7 @@ def _own_block(
         for k in range(sizes.side_entries):
             row = in_cell(sizes, f, k)
             for s in range(sizes.side_entries):
-                D[row, in_cell(sizes, f, s)] += times * B[c, f, k, s]
+                D[row, in_cell(sizes, f, s)] += times * _side_entry(B, c, f, k, s)
 
 
 @inlined
@@ -166,8 +166,17 @@ def _faces_ghost(sizes: Sizes, sides: SideTables, c: int, f: int) -> bool:
 
 
 @inlined
+def _side_entry(B: np.ndarray, c: int, f: int, k: int, s: int) -> float:
+    if B.ndim == 3:
+        return B[c, f, k] if k == s else 0.0
+    return B[c, f, k, s]
+
+
+@inlined
 def _row_times(sizes: Sizes, B: np.ndarray, c: int, f: int, k: int, values: np.ndarray) -> float:
     """Return entry k of a side's block times some values on that side."""
+    if B.ndim == 3:
+        return B[c, f, k] * values[k]
     total = 0.0
     for s in range(sizes.side_entries):
         total += B[c, f, k, s] * values[s]

@@ -22,12 +22,12 @@ class Compact:
     """C + Σ_sides traceᵀ B jump.
 
     Attributes:
-        blocks: B by cell and facet.
+        blocks: B by cell and facet, or if it `is_diagonal` its diagonal.
         matrix: The whole, as a shell.
         jump_part: The sum alone, as a shell.
     """
 
-    def __init__(self, sides: Sides, cells: BlockDiagonal) -> None:
+    def __init__(self, sides: Sides, cells: BlockDiagonal, is_diagonal: bool = False) -> None:
         self._sides = sides
         self._cells = cells
         self._comm = sides.comm
@@ -35,8 +35,8 @@ class Compact:
         # By facet, the entries of a cell that lie on it.
         on = sides.tables.on
         self._rows = (on[..., None] * sides.width + np.arange(sides.width)).reshape(len(on), -1)
-        side_entries = self._rows.shape[1]
-        self.blocks = np.zeros((*sides.slots.shape, side_entries, side_entries))
+        self._is_diagonal = is_diagonal
+        self.blocks = np.zeros(sides.slots.shape + self._rows.shape[1:] * (1 if is_diagonal else 2))
         sizes = [owned_sizes(sides.space)] * 2
         self.matrix = shell(self._comm, sizes, mult=self._mult, getDiagonal=self._get_diagonal)
         self.jump_part = shell(
@@ -51,6 +51,12 @@ class Compact:
         self.matrix.assemble()
         if self._sparse is not None:
             self._fill(self._sparse)
+
+    def scale(self, factors: np.ndarray) -> None:
+        """Multiply the entries by factors for the component of their row and of their column."""
+        for blocks, is_diagonal in (self._cells.blocks, False), (self.blocks, self._is_diagonal):
+            tiled = np.tile(factors, [blocks.shape[-1] // len(factors)] * 2)
+            blocks *= tiled.diagonal() if is_diagonal else tiled
 
     def sparse(self) -> PETSc.Mat:
         """Return the matrix as AIJ. It follows every change from now on."""
@@ -105,7 +111,7 @@ class Compact:
     def _new_sparse(self) -> Sparse:
         sides = self._sides
         numbering = Numbering.of(sides.space)
-        cells, facets, side_entries, _ = self.blocks.shape
+        cells, facets, side_entries = self.blocks.shape[:3]
         size = self._cells.blocks.shape[1]
         own = numbering.unknowns(numbering.cells[:cells]).reshape(cells, 1, size)
         across = numbering.unknowns(sides.across).reshape(cells, facets, 1, side_entries)
@@ -115,13 +121,16 @@ class Compact:
 
     def _fill(self, sparse: Sparse) -> None:
         own = self._cells.blocks.copy()
+        sides = self.blocks
+        if self._is_diagonal:
+            sides = sides[..., None] * np.eye(sides.shape[2])
         for f, rows in enumerate(self._rows):
-            own[:, rows[:, None], rows] += self.blocks[:, f]
-        sparse.fill(self._by_row(own, -self.blocks, 0.0))
+            own[:, rows[:, None], rows] += sides[:, f]
+        sparse.fill(self._by_row(own, -sides, 0.0))
 
     def _by_row(self, own: np.ndarray, across: np.ndarray, none: float) -> np.ndarray:
         """Lay out each row: the cell's own columns, and then those across each facet."""
-        cells, facets, side_entries, _ = self.blocks.shape
+        cells, facets, side_entries = self.blocks.shape[:3]
         size = own.shape[2]
         result = np.full((cells, size, size + facets * side_entries), none, dtype=own.dtype)
         result[:, :, :size] = own
