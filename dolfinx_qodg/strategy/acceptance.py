@@ -51,6 +51,8 @@ def examine(stages: Stages, x: PETSc.Vec, given: Given) -> Rejection | None:
     if not (system.is_as_posed() and stages.suits(used, wanted)):
         return Rejection("it solves an equation on the way, and not the given one")
 
+    if system.terms.load.blur().any():  # The rounding at another u excuses nothing here.
+        system.terms.load.read_rounding()
     sizes, noise, _ = gauge.sizes(x)
     bound = max(_MARGIN * stages.newton.allowed_error(stages.tolerance), _LEAST_BOUND)
     fails = ~(residuals <= bound * sizes + _MARGIN * noise)

@@ -20,6 +20,7 @@ from .stages import Stages, gradient_sizes
 from .ways import Plan, Way, has_one_solution
 
 _MOSTLY = 0.5  # A root at which the law is not monotone in more of the cells is never returned.
+_SAME_BLUR = 0.5  # Readings of the rounding that differ by a smaller share excuse the same.
 
 
 class Solver:
@@ -135,8 +136,9 @@ class Solver:
         for way in ways:
             if failures:
                 self._go_to(guess, x)
+            blur = self._system.terms.load.blur()
             rejection = self._attempt(way, x)
-            if rejection and not failures and self._system.terms.load.read_rounding():
+            if rejection and (not failures or blur.any()) and self._finds_other_blur(blur):
                 self._go_to(guess, x)
                 rejection = self._attempt(way, x)
             if rejection is None:
@@ -155,6 +157,12 @@ class Solver:
         if best is None or not self._settle_for(roots[best], x):
             self._go_to(guess, x)
             raise ConvergenceError(explanation(stages, failures))
+
+    def _finds_other_blur(self, assumed: np.ndarray) -> bool:
+        """Tell whether the load's rounding, where a way has ended, is not what that assumed."""
+        load = self._system.terms.load
+        load.read_rounding()
+        return not np.allclose(load.blur(), assumed, rtol=_SAME_BLUR, atol=0)
 
     def _settle_for(self, root: PETSc.Vec, x: PETSc.Vec) -> bool:
         """Take a root with a warning, if the law is monotone in most of its cells."""
