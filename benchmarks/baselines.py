@@ -140,6 +140,19 @@ def sines(mesh: Mesh) -> Expr:
     return ufl.grad(math.prod(ufl.sin(ufl.pi * x) for x in ufl.SpatialCoordinate(mesh)))
 
 
+def inherit(child: fem.Function, parent: fem.Function) -> None:
+    """Interpolate from the mesh that was refined."""
+    V, source = child.function_space, parent.function_space
+    dim = V.mesh.topology.dim
+    element = V.ufl_element().basix_element
+    points = (barycentric(element.points) @ child_corners(dim)).reshape(-1, dim + 1)[:, 1:]
+    coarse = parent.x.array.reshape(-1, V.dofmap.bs)[source.dofmap.list[: num_cells(source.mesh)]]
+    nodes = V.dofmap.list[: num_cells(V.mesh)].ravel()
+    values = tabulate(element, points) @ coarse
+    child.x.array.reshape(-1, V.dofmap.bs)[nodes] = values.reshape(len(nodes), V.dofmap.bs)
+    child.x.scatter_forward()
+
+
 def conforming_p2(meshes: list[Mesh], p: float) -> Result:
     """Solve for `sines` in 3D with continuous P2, Newton and GAMG, nested like P1."""
     result = None
@@ -158,11 +171,7 @@ def conforming_p2(meshes: list[Mesh], p: float) -> Result:
             **OPTIONS,
         )
         if result is not None:
-            element = V.ufl_element().basix_element
-            points = (barycentric(element.points) @ child_corners(3)).reshape(-1, 4)[:, 1:]
-            coarse = result.u.x.array[result.u.function_space.dofmap.list[: num_cells(mesh) // 8]]
-            values = coarse @ tabulate(element, points).T
-            u.x.array[V.dofmap.list[: num_cells(mesh)].ravel()] = values.ravel()
+            inherit(u, result.u)
         exponents, result = stages(p) if result is None else [p], Result(u)
         for exponent.value in exponents:
             problem.solve()

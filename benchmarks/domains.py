@@ -26,7 +26,12 @@ def polyhedron(dim: int) -> mesh.Mesh:
     """Return a square or an octahedron around its centre, with its corners on the unit sphere."""
     points = np.vstack([np.zeros(dim), np.eye(dim), -np.eye(dim)])
     corners = itertools.product(*([1 + axis, 1 + dim + axis] for axis in range(dim)))
-    cells = np.array([[0, *ends] for ends in corners])
+    return distributed(points, np.array([[0, *ends] for ends in corners]))
+
+
+def distributed(points: np.ndarray, cells: np.ndarray) -> mesh.Mesh:
+    """Return the mesh of some simplices, which every rank gives."""
+    dim = points.shape[1]
     own = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
     element = basix.ufl.element("P", ["triangle", "tetrahedron"][dim - 2], 1, shape=(dim,))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)

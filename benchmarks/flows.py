@@ -2,6 +2,7 @@
 
     mpirun -n 3 python benchmarks/flows.py rates
     python benchmarks/flows.py iterations
+    python benchmarks/flows.py convection
     mpirun -n 8 python benchmarks/flows.py ranks
 
 The rates are those of the last refinement, for a smooth solution with delta = 0. The iterations
@@ -10,6 +11,8 @@ take the error of a linear law down to 1e-8, from cold.
 
 import argparse
 import itertools
+import math
+from typing import Any
 
 from mpi4py import MPI
 
@@ -88,6 +91,18 @@ def two_fluids(domain: mesh.Mesh, k: int, material: str, contrast: float) -> qod
     return qodg.StokesProblem(V, law, L * ufl.dx, petsc_options=options)
 
 
+def cavity(domain: mesh.Mesh, k: int, reynolds: float, **options: Any) -> qodg.StokesProblem:
+    """Pose a box whose lid drives a Newtonian fluid, fastest in the middle and with the speed 1."""
+    dim = domain.topology.dim
+    V = fem.functionspace(domain, ("DG", k, (dim,)))
+    u, (*along, height) = fem.Function(V), ufl.SpatialCoordinate(domain)
+    speed = ufl.conditional(height > 1 - 1e-9, math.prod(16 * (x - x**2) ** 2 for x in along), 0)
+    lid = qodg.Dirichlet(ufl.as_vector([speed] + [0] * (dim - 1)), rim(domain))
+    inertia = fem.Constant(domain, float(reynolds)) * ufl.grad(u) * u
+    L = -ufl.dot(inertia, ufl.TestFunction(V)) * ufl.dx
+    return qodg.StokesProblem(V, qodg.Law(lambda D: 2 * D, 2), L, u=u, dirichlet=lid, **options)
+
+
 def iterations(problem: qodg.StokesProblem) -> int:
     """Solve, and return the Krylov method's."""
     problem.solve()
@@ -131,6 +146,20 @@ def print_iterations(coarser: int) -> None:
         say(f"| {dim} | {k} | {cells}, {2 * cells}, {4 * cells} | {plain} | {' | '.join(pairs)} |")
 
 
+def print_convection(coarser: int) -> None:
+    """Print the Newton steps and all their iterations in the cavity, at degree 2."""
+    say("| d | Cells on a side | Re = 20 | 100 | 400 |")
+    say("|--:|--:|--:|--:|--:|")
+    for dim, cells in (2, 32), (2, 64), (2, 128), (3, 8):
+        domain = box(dim, max(2, cells >> coarser))
+        row = []
+        for reynolds in 20, 100, 400:
+            problem = cavity(domain, 2, reynolds, petsc_options={"pc_type": "mg"})
+            problem.solve()
+            row.append(f"{problem.newton_steps} / {problem.linear_iterations}")
+        say(f"| {dim} | {max(2, cells >> coarser)} | {' | '.join(row)} |")
+
+
 def print_ranks(coarser: int) -> None:
     """Print them for these ranks, with one fluid and with a stiff ball."""
     meshes = box(2, 64 >> coarser), box(3, 6 >> coarser)
@@ -139,7 +168,12 @@ def print_ranks(coarser: int) -> None:
 
 
 if __name__ == "__main__":
-    tables = {"rates": print_rates, "iterations": print_iterations, "ranks": print_ranks}
+    tables = {
+        "rates": print_rates,
+        "iterations": print_iterations,
+        "convection": print_convection,
+        "ranks": print_ranks,
+    }
     layout = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=layout)
     parser.add_argument("table", choices=list(tables))

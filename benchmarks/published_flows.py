@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from domains import distributed
 from scipy.spatial import Delaunay
 
 import dolfinx_qodg as qodg
@@ -52,14 +52,6 @@ class Result(NamedTuple):
 def velocities(domain: mesh.Mesh, k: int) -> fem.FunctionSpace:
     """Return the space of degree k."""
     return fem.functionspace(domain, ("DG", k, (domain.topology.dim,)))
-
-
-def triangles(points: np.ndarray, cells: np.ndarray) -> mesh.Mesh:
-    """Distribute a mesh."""
-    own = slice(None if COMM.rank == 0 else 0)
-    element = basix.ufl.element("P", "triangle", 1, shape=(2,))
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return mesh.create_mesh(COMM, cells[own], element, points[own], partitioner)
 
 
 def glacier(experiment: str, kilometres: int, levels: int, k: int = 2) -> Result:
@@ -109,7 +101,7 @@ def annulus(slips: bool, levels: int, k: int = 2) -> Result:
     points = np.vstack([r * np.column_stack([np.cos(angles), np.sin(angles)]) for r in RADII])
     here, ahead = np.arange(sectors), np.roll(np.arange(sectors), -1)
     ring = np.hstack([[here, ahead, ahead + sectors], [here, ahead + sectors, here + sectors]]).T
-    domain = triangles(points, np.vstack([ring, ring + sectors]))
+    domain = distributed(points, np.vstack([ring, ring + sectors]))
 
     def circle(domain: mesh.Mesh, radius: float) -> np.ndarray:
         return mesh.locate_entities(domain, 1, lambda x: abs(np.hypot(*x[:2]) - radius) < NEAR)
@@ -144,7 +136,7 @@ def channel_with_cylinder() -> mesh.Mesh:
     grid = np.stack(np.meshgrid(along, np.linspace(0, CHANNEL[1], 9)), axis=-1).reshape(-1, 2)
     points = np.vstack([around, grid[np.linalg.norm(grid - CENTRE, axis=1) > 3 * RADIUS]])
     cells = Delaunay(points).simplices
-    return triangles(points, cells[(cells >= sectors).any(axis=1)].astype(np.int64))
+    return distributed(points, cells[(cells >= sectors).any(axis=1)].astype(np.int64))
 
 
 def cylinder(levels: int, k: int = 2) -> Result:

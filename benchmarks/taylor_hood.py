@@ -25,17 +25,14 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from baselines import OPTIONS, Result
+from baselines import OPTIONS, Result, inherit
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from domains import rim
 from ufl.core.expr import Expr
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.backend.mpi.ranks import num_cells
-from dolfinx_qodg.backend.reference import barycentric, tabulate
 from dolfinx_qodg.laws.constitutive import natural, power_law
-from dolfinx_qodg.meshes.refinement import child_corners
 
 COMM = MPI.COMM_WORLD
 P, DELTA = 1.5, 1e-3
@@ -95,19 +92,6 @@ def ours(coarse: mesh.Mesh, k: int, levels: int) -> qodg.StokesProblem:
         return qodg.StokesProblem(V, qodg.PowerLaw(P, DELTA), L, dirichlet=lid)
 
     return qodg.solve_nested(pose, coarse, levels)
-
-
-def inherit(child: fem.Function, parent: fem.Function) -> None:
-    """Interpolate from the mesh that was refined."""
-    V, source = child.function_space, parent.function_space
-    dim = V.mesh.topology.dim
-    element = V.ufl_element().basix_element
-    points = (barycentric(element.points) @ child_corners(dim)).reshape(-1, dim + 1)[:, 1:]
-    coarse = parent.x.array.reshape(-1, V.dofmap.bs)[source.dofmap.list[: num_cells(source.mesh)]]
-    nodes = V.dofmap.list[: num_cells(V.mesh)].ravel()
-    values = tabulate(element, points) @ coarse
-    child.x.array.reshape(-1, V.dofmap.bs)[nodes] = values.reshape(len(nodes), V.dofmap.bs)
-    child.x.scatter_forward()
 
 
 def hood(domain: mesh.Mesh, k: int, levels: int) -> Result:

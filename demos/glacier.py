@@ -10,7 +10,6 @@ of 500 m. In D it slides on a flat bed whose friction varies. The ice obeys Glen
 
 import argparse
 import math
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -20,7 +19,7 @@ from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.studies import command_line
+from dolfinx_qodg.studies import command_line, write_figure
 from dolfinx_qodg.studies.memory import check_memory
 
 THICKNESS, DENSITY, GRAVITY, SOFTNESS = 1000.0, 910.0, 9.81, 1e-16  # m, kg/m^3, m/s^2, 1/(Pa^3 a)
@@ -60,7 +59,7 @@ def pose(experiment: str, length: float, levels: int) -> qodg.StokesProblem:
     return qodg.StokesProblem(V, GLEN, L, u=u, dirichlet=qodg.Slip(bed))
 
 
-def draw(path: Path, x: np.ndarray, z: np.ndarray, speeds: np.ndarray, published: float) -> None:
+def draw(x: np.ndarray, z: np.ndarray, speeds: np.ndarray, published: float) -> Figure:
     """Draw the speed along x, which is given from the bed up, with the lines of equal flux."""
     figure = Figure(figsize=(6.4, 4.8), dpi=130, layout="constrained")
     top, side = figure.subplots(2, sharex=True, height_ratios=[1, 2])
@@ -73,7 +72,7 @@ def draw(path: Path, x: np.ndarray, z: np.ndarray, speeds: np.ndarray, published
     side.contour(x[1:] / 1000, z[1:], fluxes, 8, colors="white", linewidths=0.6)
     side.set(xlabel="x, km", ylabel="height, m", facecolor="lightgrey")
     figure.colorbar(shown, ax=side, label="speed along x, m/a", location="bottom")
-    figure.savefig(path)
+    return figure
 
 
 def main(args: argparse.Namespace) -> None:
@@ -91,8 +90,7 @@ def main(args: argparse.Namespace) -> None:
         f"{published} m/a. That took {problem.newton_steps} Newton steps."
     )
     qodg.write_vtk(args.output / "glacier.vtu", problem)
-    if MPI.COMM_WORLD.rank == 0:
-        draw(args.output / "glacier.png", x, z, speeds, published)
+    write_figure(args.output / "glacier.png", lambda: draw(x, z, speeds, published))
     command_line.say(f"Wrote {args.output / 'glacier'}.vtu and .png.")
 
 

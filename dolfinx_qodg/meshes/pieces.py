@@ -50,6 +50,12 @@ def pieces_without(mesh: Mesh, cells: np.ndarray) -> tuple[int, np.ndarray]:
     return int(is_left.sum()), np.where(is_left, is_left.cumsum() - 1, -1)[piece]
 
 
+def sums_by_piece(comm: MPI.Comm, count: int, piece: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Add up rows of values by owned cell, over each of those pieces: by piece and row."""
+    sums = [np.bincount(piece + 1, row, count + 1)[1:] for row in rows]
+    return np.asarray(comm.allreduce(np.column_stack(sums).astype(np.float64)))
+
+
 def first_cells(comm: MPI.Comm, piece: np.ndarray) -> np.ndarray:
     """Return this rank's among some cells, of which each of those pieces has one."""
     found, cells = np.unique(piece, return_index=True)

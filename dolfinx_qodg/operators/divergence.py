@@ -39,7 +39,9 @@ class Divergence:
         normals[sides.is_outer & ~discrete.boundary.sides] = 0
         if (walls := discrete.walls) is not None:
             on_walls = normals[walls.cells, walls.facets]
-            normals[walls.cells, walls.facets] = np.einsum("sqab,sqb->sqa", walls.projectors, on_walls)
+            normals[walls.cells, walls.facets] = np.einsum(
+                "sqab,sqb->sqa", walls.projectors, on_walls
+            )
         self._fixed = normals[self.cells, facets]
         self._areas = np.linalg.norm(whole, axis=2)
         self.unfixed = (np.linalg.norm(whole - self._fixed, axis=2) / self._areas).max(axis=1)
@@ -48,15 +50,20 @@ class Divergence:
     def of_data(self) -> np.ndarray:
         """Return what the data add as last read, by owned cell and basis function."""
         result = np.zeros((self._discrete.num_cells, self._element.dim))
-        outflow = np.einsum("sqa,sqa->sq", self._fixed, self._discrete.data.at_points[self._slots])
-        np.add.at(result, self.cells, np.einsum("siq,sq->si", self._outer_tests, outflow))
+        np.add.at(result, self.cells, np.einsum("siq,sq->si", self._outer_tests, self._outflow()))
         return result
 
-    def speeds(self) -> np.ndarray:
-        """Return ∫ |u_D| over each side on the boundary."""
+    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return ∫ |u_D| and ∫ |u_D · n| over each side on the boundary."""
         discrete = self._discrete
         speeds = np.linalg.norm(discrete.data.at_points[self._slots], axis=2)
-        return np.asarray(speeds * self._areas @ discrete.sides.tables.weights)
+        weights = discrete.sides.tables.weights
+        return speeds * self._areas @ weights, np.abs(self._outflow()) @ weights
+
+    def _outflow(self) -> np.ndarray:
+        """Return u_D · n ds by side on the boundary and point."""
+        data = self._discrete.data.at_points[self._slots]
+        return np.asarray(np.einsum("sqa,sqa->sq", self._fixed, data))
 
     def _normals(self) -> np.ndarray:
         """Return n ds by owned cell, facet, point and direction."""

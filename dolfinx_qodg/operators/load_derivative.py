@@ -7,6 +7,8 @@ They see u itself and are tested with E z. That pairing is indefinite, so the pe
 Each component has its own r.
 """
 
+from functools import cached_property
+
 import basix
 import numpy as np
 import ufl
@@ -29,6 +31,7 @@ class LoadDerivative:
         blocks: A positive matrix near -∂L/∂u on each cell, without any term that has a gradient.
         couplings: |K| times the size of the derivative, by owned cell, equation and unknown.
         varies: Whether the derivative holds u.
+        has_gradients: Whether `blocks` leaves out any term on a cell.
     """
 
     def __init__(
@@ -48,10 +51,16 @@ class LoadDerivative:
         self.blocks = BlockDiagonal(V, V)
 
         no_gradients = {ufl.grad(a): ufl.zero(*ufl.grad(a).ufl_shape) for a in (du, w)}
-        local = [
+        in_cells = [
             s for s in slopes if s.integrals()[0].integral_type() in ("cell", "exterior_facet")
         ]
-        local = [ufl.replace(slope, {**no_gradients, w: v}) for slope in local]
+        local = [ufl.replace(slope, {**no_gradients, w: v}) for slope in in_cells]
+        self._in_cells = [ufl.replace(slope, {w: v}) for slope in in_cells]
+        self.has_gradients = any(
+            not a.equals(b) for a, b in zip(local, self._in_cells, strict=True)
+        )
+        self._compiler = compiler
+        self._V = V
         self._local = [compiler.form(form) for form in local if not form.empty()]
         self.varies = any(u in slope.coefficients() for slope in slopes)
         self._is_current = False
@@ -79,6 +88,19 @@ class LoadDerivative:
         blocks = self.blocks.blocks.reshape(cells, size // width, width, size // width, width)
         blocks *= np.where(np.einsum("ciaia->ca", blocks) > 0, 1, -1)[:, None, :, None, None]
         self._is_current = True
+
+    def omitted(self) -> np.ndarray | None:
+        """Return what `blocks` lacks of -∂L/∂u on each cell, or None if no term has a gradient."""
+        if not self.has_gradients:
+            return None
+        whole = BlockDiagonal(self._V, self._V)
+        set_form(whole, *self._whole_forms)
+        whole.add(self.blocks)
+        return np.negative(whole.blocks, out=whole.blocks)
+
+    @cached_property
+    def _whole_forms(self) -> list[fem.Form]:
+        return [self._compiler.form(form) for form in self._in_cells]
 
     def sizes(self, stiffness: np.ndarray) -> np.ndarray:
         """Return r |K| by owned cell and component, for the law's size in the same layout.

@@ -1,5 +1,6 @@
 """A picture of a function in 2D. Each rank colours the pixels in its own cells."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,6 +32,17 @@ def new_figure(width: float = 6.0, height: float = 4.8) -> "Figure":
     return Figure(figsize=(width, height), dpi=130, layout="constrained")
 
 
+def write_figure(
+    path: PathLike, draw: Callable[[], "Figure"], comm: MPI.Comm = MPI.COMM_WORLD
+) -> None:
+    """Have rank 0 draw a matplotlib figure and write it, whole or not at all. Collective."""
+
+    def write(draft: Path) -> None:
+        draw().savefig(draft, format=draft.suffix[1:] or "png")
+
+    write_on_root(comm, path, write)
+
+
 def plot(
     path: PathLike,
     function: fem.Function | Mesh | TaggedMesh,
@@ -46,12 +58,12 @@ def plot(
     """
     picture = Picture(function, mesh, streamlines)
 
-    def draw(draft: Path) -> None:
+    def draw() -> "Figure":
         figure = new_figure(height=float(np.clip(0.8 + 4.2 * picture.aspect, 2.2, 6.0)))
         picture.draw(figure, figure.add_subplot(title=title))
-        figure.savefig(draft, format=draft.suffix[1:] or "png")
+        return figure
 
-    write_on_root(picture.comm, path, draw)
+    write_figure(path, draw, picture.comm)
 
 
 class Picture:

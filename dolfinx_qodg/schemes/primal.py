@@ -28,7 +28,7 @@ from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from .scheme import Pairing, Scheme, Stiffness
 
-_LARGEST_STORED = 2000  # Entries of a cell's block. Only vectors in 3D, from degree 2 on, have more.
+_LARGEST_STORED = 2000  # Entries of a cell's block. Vectors in 3D have more, from degree 2 on.
 
 
 def primal_scheme(

@@ -66,6 +66,8 @@ class Krylov:
             map(chosen.hasName, ["ksp_type", "pc_type", *frugal])
         )
         self.options = self._defaults(size) | (frugal if self._frugal else {})
+        if system.may_convect:  # The multigrid cycle may become nonlinear.
+            self.options["ksp_type"] = "fgmres"
         if is_direct:
             self.options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         kind = chosen.getString("pc_type", str(self.options["pc_type"]))
@@ -180,6 +182,8 @@ class Krylov:
         self._gauge.calibrate()
         is_rescaled = self._system.width > 1 and self._balance(x, F)
         if self._multigrid:
+            if self._multigrid.follow_convection():
+                self.renew()
             self._multigrid.update(self._gauge.columns, is_rescaled)
         if self._is_explicit:
             self._multiply_out()

@@ -22,6 +22,7 @@ _DAMPING = 0.8  # Across ranks a sweep is Jacobi's, and undamped it only flips t
 # in any units. A vector's matrix has been scaled, but a scalar's must avoid that path.
 _ALMOST_ONE = 1 - 1e-9
 _SPARE = 200  # Percent of room for MUMPS. On many ranks it outgrows its own estimate.
+_SMOOTHABLE = 1.0  # Above this Péclet number a level is better factorised than smoothed.
 _STRONG_LINK = 0.02  # GAMG joins no nodes whose entry is smaller, against their diagonal.
 
 
@@ -30,12 +31,12 @@ def default_options(size: int, ranks: int) -> dict[str, object]:
     return _factorization("", ranks) if size <= DIRECT_SIZE else {"pc_type": "mg"}
 
 
-def algebraic_options(system: System, matrix: PETSc.Mat, has_inclusions: bool) -> dict[str, object]:
+def algebraic_options(system: System, matrix: PETSc.Mat) -> dict[str, object]:
     """Return those for a scalar, symmetric matrix that has no coarse spaces."""
     size = matrix.getSize()[0]
     if size <= DIRECT_SIZE:
         return _factorization("", matrix.comm.size)
-    if has_inclusions and size <= _AFFORDABLE[system.dim]:
+    if system.has_inclusions() and size <= _AFFORDABLE[system.dim]:
         return _mumps("", "cholesky")
     return _gamg("", False, _STRONG_LINK / 2, _ALMOST_ONE) | {"mg_levels_ksp_max_it": 2}
 
@@ -80,6 +81,32 @@ def _factorization(prefix: str, ranks: int) -> dict[str, object]:
     }
 
 
+def _sweeps(undamped: float) -> dict[str, object]:
+    """Smooth by Gauss-Seidel: forward on the way down, and backward on the way up."""
+    return {
+        "mg_levels_ksp_type": "preonly",
+        "mg_levels_pc_type": "sor",
+        "mg_levels_pc_sor_local_forward": True,
+        "mg_levels_pc_sor_omega": _DAMPING,
+        "mg_levels_up_ksp_type": "richardson",
+        "mg_levels_up_ksp_max_it": 1,
+        "mg_levels_up_pc_type": "sor",
+        "mg_levels_up_pc_sor_local_backward": True,
+        "mg_levels_up_pc_sor_omega": undamped,
+    }
+
+
+def _incomplete(prefix: str) -> dict[str, object]:
+    """Smooth by two steps of GMRES with ILU. With convection a sweep can diverge."""
+    options = {
+        "ksp_type": "gmres",
+        "ksp_max_it": 2,
+        "pc_type": "bjacobi",
+        "sub_pc_factor_zeropivot": 0.0,
+    }
+    return {prefix + name: value for name, value in options.items()}
+
+
 class _Sweep:
     """A KSP that is one sweep."""
 
@@ -98,12 +125,14 @@ class Multigrid:
         """Take the system's own sweep on the finest level, unless a user has tuned PETSc's."""
         enough = max(DIRECT_SIZE, _LEVEL_RATIO * _LEAST_SHARE * system.compact.comm.size)
         self._system = system
+        self._is_tuned = is_tuned
         self._hierarchy = system.hierarchy(enough)
         self._prolongations = self._hierarchy.prolongations
         self._sweep = None if is_tuned or not self._prolongations else self._hierarchy.sweep
         self.finest = system.compact if self._sweep else system.sparse()
         self._matrices: dict[int, PETSc.Mat] = {}
         self._has_patches = self._is_cut = False
+        self._is_convective = self._is_swept_away = False
 
     def install(self, pc: PETSc.PC) -> None:
         """Make a new PC this multigrid method."""
@@ -119,28 +148,23 @@ class Multigrid:
     def options(self) -> dict[str, object]:
         """Return the PETSc options of the smoothers and of the bottom solver."""
         bottom = self._prolongations[-1] if self._prolongations else self.finest
-        factors = "cholesky" if self._system.width == 1 else "lu"  # Coupling may be one-sided.
+        is_symmetric = self._system.width == 1 and not self._is_convective
+        factors = "cholesky" if is_symmetric else "lu"  # Coupling may be one-sided.
         undamped = _ALMOST_ONE if self._system.width == 1 else 1.0
-        options: dict[str, object] = {
-            "pc_mg_distinct_smoothup": True,
-            "mg_levels_ksp_type": "preonly",
-            "mg_levels_pc_type": "sor",
-            "mg_levels_pc_sor_local_forward": True,
-            "mg_levels_pc_sor_omega": _DAMPING,
-            "mg_levels_up_ksp_type": "richardson",
-            "mg_levels_up_ksp_max_it": 1,
-            "mg_levels_up_pc_type": "sor",
-            "mg_levels_up_pc_sor_local_backward": True,
-            "mg_levels_up_pc_sor_omega": undamped,
-            "mg_levels_up_sub_pc_type": factors,
-            "mg_levels_up_sub_pc_factor_mat_ordering_type": "nd",
-            "mg_levels_up_sub_pc_factor_zeropivot": 0.0,
-            "mg_coarse_ksp_type": "preonly",
-        }
-        dim = self._hierarchy.dim
-        up = f"mg_levels_{len(self._prolongations)}_up_"
+        options = {"pc_mg_distinct_smoothup": True} | _sweeps(undamped)
+        if self._is_convective and not self._is_tuned:
+            for level in range(1, len(self._prolongations)):  # The finest has no convection.
+                options |= _incomplete(f"mg_levels_{level}_") | _incomplete(
+                    f"mg_levels_{level}_up_"
+                )
+        bottom_options = self._bottom_options(bottom.getSize()[1], factors, undamped)
+        return options | self._top_options(factors) | bottom_options
+
+    def _top_options(self, factors: str) -> dict[str, object]:
+        options: dict[str, object] = {}
+        down = f"mg_levels_{len(self._prolongations)}_"
+        up = f"{down}up_"
         if self._sweep:
-            down = up.removesuffix("up_")
             for level in [down] if self._has_patches else [down, up]:
                 options[f"{level}ksp_type"] = "python"
                 options[f"{level}pc_type"] = "none"
@@ -148,19 +172,31 @@ class Multigrid:
                 options[f"{level}ksp_norm_type"] = "preconditioned"
         if self._has_patches:
             options[f"{up}ksp_type"] = "richardson"
+            options[f"{up}ksp_max_it"] = 1
             options[f"{up}pc_type"] = "asm"
-            options[f"{up}pc_asm_overlap"] = _PATCH_OVERLAP[dim]
+            options[f"{up}pc_asm_overlap"] = _PATCH_OVERLAP[self._hierarchy.dim]
             options[f"{up}pc_asm_local_blocks"] = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE
-        if bottom.getSize()[1] <= DIRECT_SIZE:
-            return options | _factorization("mg_coarse_", self.finest.comm.size)
+            options[f"{up}sub_pc_type"] = factors
+            options[f"{up}sub_pc_factor_mat_ordering_type"] = "nd"
+            options[f"{up}sub_pc_factor_zeropivot"] = 0.0
+        return options
+
+    def _bottom_options(self, size: int, factors: str, undamped: float) -> dict[str, object]:
+        prefix = "mg_coarse_"
+        options: dict[str, object] = {f"{prefix}ksp_type": "preonly"}
+        if size <= DIRECT_SIZE:
+            return options | _factorization(prefix, self.finest.comm.size)
         # GAMG's aggregates would span the materials.
-        is_exact = self._is_cut or self._hierarchy.has_inclusions()
-        if is_exact and bottom.getSize()[1] <= _AFFORDABLE[dim]:
-            return options | _mumps("mg_coarse_", factors)
+        is_exact = self._is_cut or self._is_swept_away or self._system.has_inclusions()
+        if is_exact and size <= _AFFORDABLE[self._hierarchy.dim]:
+            return options | _mumps(prefix, factors)
         # Each aggregate must have room for all soft modes, or its matrix is singular.
         is_soft = self._hierarchy.has_soft_modes()
-        threshold = -1 if is_soft else _STRONG_LINK
-        return options | _gamg("mg_coarse_", is_soft, threshold, undamped)
+        options |= _gamg(prefix, is_soft, -1 if is_soft else _STRONG_LINK, undamped)
+        if self._is_convective:  # It grows from level to level.
+            options[f"{prefix}pc_gamg_coarse_eq_limit"] = DIRECT_SIZE
+            options |= _incomplete(f"{prefix}mg_levels_")
+        return options
 
     def wants_patches(self) -> bool:
         """Tell whether patches are the next stronger method."""
@@ -183,6 +219,21 @@ class Multigrid:
         else:  # GAMG keeps its aggregates, which may no longer suit the matrix.
             return bool(self._prolongations) and self.options()["mg_coarse_pc_type"] == "gamg"
         return True
+
+    def follow_convection(self) -> bool:
+        """End at the first space whose convection defeats its smoother. Tell if a new PC is due."""
+        peclets = self._hierarchy.peclets()
+        if not peclets:
+            return False
+        before = self._is_convective, self._is_swept_away, len(self._prolongations)
+        self._is_convective = True
+        for depth, prolongation in enumerate(self._prolongations):
+            is_affordable = prolongation.getSize()[1] <= _AFFORDABLE[self._hierarchy.dim]
+            if peclets[depth] > _SMOOTHABLE and is_affordable:
+                self._is_swept_away = True
+                self._prolongations = self._prolongations[: depth + 1]
+                break
+        return before != (True, self._is_swept_away, len(self._prolongations))
 
     def update(self, units: np.ndarray, anyway: bool) -> None:
         """Renew the coarse matrices if they have changed much, for components in these units."""

@@ -26,6 +26,12 @@ class Hierarchy(Protocol):
     prolongations: list[PETSc.Mat]
     sweep: Sweeps | None
 
+    def peclets(self) -> list[float]:
+        """Read the convection. If it matters, return each space's Péclet number, and else none.
+
+        The coarse matrices then hold it from now on.
+        """
+
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the compact matrix on the first coarse space, or None if it is much as it was."""
 
@@ -38,9 +44,6 @@ class Hierarchy(Protocol):
     def has_soft_modes(self) -> bool:
         """Tell whether more than constants costs next to nothing."""
 
-    def has_inclusions(self) -> bool:
-        """Tell whether stiff bodies may move freely in a soft material."""
-
     def is_uneven(self) -> bool:
         """Tell whether the matrix's weights may vary by orders of magnitude within a cell."""
 
@@ -49,12 +52,14 @@ class System(Protocol):
     """F(x) = 0, with F' as `jacobian` and a positive definite `compact` matrix near it.
 
     x has `width` components at each node of a mesh in `dim` dimensions. If it `is_one_vector`,
-    they must keep one scale, as the coarse spaces mix them.
+    they must keep one scale, as the coarse spaces mix them. If it `may_convect`, F' has terms of
+    first order, which `compact` lacks.
     """
 
     width: int
     dim: int
     is_one_vector: bool
+    may_convect: bool
     jacobian: PETSc.Mat
     compact: PETSc.Mat
 
@@ -92,6 +97,9 @@ class System(Protocol):
     def ties(self) -> np.ndarray:
         """Mark the pairs of components that must share one scale."""
 
+    def has_inclusions(self) -> bool:
+        """Tell whether stiff bodies may move freely in a soft material."""
+
     def hierarchy(self, enough: int) -> Hierarchy:
         """Return coarse spaces down to `enough` unknowns. A small system is never asked."""
 
@@ -112,6 +120,9 @@ class Schur(Protocol):
     def darcy(self, response: PETSc.Vec) -> tuple[PETSc.Mat, float] | None:
         """Return the second as a matrix and a factor on it, or None if it is not needed."""
 
+    def add_drift(self, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        """Add to the second's right side b what convection makes of the first's solution x."""
+
 
 class Constrained(System, Protocol):
     """A system whose x ends with the multipliers of a `constraint` B, as `saddle` lays it out.
@@ -127,6 +138,3 @@ class Constrained(System, Protocol):
     @property
     def schur(self) -> Schur:
         """What stands in for the Schur complement."""
-
-    def has_inclusions(self) -> bool:
-        """Tell whether stiff bodies may move freely in a soft material."""

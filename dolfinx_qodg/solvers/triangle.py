@@ -54,7 +54,7 @@ class Triangle:
             self._darcy_pc = PETSc.PC().create(pc.comm)
             self._darcy_pc.setOptionsPrefix(prefix)
             self._darcy_pc.setOperators(matrix, matrix)
-            options = algebraic_options(self._system, matrix, self._system.has_inclusions())
+            options = algebraic_options(self._system, matrix)
             with inserted(prefix, options):
                 self._darcy_pc.setFromOptions()
                 self._darcy_pc.apply(self._sources, self._seepage)
@@ -68,6 +68,7 @@ class Triangle:
         self._sources.scale(-1.0)
         system.schur.solve_viscous(self._sources, self._multipliers)
         if self._darcy_pc is not None:
+            system.schur.add_drift(self._multipliers, self._sources)
             self._darcy_pc.apply(self._sources, self._seepage)
             self._multipliers.axpy(1 / self._mobility, self._seepage)
         system.gradient.mult(self._multipliers, self._unknowns)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..backend.reference import mass
-from ..meshes.pieces import pieces_without
+from ..meshes.pieces import pieces_without, sums_by_piece
 from .discretization import Discretization
 
 
@@ -25,8 +25,7 @@ class Enclosures:
 
     def sums(self, by_cell: np.ndarray) -> np.ndarray:
         """Return the sum over each."""
-        local = np.bincount(self.of_cell + 1, by_cell, self.count + 1)[1:]
-        return np.asarray(self._comm.allreduce(local.astype(np.float64)))
+        return sums_by_piece(self._comm, self.count, self.of_cell, by_cell[None])[:, 0]
 
     def remove_mean(self, values: np.ndarray) -> None:
         """Give a pressure the mean zero in each."""

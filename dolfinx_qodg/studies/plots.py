@@ -1,16 +1,18 @@
 """Pictures of convergence."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 from dolfinx import fem
 
-from ..output.files import PathLike, write_on_root
-from ..output.picture import Picture, new_figure
+from ..output.files import PathLike
+from ..output.picture import Picture, new_figure, write_figure
 from .convergence import Level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def plot_convergence(
@@ -23,7 +25,7 @@ def plot_convergence(
 ) -> None:
     """Draw errors against mesh sizes on log axes, with a line of slope `rate`. Collective."""
 
-    def draw(draft: Path) -> None:
+    def draw() -> "Figure":
         figure = new_figure()
         axes = figure.add_subplot(title=title, xlabel="mesh size h", ylabel="error")
         for (label, errors), marker in zip(curves.items(), "os^vD" * len(curves), strict=False):
@@ -36,9 +38,9 @@ def plot_convergence(
         axes.set_xticks([], minor=True)
         axes.grid(which="both", alpha=0.3)
         axes.legend()
-        figure.savefig(draft, format=draft.suffix[1:] or "png")
+        return figure
 
-    write_on_root(comm, path, draw)
+    write_figure(path, draw, comm)
 
 
 def plot_study(path: PathLike, records: Sequence[Level], rate: float, title: str) -> None:
@@ -58,7 +60,7 @@ def plot_adaptivity(
     picture = Picture(u, has_edges=True)
     rate = u.ufl_element().embedded_superdegree / 2
 
-    def draw(draft: Path) -> None:
+    def draw() -> "Figure":
         figure = new_figure(11.0, 4.6)
         left, right = figure.subplots(1, 2, width_ratios=[1, 1.05])
         picture.draw(figure, left)
@@ -73,6 +75,6 @@ def plot_adaptivity(
         right.set(xlabel="unknowns", ylabel="error")
         right.grid(which="both", alpha=0.3)
         right.legend()
-        figure.savefig(draft, format=draft.suffix[1:] or "png")
+        return figure
 
-    write_on_root(picture.comm, path, draw)
+    write_figure(path, draw, picture.comm)

@@ -7,15 +7,17 @@ import time
 from collections.abc import Iterable, Iterator
 from importlib import resources
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from dolfinx.mesh import Mesh
 
 from ..backend.mpi.failures import on_root
-from ..output.files import write_on_root
-from ..output.picture import new_figure
+from ..output.picture import new_figure, write_figure
 from .benchmark import Benchmark
 from .convergence import convergence_study, write_json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 1
 _TOLERANCE = 1e-5  # Ample for rates with three decimals.
@@ -110,7 +112,7 @@ def markdown(results: dict[Column, Result], levels: int) -> Iterator[str]:
 def plot(path: Path, results: dict[Column, Result], level: int, mesh: Mesh) -> None:
     """Draw the computed rates of a level against the published ones. Collective."""
 
-    def draw(draft: Path) -> None:
+    def draw() -> "Figure":
         figure = new_figure()
         published = published_rates()
         axes = figure.add_subplot(
@@ -125,6 +127,6 @@ def plot(path: Path, results: dict[Column, Result], level: int, mesh: Mesh) -> N
             axes.scatter(*zip(*pairs, strict=True), marker=marker, label=scheme)
         axes.axline((0.5, 0.5), slope=1, color="k", linewidth=0.5)
         axes.legend()
-        figure.savefig(draft, format="png")
+        return figure
 
-    write_on_root(mesh.comm, path, draw)
+    write_figure(path, draw, mesh.comm)

@@ -67,13 +67,11 @@ class FreeNodes(Unknowns):
             nodes[self.numbering.cells[:, -1]] = 0
         return self._new_vector(nodes)
 
-    def tested(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """Return Zᵀ times a functional on V_h."""
-        return transposed(self.embedding) @ vector
-
-    def test(self, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Write the same."""
+    def tested(self, vector: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        """Return Zᵀ times a functional on V_h, in `out` if that is given."""
+        out = self.embedding.createVecRight() if out is None else out
         self.embedding.multTranspose(vector, out)
+        return out
 
     def embedded(self, change: PETSc.Vec) -> PETSc.Vec:
         """Return Z times a change of the unknowns."""
@@ -126,6 +124,9 @@ class _Restriction(Equations):
     def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         self._whole.rescale(rows, columns)
         self._restricted.assemble()
+
+    def factors(self) -> np.ndarray:
+        return self._whole.factors()
 
     def sparse(self) -> PETSc.Mat:
         return self.compact

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..backend.matrices.by_component import Components
+from ..backend.mpi.ranks import extremes
 from ..laws.relaxation import Relaxation
 from ..operators.divergence import Divergence
 from ..operators.smoothing_map import SmoothingMap
@@ -13,13 +14,14 @@ from ..spaces.discretization import Discretization
 from ..terms.load_pressure import LoadPressure
 from ..terms.pressure import Pressure
 from ..terms.viscous_penalty import ViscousPenalty, flow_alpha
-from .hierarchy import FlowSpaces, has_contrast
+from .hierarchy import FlowSpaces
 from .incompressibility import Incompressibility
 from .schur import Schur
 from .system import Start, System, Terms
 from .unknowns import Unknowns, inherit
 
 _BLURRED = 1e-13  # Against the pressure, the stress that is all rounding.
+_CONTRAST = 100.0  # An aggregate of GAMG may span materials that differ by less.
 
 
 class FlowSystem(System):
@@ -50,7 +52,7 @@ class FlowSystem(System):
         self.penalty = penalty
         self._load_pressure = load_pressure
         self.default_alpha = flow_alpha(discrete)
-        self.schur = Schur(discrete, unknowns, divergence, penalty, terms.load)
+        self.schur = Schur(discrete, unknowns, divergence, penalty, terms.load, self._transport)
         self._whole = whole = Incompressibility(
             discrete, unknowns, self.jacobian, divergence, pressure, terms.constraint, self.schur
         )
@@ -108,11 +110,14 @@ class FlowSystem(System):
 
     def hierarchy(self, enough: int) -> FlowSpaces:
         """Return the coarse spaces of the velocity."""
-        return FlowSpaces(self.discrete, self.relaxation, self.unknowns, self._equations, enough)
+        return FlowSpaces(
+            self.discrete, self.relaxation, self.unknowns, self._equations, self._transport, enough
+        )
 
     def has_inclusions(self) -> bool:
         """Tell whether the fluid's viscosity varies much by itself."""
-        return has_contrast(self.discrete.comm, self.relaxation)
+        (least,), (most,) = extremes(self.discrete.comm, self.relaxation.sizes()[:, :1])
+        return bool(most > _CONTRAST * least)
 
     def blur(self) -> np.ndarray:
         """Count also the speed that the rounding of the pressure drives."""

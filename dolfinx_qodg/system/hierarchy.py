@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -16,7 +15,7 @@ from basix.finite_element import FiniteElement
 
 from ..backend.matrices.transfer import Restricted, transfer
 from ..backend.mpi.numbering import Numbering
-from ..backend.mpi.ranks import extremes, local_size, maximum, num_cells, summed
+from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
 from ..backend.reference import interpolation, lagrange
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import vertex_points
@@ -26,10 +25,10 @@ from ..spaces.layout import Layout
 from ..terms.motions import rigid_motions
 from .coarse_walls import CoarseWalls
 from .sum import Equations
+from .transport import Transport
 from .unknowns import Unknowns
 
 _STALE = 2.0  # Coarse matrices serve until some cell's stiffness has changed by this factor.
-_CONTRAST = 100.0  # An aggregate may span materials that differ by less.
 
 
 class _Space(NamedTuple):
@@ -53,6 +52,7 @@ class CoarseSpaces:
         relaxation: Relaxation,
         unknowns: Unknowns,
         equations: Equations,
+        transport: Transport,
         enough: int,
     ) -> None:
         self.dim = discrete.dim
@@ -61,6 +61,8 @@ class CoarseSpaces:
         self._relaxation = relaxation
         self._cells = equations.cells
         self._compact = equations.compact
+        self._degree = discrete.degree
+        self._transport = transport
         self._stiffness = np.zeros(1)
         self._first: Restricted | None = None
         self._matrix: PETSc.Mat | None = None
@@ -98,18 +100,31 @@ class CoarseSpaces:
             prolongation = finer.projection.matMult(prolongation)
         return prolongation
 
+    def peclets(self) -> list[float]:
+        """Return the largest Péclet number of a cell in each space, if convection is felt."""
+        if self._first is None:  # The bubbles of Crouzeix-Raviart have jumps.
+            return []
+        self._transport.read()
+        if not self._transport.is_felt:
+            return []
+        linear = [self._degree * 2.0**i for i in range(len(self._spaces))]
+        spacings = linear if self._degree == 1 else [1.0, *linear[:-1]]
+        return [self._transport.peclet(spacing) for spacing in spacings]
+
     def coarse_matrix(self, anyway: bool) -> PETSc.Mat | None:
         """Return the first coarse matrix, or None if every cell is about as stiff as it was."""
         stiffness = self._cells.traces()
         is_near = (stiffness < _STALE * self._stiffness) & (self._stiffness < _STALE * stiffness)
-        is_stale = anyway or maximum(self._cells.comm, ~is_near) > 0
+        is_stale = (
+            anyway or maximum(self._cells.comm, ~is_near) > 0 or self._transport.has_changed()
+        )
         if not (self.prolongations and is_stale):
             return None
         self._stiffness = stiffness
         if self._first is None:
             self._matrix = self._compact.ptap(self.prolongations[0], result=self._matrix)
             return self._matrix
-        self._first.assemble()
+        self._first.assemble(self._transport.whole())
         if (walls := self._spaces[0].walls) is None:
             return self._first.matrix
         self._matrix = self._first.matrix.ptap(walls.projection, result=self._matrix)
@@ -142,10 +157,6 @@ class CoarseSpaces:
             modes.append(mode)
         return PETSc.NullSpace().create(vectors=modes, comm=numbering.comm)
 
-    def has_inclusions(self) -> bool:
-        """Deny it, as the coarse spaces cope with those of a solid."""
-        return False
-
     def is_uneven(self) -> bool:
         """Tell whether the penalty's weight is singular at small jumps."""
         return self._relaxation.law.p < 2
@@ -154,19 +165,9 @@ class CoarseSpaces:
 class FlowSpaces(CoarseSpaces):
     """The same for the velocity of a flow."""
 
-    def has_inclusions(self) -> bool:
-        """Tell whether the fluid's viscosity varies much by itself."""
-        return has_contrast(self._cells.comm, self._relaxation)
-
     def is_uneven(self) -> bool:
         """Deny it, as a flow's penalty is linear."""
         return False
-
-
-def has_contrast(comm: MPI.Comm, relaxation: Relaxation) -> bool:
-    """Tell whether the law's size varies so much that aggregates must not span it."""
-    (least,), (most,) = extremes(comm, relaxation.sizes()[:, :1])
-    return bool(most > _CONTRAST * least)
 
 
 def _spaces(discrete: Discretization, has_bubbles: bool) -> Iterator[_Space]:

@@ -23,7 +23,10 @@ from .schur import Schur
 from .unknowns import Unknowns
 
 _OPEN = 1e-4  # The share of a normal that is not fixed. Files round a flat wall by less.
-_EXCESS = 1e-4  # Against ∫ |u_D|. Less is put down to quadrature, and spread evenly.
+# An excess is put down to quadrature and to the mesh, and spread evenly, if each side accounts for
+# no more than this share of its ∫ |u_D|, nor for much more than flows through it.
+_EXCESS = 1e-4
+_THROUGH = 2.0
 
 
 class Incompressibility:
@@ -69,14 +72,18 @@ class Incompressibility:
         """Raise unless the Dirichlet data, as last read, conserve mass."""
         divergence = self._divergence
         excesses = self.enclosures.sums(divergence.of_data().sum(axis=1))
-        speeds = np.bincount(divergence.cells, divergence.speeds(), self._discrete.num_cells)
-        for excess, size in zip(excesses, self.enclosures.sums(speeds), strict=True):
-            if abs(excess) > _EXCESS * size:
+        speeds, flows = divergence.sizes()
+        bounds, totals = (
+            self.enclosures.sums(np.bincount(divergence.cells, by_side, self._discrete.num_cells))
+            for by_side in (np.minimum(_EXCESS * speeds, _THROUGH * flows), flows)
+        )
+        for excess, bound, size in zip(excesses, bounds, totals, strict=True):
+            if abs(excess) > bound:
                 more, less = ("out", "in") if excess > 0 else ("in", "out")
                 raise DataError(
                     f"The Dirichlet data do not conserve mass: {abs(excess):.6g} more flows {more} "
-                    f"than {less}, which is {abs(excess) / size:.2%} of the integral of their "
-                    "speed. Balance them, or leave an outlet without a condition."
+                    f"than {less}, which is {abs(excess) / size:.2%} of all that crosses the "
+                    "boundary. Balance them, or leave an outlet without a condition."
                 )
 
     def residual(self, F: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -101,7 +108,7 @@ class Incompressibility:
     def _mult_gradient(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._pressure.matrix.mult(x, self._broken)
         self._motions.exchange(self._broken)
-        self._unknowns.test(self._broken, y)
+        self._unknowns.tested(self._broken, y)
 
     def _expand(self) -> PETSc.Mat:
         """Multiply out. One node of each enclosure is held, as its mean would fill the matrix."""

@@ -6,6 +6,9 @@ speed that a unit force gives it. The inverses of the two add up (Cahouet and Ch
 
 Next to nothing seeps through a node that touches a far stiffer material. So Darcy's matrix also
 knows the pressures that only such a material yields to: in a soft pocket, or in a notch.
+
+Convection with the wind b turns the first one's pressure π into a further source for the second,
+div(κ b π / ν). That is the preconditioner of Kay, Loghin and Wathen (2002).
 """
 
 from functools import cached_property
@@ -17,11 +20,12 @@ from scipy import sparse
 
 from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.ranks import maximum
-from ..backend.reference import mass
+from ..backend.reference import interpolation, mass
 from ..operators.divergence import Divergence
 from ..spaces.discretization import Discretization
 from ..terms.load import FixedLoad
 from ..terms.viscous_penalty import ViscousPenalty
+from .transport import Transport
 from .unknowns import Unknowns
 
 _WAVES = 10.0  # About the least eigenvalue of -Δ, times the square of the diameter.
@@ -44,17 +48,24 @@ class Schur:
         divergence: Divergence,
         penalty: ViscousPenalty,
         load: FixedLoad,
+        transport: Transport,
     ) -> None:
         self._discrete = discrete
         self._unknowns = unknowns
         self._divergence = divergence
         self._penalty = penalty
         self._load = load
-        self._mass = mass(divergence.space.ufl_element().basix_element)
+        self._transport = transport
+        pressures, broken = (
+            V.ufl_element().basix_element for V in (divergence.space, discrete.broken)
+        )
+        self._mass = mass(pressures)
+        self._to_nodes = interpolation(broken, pressures)
         self._inverse = np.linalg.inv(self._mass)
-        self._nodal = mass(discrete.broken.ufl_element().basix_element)
+        self._nodal = mass(broken)
         self._darcy: PETSc.Mat | None = None
         self._mobilities = np.ones((discrete.num_cells, 1))
+        self._drifts: np.ndarray | None = None  # κ b / ν by owned cell, node and direction.
 
     def smooth_weights(self) -> np.ndarray:
         """Return by owned cell the energy of a pressure of size 1 that varies slowly."""
@@ -102,7 +113,8 @@ class Schur:
         stiffest = self._penalty.at_nodes(viscosities)
         contrasts = stiffest * self._penalty.at_nodes(1 / viscosities)
         is_seeping = discrete.diameter**2 > _SEEPING * self._typical(viscosities * in_cells)
-        if not is_seeping and maximum(discrete.comm, contrasts) <= _SHARP:
+        is_sharp = maximum(discrete.comm, contrasts) > _SHARP
+        if not (is_seeping or is_sharp or self._transport.is_felt):
             return None
 
         tied = _YIELD[discrete.dim] * self._alone(stiffest) * (1 - 1 / contrasts)
@@ -115,7 +127,22 @@ class Schur:
             self._darcy = self._assembled(
                 np.minimum(in_cells / discrete.diameter**2, most) / factor
             )
+        if self._transport.is_felt:
+            winds = factor * self._transport.winds() / viscosities[:, None]
+            self._drifts = self._mobilities[..., None] * winds[:, None]
         return self._darcy, factor
+
+    def add_drift(self, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        """Add to the second's right side b what convection makes of the first's solution x."""
+        if self._drifts is None:
+            return
+        discrete = self._discrete
+        values = x.array_r.reshape(-1, len(self._mass), 1)
+        flux = discrete.workspace
+        flux.array[:] = (
+            self._drifts * apply_to_cells(discrete.comm, self._to_nodes, values)
+        ).ravel()
+        self._divergence.matrix.multAdd(flux, b, b)
 
     def _drags(self) -> np.ndarray:
         """Return r by owned cell."""

@@ -41,6 +41,9 @@ class Equations(Protocol):
     def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         """Let `compact` have these factors on its components, from now on."""
 
+    def factors(self) -> np.ndarray:
+        """Return those that it has, by the component of the row and of the column."""
+
     def sparse(self) -> PETSc.Mat:
         """Return `compact` as an AIJ matrix, which follows it from now on."""
 
@@ -84,13 +87,17 @@ class Sum(Equations):
         blocks = Blocks(self.cells, self._compact.blocks)
         for term in self._terms:
             term.linearize(blocks, is_first)
-        self._multiply(1 / self._per_row.values, 1 / self._per_column.values)
+        self._multiply(self.factors())
 
     def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         """Exchange the factors of `compact` for these."""
-        self._multiply(rows * self._per_row.values, columns * self._per_column.values)
+        self._multiply(np.outer(rows, columns) / self.factors())
         self._per_row.values[:] = 1 / rows
         self._per_column.values[:] = 1 / columns
+
+    def factors(self) -> np.ndarray:
+        """Return those of `compact`."""
+        return np.outer(1 / self._per_row.values, 1 / self._per_column.values)
 
     def sparse(self) -> PETSc.Mat:
         """Return `compact` as an AIJ matrix."""
@@ -102,8 +109,8 @@ class Sum(Equations):
             return 1.0, [self._compact.jump_part]
         return 1.0, [self._per_row.matrix, self._compact.jump_part, self._per_column.matrix]
 
-    def _multiply(self, rows: np.ndarray, columns: np.ndarray) -> None:
+    def _multiply(self, factors: np.ndarray) -> None:
         """Multiply the blocks by a factor for each component, and pass their values on."""
-        if ((factors := np.outer(rows, columns)) != 1).any():
+        if (factors != 1).any():
             self._compact.scale(factors)
         self._compact.changed()

@@ -24,6 +24,7 @@ from ..terms.viscous_penalty import ViscousPenalty
 from ..terms.wall_penalty import WallPenalty
 from .hierarchy import CoarseSpaces
 from .sum import Sum
+from .transport import Transport
 from .unknowns import Unknowns, inherit
 
 _NUDGED = 1e-85  # Against the pivot: all that the nudge of a zero gradient may leave in u.
@@ -84,6 +85,7 @@ class System:
         self.components = discrete.components
         self.dim = discrete.dim
         self.is_one_vector = discrete.boundary.has_slip
+        self.may_convect = terms.load.has_gradients
         self.law = relaxation.law
         self.measured = terms.stress.measured
         self.holds_u = relaxation.u is not None or terms.load.holds_u
@@ -93,6 +95,7 @@ class System:
         self._equations = unknowns.equations(whole)
         self.jacobian = self._equations.jacobian
         self.compact = self._equations.compact
+        self._transport = Transport(discrete, terms.load, self._equations)
         self._is_solving = False
         self._offset: PETSc.Vec | None = None
 
@@ -171,7 +174,13 @@ class System:
 
     def hierarchy(self, enough: int) -> CoarseSpaces:
         """Return the coarse spaces of the multigrid method."""
-        return CoarseSpaces(self.discrete, self.relaxation, self.unknowns, self._equations, enough)
+        return CoarseSpaces(
+            self.discrete, self.relaxation, self.unknowns, self._equations, self._transport, enough
+        )
+
+    def has_inclusions(self) -> bool:
+        """Deny it, as the coarse spaces cope with those of a solid."""
+        return False
 
     def lagged(self) -> list[np.ndarray]:
         """Return the arrays that depend on x, but are fixed in the Jacobian."""

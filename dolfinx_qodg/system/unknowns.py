@@ -58,13 +58,9 @@ class Unknowns:
         """Return the unknowns of the function that is 1 in every component."""
         return self._new_vector(np.ones_like(self._by_node(self.u)))
 
-    def tested(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """Return a functional on V_h as one on the unknowns."""
-        return vector
-
-    def test(self, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Write the same."""
-        vector.copy(out)
+    def tested(self, vector: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        """Return a functional on V_h as one on the unknowns, in `out` if that is given."""
+        return vector if out is None else vector.copy(out)
 
     def embedded(self, change: PETSc.Vec) -> PETSc.Vec:
         """Return a change of the unknowns as one in V_h."""

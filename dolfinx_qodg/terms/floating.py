@@ -19,6 +19,7 @@ from ..backend.reference import mass
 from ..laws.relaxation import Relaxation
 from ..meshes.geometry import cell_corners
 from ..meshes.mapping import bulges, degree_of
+from ..meshes.pieces import sums_by_piece
 from ..spaces.discretization import Discretization
 from .held_motions import Hold, hold
 from .load import FixedLoad, Resistance
@@ -264,5 +265,4 @@ class Floating(Anchored):
         return self._sums(np.einsum("mcia,cia->mc", fields, values.reshape(fields.shape[1:])))
 
     def _sums(self, rows: np.ndarray) -> np.ndarray:
-        sums = [np.bincount(self._piece + 1, row, self._count + 1)[1:] for row in rows]
-        return np.asarray(self._discrete.comm.allreduce(np.column_stack(sums).astype(np.float64)))
+        return sums_by_piece(self._discrete.comm, self._count, self._piece, rows)

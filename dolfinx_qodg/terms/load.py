@@ -29,9 +29,11 @@ class FixedLoad(Term):
         right_side: The load on W_k.
         vector: The load on V_h, as last evaluated.
         is_zero: Whether it was 0 when it was last read.
+        has_gradients: Whether a term in u holds one.
     """
 
     holds_u = False
+    has_gradients = False
 
     def __init__(self, discrete: Discretization, right_side: RightSide, E: SmoothingMap) -> None:
         self._discrete = discrete
@@ -89,6 +91,10 @@ class FixedLoad(Term):
     def sizes_anew(self) -> np.ndarray:
         """Return the same for the current coefficients."""
         return self.sizes()
+
+    def omitted(self) -> np.ndarray | None:
+        """Return what the cells' blocks lack of the last derivative, if a term has a gradient."""
+        return None
 
     def holds(self) -> np.ndarray:
         """Return how firmly terms in u hold a constant, by owned cell and component."""

@@ -46,6 +46,7 @@ class Reaction(FixedLoad):
         self._u = u
         self._u_vector = owned_vector(u)
         self._derivative = LoadDerivative(discrete, right_side.in_u, u, E.space)
+        self.has_gradients = self._derivative.has_gradients
         self._is_only_u_changing = False
         self._noise = np.zeros(discrete.width)  # The density of the load's rounding, if it matters.
 
@@ -103,6 +104,10 @@ class Reaction(FixedLoad):
         self._derivative.forget(only_u_changed=False)
         self._derivative.update()
         return self.sizes()
+
+    def omitted(self) -> np.ndarray | None:
+        """Return what the cells' blocks lack of the last derivative, if a term has a gradient."""
+        return self._derivative.omitted()
 
     def holds(self) -> np.ndarray:
         """Return the energy of a constant in each cell's block, by component."""

@@ -16,6 +16,7 @@ from helpers import (
     left,
     owned,
     random_function,
+    rectangle,
     shuffled_mesh,
     space,
     unknown_in,
@@ -26,6 +27,7 @@ from published_flows import annulus
 from ufl import dot, dx, grad
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg.backend.matrices.products import multiplied_out
 from dolfinx_qodg.backend.mpi.numbering import owned_vector
 from dolfinx_qodg.backend.reference import barycentric
 from dolfinx_qodg.spaces.bubbles import bubbles
@@ -70,12 +72,13 @@ def test_the_divergence_is_the_trace_of_the_dg_gradient(is_curved):
     assert_same(-residual.array[len(owned_vector(problem.u).array) :], moments)
 
 
-def test_the_jacobian_is_the_derivative_with_terms_in_u():
-    msh = shuffled_mesh(2, 3)
-    u, v = unknown_in(space(msh, 2, (2,)))
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_jacobian_is_the_derivative_with_terms_in_u(dim):
+    msh = shuffled_mesh(dim, 7 - 2 * dim)
+    u, v = unknown_in(space(msh, 2, (dim,)))
     x = ufl.SpatialCoordinate(msh)
-    L = dot(ufl.as_vector([x[1], 1]) - grad(u) * u, v) * dx
-    walls = qodg.Slip(wall(msh, 1, 0)), qodg.Dirichlet(0, wall(msh, 0, 0))
+    L = dot(ufl.as_vector([x[1], 1, 0][:dim]) - grad(u) * u, v) * dx
+    walls = [qodg.Slip(wall(msh, 1, 0)), qodg.Dirichlet(0, wall(msh, 0, 0))][dim - 2 :]
     problem = qodg.StokesProblem(u.function_space, qodg.PowerLaw(3, 0.5), L, u=u, dirichlet=walls)
     problem.solve()
     system = problem.system
@@ -87,7 +90,9 @@ def test_the_jacobian_is_the_derivative_with_terms_in_u():
         system.residual(residual)
     system.assign(point, move_lagged=False)
     system.linearize()
-    assert_same((system.jacobian @ step).array, (ahead - behind).array / 2e-7, 1e-5)
+    system.assign(2 * point, move_lagged=False)  # The matrices stay as they are.
+    for matrix in system.jacobian, multiplied_out(system.jacobian):
+        assert_same((matrix @ step).array, (ahead - behind).array / 2e-7, 1e-5)
 
 
 def refined_once(msh, k, p, scheme="ldg"):
@@ -168,6 +173,29 @@ def test_poiseuille_flow_is_exact_with_its_forces(scheme):
     assert_same_field(problem.pressure, pressure)
     assert_same(problem.boundary_flux(plates)[0], -drop * size, 1e-8)
     assert_small(largest(problem.boundary_flux(boundary(msh))), 1e5 * size, 1e-11)
+
+
+def test_blood_in_a_channel_has_the_stress_that_its_pressure_drop_calls_for():
+    """Carreau's law in SI units. The speed in the middle is the integral of the shear rate."""
+    half, drop = 2e-3, 200.0  # m, Pa/m
+
+    def viscosity(rate_squared):
+        return 0.00345 + 0.05255 * (1 + 3.313**2 * rate_squared) ** -0.3216
+
+    msh = rectangle(half, half, 2, 16)
+    V, ends = space(msh, 2, (2,)), np.concatenate([wall(msh, 0, 0), wall(msh, 0, half)])
+    conditions = [
+        qodg.Dirichlet(0, wall(msh, 1, half)),
+        qodg.Slip(wall(msh, 1, 0)),
+        qodg.Dirichlet(0, ends, component=1),
+    ]
+    law = qodg.Law(lambda D: 2 * viscosity(2 * ufl.inner(D, D)) * D, p=2)
+    u = qodg.StokesProblem(V, law, drop * ufl.TestFunction(V)[0] * dx, dirichlet=conditions).solve()
+    rates = np.linspace(0, 120, 10**5)
+    heights = viscosity(rates**2) * rates / drop
+    y = np.linspace(0, half, 10**4)
+    wanted = np.interp(y, heights, rates).mean() * half
+    assert qodg.evaluate(u, [[half / 3, 1e-9]])[0, 0] == pytest.approx(wanted, rel=1e-3)
 
 
 def test_a_fluid_rests_between_curved_slip_walls_that_carry_its_weight():

@@ -58,7 +58,8 @@ def test_a_line_load_in_an_annulus(slips, levels):
 
 @pytest.mark.serial
 def test_the_drag_of_a_cylinder():
-    drag, lift, difference = published.cylinder(1).values
+    problem, (drag, lift, difference) = published.cylinder(1)
+    assert 5 * problem.newton_steps < problem.linear_iterations < 250
     assert drag == pytest.approx(published.CYLINDER["drag"], rel=1e-3)
     assert lift == pytest.approx(published.CYLINDER["lift"], rel=0.05)
     assert difference == pytest.approx(published.CYLINDER["pressure difference"], rel=0.01)
@@ -103,6 +104,27 @@ def test_a_long_channel_takes_no_more_iterations_than_a_box():
     direct = qodg.StokesProblem(V, LINEAR, [], dirichlet=inflow, petsc_options=exactly)
     assert_same(problem.u, direct.solve(), 1e-6)
     assert_same(problem.pressure, direct.pressure, 1e-6)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(("k", "scheme"), [(2, "ldg"), (1, "cr")])
+def test_multigrid_bears_convection(k, scheme):
+    msh = flows.box(2, 48 // k)
+    iterative, direct = (
+        flows.cavity(msh, k, 200, scheme=scheme, petsc_options={"pc_type": kind})
+        for kind in ("mg", "lu")
+    )
+    assert flows.iterations(iterative) < 40 * iterative.newton_steps
+    assert_same(iterative.u, direct.solve(), 1e-6)
+
+
+def test_the_rounding_at_a_runaway_excuses_no_residual():
+    """Full steps diverge here. The same flow is reached by raising the Reynolds number."""
+    msh = flows.box(2, 8)
+    start = None
+    for reynolds in 250, 500, 750, 1000:
+        start = flows.cavity(msh, 2, reynolds).solve(start=start)
+    assert_same(flows.cavity(msh, 2, 1000).solve(), start, 1e-6)
 
 
 def tank(p, tilt, metre=1.0, stiffness=1.0):
@@ -166,6 +188,17 @@ def test_data_that_do_not_conserve_mass_are_refused_with_the_excess():
     with pytest.raises(ValueError, match=r"conserve mass: 0\.25 more flows in than out"):
         problem.solve()
     assert_same_field(problem.u, fem.Constant(msh, [2.0, 0.0]))
+
+
+def test_a_fast_lid_hides_no_leak():
+    msh = shuffled_mesh(2, 3)
+    leak, lid = (
+        qodg.Dirichlet([0.05, 0], wall(msh, 0, 0)),
+        qodg.Dirichlet([1e3, 0], wall(msh, 1, 1)),
+    )
+    conditions = [qodg.Dirichlet(0, boundary(msh)), leak, lid]
+    with pytest.raises(ValueError, match=r"conserve mass: 0\.05 more flows in"):
+        qodg.StokesProblem(space(msh, 1, (2,)), LINEAR, [], dirichlet=conditions).solve()
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from dolfinx_qodg.solvers.newton import Newton
 
 
 class Cubic:
-    width, dim, is_linear = 1, 2, False
+    width, dim, is_linear, may_convect = 1, 2, False, False
 
     def __init__(self, b):
         self.b, self.weight = b, 1.0

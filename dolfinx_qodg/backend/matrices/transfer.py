@@ -179,11 +179,12 @@ class Restricted:
             (space.sizes,) * 2, space.width, _row_lengths(space, self._pattern), comm=space.comm
         )
 
-    def assemble(self) -> None:
-        """Bring `matrix` up to date with C."""
+    def assemble(self, instead: np.ndarray | None = None) -> None:
+        """Bring `matrix` up to date with C, or with other blocks `instead`."""
+        whole = self._cells.blocks if instead is None else instead
         space = self._space
         values = np.zeros((len(self._pattern.columns), space.width, space.width))
-        chunks = [np.array_split(array, _CHUNKS) for array in (self._nodes, self._cells.blocks)]
+        chunks = [np.array_split(array, _CHUNKS) for array in (self._nodes, whole)]
         for nodes, blocks in zip(*chunks, strict=True):
             add_to_pattern(space.comm, nodes, self._restrict(blocks), self._pattern, values)
         self._insert(values)
