@@ -134,6 +134,14 @@ class EliminatedFlux:
         for by_u, form in self._by_u:
             set_form(by_u, form)
 
+    def write_cells(self, cells: BlockDiagonal) -> None:
+        """Write ∇_hᵀ K ∇_h."""
+        self.gradient.sandwich(self.blocks, cells)
+
+    def energies(self, g: np.ndarray) -> np.ndarray:
+        """Return (K g, g) for each component alone."""
+        return self.blocks.quadratic_form(g)
+
     def own_tangent(self) -> np.ndarray:
         """Return the blocks of the tangent at the current gradient."""
         self.evaluate()

@@ -17,10 +17,13 @@ from ..spaces.discretization import Discretization
 
 
 class Response(Protocol):
-    """A cell-local law, tested with some space. `tangent` is its derivative by `gradient`."""
+    """A cell-local law, tested with some space."""
 
     gradient: Gradient
-    tangent: PETSc.Mat
+
+    @property
+    def tangent(self) -> PETSc.Mat:
+        """The derivative by `gradient`."""
 
     def by_u(self) -> list[Product]:
         """Return the derivative by u, if the law holds it. `linearize` renews it from then on."""
@@ -35,7 +38,11 @@ class Response(Protocol):
 class Stiffness(Response, Protocol):
     """A response that is tested with Σ_h, so that its tangent K has one block for each cell."""
 
-    blocks: BlockDiagonal
+    def write_cells(self, cells: BlockDiagonal) -> None:
+        """Write ∇_hᵀ K ∇_h, for the K of the last `linearize`."""
+
+    def energies(self, g: np.ndarray) -> np.ndarray:
+        """Return (K g, g) for each component alone, for g by node, component and direction."""
 
     def against(self, W: fem.FunctionSpace) -> fem.Form:
         """Return the form of the flux against the gradients of W_k."""

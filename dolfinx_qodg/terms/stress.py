@@ -123,7 +123,7 @@ class Stress(Term):
         self._thawed.values[:] = 0.0 if self._is_frozen else 1.0
         for response in self._responses:
             response.linearize()
-        self.gradient.sandwich(self.scheme.stiffness.blocks, blocks.cells)
+        self.scheme.stiffness.write_cells(blocks.cells)
 
     def state(self) -> list[np.ndarray]:
         """Return the arrays that outlast an evaluation."""
@@ -153,7 +153,7 @@ class Stress(Term):
         """
         discrete = self._discrete
         g = self.gradient.by_cell().reshape(-1, discrete.width, discrete.dim)
-        own = np.abs(self.scheme.stiffness.blocks.quadratic_form(g))
+        own = np.abs(self.scheme.stiffness.energies(g))
         constant = discrete.components.peaks(self._u_vector) / discrete.diameter
         slopes = np.maximum(constant, self.measured.rest_slopes)
         softest = discrete.harmonic_mean(self._relaxation.sizes())

@@ -43,6 +43,11 @@ class Action:
         """Take the present values of all else that the form reads."""
         self._kernels = list(kernels(self._form))
 
+    def apply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Set y to the matrix times x."""
+        by_cell = x.reshape(self._cells, self._columns.element.space_dimension)
+        self._nodes.scatter(self._images(by_cell), y)
+
     def _images(self, by_cell: np.ndarray) -> np.ndarray:
         """Return each cell's vector, for the argument's values on it."""
         images = np.zeros((self._cells, 1, self._rows.element.space_dimension))
@@ -53,8 +58,7 @@ class Action:
         return images[:, 0]
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        by_cell = x.array_r.reshape(self._cells, self._columns.element.space_dimension)
-        self._nodes.scatter(self._images(by_cell), y.array)
+        self.apply(x.array_r, y.array)
 
     def _expand(self) -> PETSc.Mat:
         transpose = BlockDiagonal(self._columns, self._rows)

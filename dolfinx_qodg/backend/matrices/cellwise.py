@@ -4,6 +4,9 @@ Stored as AIJ they would take twice the memory. NumPy's products of small blocks
 start threads on each rank.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -67,14 +70,21 @@ class BlockDiagonal:
 
     def quadratic_form(self, x: np.ndarray) -> np.ndarray:
         """Return xᵀ K x for each component alone, for x by owned node, component and direction."""
-        width = x.shape[1]
-        y = np.empty(x.size)
-        values = np.empty(width)
-        for a in range(width):
-            part = x.ravel() if width == 1 else (x * np.eye(width)[a, :, None]).ravel()
-            loops.multiply(self.comm, self.blocks, read_only(part), y)
-            values[a] = np.einsum("i,i", part, y)
-        return np.asarray(self.comm.allreduce(values))
+        return quadratic_form(self.comm, partial(loops.multiply, self.comm, self.blocks), x)
+
+
+def quadratic_form(
+    comm: MPI.Comm, multiply: Callable[[np.ndarray, np.ndarray], None], x: np.ndarray
+) -> np.ndarray:
+    """Return the same for any K, which `multiply` applies to its first argument."""
+    width = x.shape[1]
+    y = np.empty(x.size)
+    values = np.empty(width)
+    for a in range(width):
+        part = x.ravel() if width == 1 else (x * np.eye(width)[a, :, None]).ravel()
+        multiply(read_only(part), y)
+        values[a] = np.einsum("i,i", part, y)
+    return np.asarray(comm.allreduce(values))
 
 
 def apply_to_cells(comm: MPI.Comm, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
