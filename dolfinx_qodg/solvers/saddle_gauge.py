@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..backend.matrices.by_component import Components
 from .gauge import Gauge, check_roots
@@ -15,7 +16,7 @@ from .protocols import Constrained
 
 
 class SaddleGauge(Gauge):
-    """Its diagonal is the compact matrix's D, and then that of B D⁻¹ Bᵀ."""
+    """Its diagonal is the compact matrix's D, and then about that of B D⁻¹ Bᵀ."""
 
     _system: Constrained
 
@@ -25,9 +26,8 @@ class SaddleGauge(Gauge):
         self._comm: MPI.Comm = B.comm.tompi4py()
         self._unknowns, self._multipliers = B.createVecs()
         self._forces = self._unknowns.duplicate()
-        offsets, columns, values = B.getValuesCSR()
-        csr = offsets, columns, values**2
-        self._squares = PETSc.Mat().createAIJ(B.getSizes(), csr=csr, comm=B.comm)
+        self._squares = _squares_by_node(B, system.width)
+        self._by_node = self._squares.createVecRight()
         self._row_sums = self._squares.getRowSum()
         self._weights = self._roots.duplicate()
 
@@ -47,9 +47,8 @@ class SaddleGauge(Gauge):
         diagonal = self._unknowns
         self._system.compact.getDiagonal(diagonal)
         diagonal.abs()
-        diagonal.copy(inverse := self._forces)
-        inverse.reciprocal()
-        self._squares.mult(inverse, self._multipliers)
+        self._by_node.array[:] = (1 / diagonal.array_r).reshape(-1, self._system.width).mean(axis=1)
+        self._squares.mult(self._by_node, self._multipliers)
         self._system.saddle.join(diagonal, self._multipliers, self._roots)
         self._roots.sqrtabs()
         check_roots(self._roots)
@@ -83,3 +82,14 @@ class SaddleGauge(Gauge):
     def _negligible(self) -> np.ndarray:
         roots = np.sqrt(self.components.dots(self._roots, self._roots))
         return np.asarray(self._system.negligible().max() * roots)
+
+
+def _squares_by_node(B: PETSc.Mat, width: int) -> PETSc.Mat:
+    """Return the squares of B's entries, added up over the components of each column's node."""
+    offsets, columns, values = B.getValuesCSR()
+    rows, unknowns = B.getSizes()
+    nodes = tuple(count // width for count in unknowns)
+    squares = csr_array((values**2, columns // width, offsets), (rows[0], nodes[1]))
+    squares.sum_duplicates()
+    csr = *(k.astype(PETSc.IntType) for k in (squares.indptr, squares.indices)), squares.data
+    return PETSc.Mat().createAIJ((rows, nodes), csr=csr, comm=B.comm)

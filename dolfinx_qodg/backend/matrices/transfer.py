@@ -15,10 +15,10 @@ from .cell_values import CellValues
 from .cellwise import BlockDiagonal, apply_to_cells
 from .sparse import Sparse, shell
 
-# Large temporaries would set the peak of the memory. So the cells are taken in this many chunks,
-# and PETSc gets this many rows at a time.
-_CHUNKS = 8
-_ROWS = 2**16
+# Large temporaries would set the peak of the memory. So the cells are taken in chunks whose blocks
+# have this many entries, and PETSc gets this many rows at a time.
+_CHUNK = 2**18
+_ROWS = 2**14
 
 
 def transfer(
@@ -184,7 +184,8 @@ class Restricted:
         whole = self._cells.blocks if instead is None else instead
         space = self._space
         values = np.zeros((len(self._pattern.columns), space.width, space.width))
-        chunks = [np.array_split(array, _CHUNKS) for array in (self._nodes, whole)]
+        count = 1 + space.comm.allreduce(whole.size, MPI.MAX) // _CHUNK  # The loops are collective.
+        chunks = [np.array_split(array, count) for array in (self._nodes, whole)]
         for nodes, blocks in zip(*chunks, strict=True):
             add_to_pattern(space.comm, nodes, self._restrict(blocks), self._pattern, values)
         self._insert(values)
