@@ -10,9 +10,10 @@ are those of the whole solve with the defaults, which take small problems to a s
 import argparse
 from typing import Any
 
+from mpi4py import MPI
+
 import ufl
 from dolfinx import fem, mesh
-from flows import box
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.studies.command_line import count, say
@@ -44,7 +45,8 @@ def main() -> None:
         for wind in WINDS:
             counts = []
             for n in sizes:
-                problem = pose(box(2, n), k, arguments.peclet, wind)
+                square = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+                problem = pose(square, k, arguments.peclet, wind)
                 problem.solve()
                 counts.append(str(problem.linear_iterations))
             say(f"| {k} | {wind} | {' | '.join(counts)} |")

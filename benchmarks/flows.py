@@ -91,16 +91,19 @@ def two_fluids(domain: mesh.Mesh, k: int, material: str, contrast: float) -> qod
     return qodg.StokesProblem(V, law, L * ufl.dx, petsc_options=options)
 
 
-def cavity(domain: mesh.Mesh, k: int, reynolds: float, **options: Any) -> qodg.StokesProblem:
-    """Pose a box whose lid drives a Newtonian fluid, fastest in the middle and with the speed 1."""
+def cavity(
+    domain: mesh.Mesh, k: int, reynolds: float, p: float = 2, **options: Any
+) -> qodg.StokesProblem:
+    """Pose a box whose lid drives the fluid, fastest in the middle and with the speed 1."""
     dim = domain.topology.dim
     V = fem.functionspace(domain, ("DG", k, (dim,)))
     u, (*along, height) = fem.Function(V), ufl.SpatialCoordinate(domain)
     speed = ufl.conditional(height > 1 - 1e-9, math.prod(16 * (x - x**2) ** 2 for x in along), 0)
     lid = qodg.Dirichlet(ufl.as_vector([speed] + [0] * (dim - 1)), rim(domain))
     inertia = fem.Constant(domain, float(reynolds)) * ufl.grad(u) * u
+    law = qodg.Law(lambda D: 2 * qodg.PowerLaw(p)(D), p)
     L = -ufl.dot(inertia, ufl.TestFunction(V)) * ufl.dx
-    return qodg.StokesProblem(V, qodg.Law(lambda D: 2 * D, 2), L, u=u, dirichlet=lid, **options)
+    return qodg.StokesProblem(V, law, L, u=u, dirichlet=lid, **options)
 
 
 def iterations(problem: qodg.StokesProblem) -> int:

@@ -9,7 +9,7 @@ from ..system.system import System
 from .freezing import with_frozen_u
 from .path import from_even_law, from_linear_law
 from .stages import Stages
-from .stepping import in_steps, plain_newton
+from .stepping import from_creeping, in_steps, plain_newton
 
 
 class Way(NamedTuple):
@@ -30,6 +30,7 @@ PLAIN = Way("Newton's method with full steps", plain_newton)
 PATH = Way("the path from a linear law", from_linear_law)
 EVEN = Way("that path in short steps", from_even_law)
 STEPS = Way("raising the load and the data in steps", in_steps)
+CREEP = Way("raising them from a creeping flow", from_creeping)
 FROZEN = Way("freezing u in the law", with_frozen_u)
 JUMP = NEWTON._replace(
     caveat="The solution could not be reached from the guess in small steps, and may lie on "
@@ -55,12 +56,15 @@ def ways_for(system: System, has_guess: bool) -> list[Way]:
     elif traits.is_affine:  # Where a constant meets other data, the tangent by u is far off.
         order = [FROZEN, NEWTON, PATH, STEPS, PLAIN]
     else:
-        order = [NEWTON, PATH, FROZEN, EVEN, STEPS, PLAIN]
+        # For p < 2 the path's linear law is too thin where the fluid is slow.
+        cold = [CREEP, PATH] if law.p < 2 else [PATH, CREEP]
+        order = [NEWTON, *cold, FROZEN, EVEN, STEPS, PLAIN]
 
     is_path_sure = law.is_built_in and not system.holds_u
     can_step = (has_guess or traits.is_regular) and not is_path_sure
     can_help = {
         NEWTON: has_guess or is_smooth,
+        CREEP: bool(traits.turning) and system.may_convect and not system.terms.load.is_affine(),
         PATH: True,
         FROZEN: system.relaxation.u is not None,
         EVEN: not law.is_built_in,

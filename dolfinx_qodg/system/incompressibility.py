@@ -83,7 +83,8 @@ class Incompressibility:
                 raise DataError(
                     f"The Dirichlet data do not conserve mass: {abs(excess):.6g} more flows {more} "
                     f"than {less}, which is {abs(excess) / size:.2%} of all that crosses the "
-                    "boundary. Balance them, or leave an outlet without a condition."
+                    "boundary. Balance them, leave an outlet without a condition, or bend a round "
+                    "wall with qodg.curve."
                 )
 
     def residual(self, F: PETSc.Vec, out: PETSc.Vec) -> None:

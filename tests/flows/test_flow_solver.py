@@ -127,6 +127,17 @@ def test_the_rounding_at_a_runaway_excuses_no_residual():
     assert_same(flows.cavity(msh, 2, 1000).solve(), start, 1e-6)
 
 
+@pytest.mark.serial
+def test_a_thinning_fluid_gets_up_to_speed_from_rest():
+    msh = flows.box(2, 10)
+    start = None
+    for reynolds in 100, 200, 300, 400:
+        start = flows.cavity(msh, 2, reynolds, 1.5).solve(start=start)
+    cold = flows.cavity(msh, 2, 400, 1.5)
+    assert_same(cold.solve(), start, 1e-6)
+    assert cold.newton_steps < 60
+
+
 def tank(p, tilt, metre=1.0, stiffness=1.0):
     """A closed tank whose fluid is a little heavier on one side."""
     msh = shuffled_mesh(2, 4, scale=metre)
