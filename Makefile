@@ -2,21 +2,26 @@
 VENV ?= .venv
 RANKS ?= 8
 BIN := $(abspath $(VENV))/bin
+INSTALL = "$(BIN)/python" -m pip install --quiet -c constraints.txt -e
 
 .PHONY: install demo test lint docs clean
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml constraints.txt
+$(VENV)/.runs: pyproject.toml constraints.txt
 	@PYTHON="$(PYTHON)" sh scripts/create_venv.sh "$(VENV)"
-	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[dolfinx,test,lint]"
+	$(INSTALL) ".[dolfinx]"
+	@touch "$@"
+
+$(VENV)/.installed: $(VENV)/.runs
+	$(INSTALL) ".[test,lint]"
 	@touch "$@"
 
 $(VENV)/.docs-installed: $(VENV)/.installed
-	"$(BIN)/python" -m pip install --quiet -c constraints.txt -e ".[docs]"
+	$(INSTALL) ".[docs]"
 	@touch "$@"
 
-demo: install
+demo: $(VENV)/.runs
 	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" demos/primal.py --plot results/demo.png $(ARGS)
 
 test: install

@@ -19,6 +19,7 @@ from ..backend.matrices.assembled import Assembled
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.forms import set_form
 from ..backend.matrices.products import transposed
+from ..backend.mpi.changes import Seen
 from ..backend.reference import tabulate
 from ..spaces.discretization import Discretization
 
@@ -64,6 +65,9 @@ class LoadDerivative:
         self._local = [compiler.form(form) for form in local if not form.empty()]
         self.varies = any(u in slope.coefficients() for slope in slopes)
         self._is_current = False
+        self._functions = list(dict.fromkeys(f for slope in slopes for f in slope.coefficients()))
+        self._constants = list(dict.fromkeys(c for slope in slopes for c in slope.constants()))
+        self._seen = Seen(discrete.comm)
         self.couplings = np.zeros((discrete.num_cells, discrete.width, discrete.width))
 
         elements = [space.ufl_element().basix_element for space in (V, W)]
@@ -77,8 +81,13 @@ class LoadDerivative:
 
     def update(self) -> None:
         """Bring the attributes up to date."""
-        if self._is_current:
-            return
+        if not self._is_current and self._seen.is_new(
+            *(f.x.array for f in self._functions), *(c.value for c in self._constants)
+        ):
+            self._assemble()
+        self._is_current = True
+
+    def _assemble(self) -> None:
         self._transpose.assemble()
         cells, width, _ = self.couplings.shape
         size = self.blocks.blocks.shape[1]
@@ -87,7 +96,6 @@ class LoadDerivative:
         set_form(self.blocks, *self._local)
         blocks = self.blocks.blocks.reshape(cells, size // width, width, size // width, width)
         blocks *= np.where(np.einsum("ciaia->ca", blocks) > 0, 1, -1)[:, None, :, None, None]
-        self._is_current = True
 
     def omitted(self) -> np.ndarray | None:
         """Return what `blocks` lacks of -∂L/∂u on each cell, or None if no term has a gradient."""

@@ -227,7 +227,7 @@ class Problem:
     def _solve(self, start: Start | None, tolerance: float, plan: Plan, is_warm: bool) -> None:
         def attempt() -> None:
             # A trial step may overflow, and is then rejected.
-            with self._newton.solving(), np.errstate(all="ignore"):
+            with self._newton.solving(is_warm and self.system.holds_u), np.errstate(all="ignore"):
                 _ = self._law.p, self._law.delta
                 self._refresh()
                 has_guess = is_warm or (self._is_given and self._varies())

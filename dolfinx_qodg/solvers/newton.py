@@ -14,9 +14,11 @@ import numpy as np
 
 from ..backend.mpi.failures import Postponed
 from ..backend.mpi.ranks import inserted, origin_of, remove_inserted, weakly
+from .forecast import Forecast
 from .gauge import Gauge, ratio
 from .krylov import Krylov
 from .line_search import find_length, is_flat
+from .multigrid import DIRECT_SIZE
 from .options import UserOptions
 from .progress import Progress
 from .protocols import System
@@ -80,7 +82,7 @@ class Newton:
         self._verdict: int | None = None
         self._manner = SEARCHING
         self._worst = 0.0
-        self._was_slow = False
+        self._was_slow = self._is_routine = False
         self._default_rtol = TOLERANCE
         self._system: System
         self.snes = PETSc.SNES().create(comm)
@@ -93,6 +95,8 @@ class Newton:
         is_first = not self._options
         if is_first or system is not self._system:
             self.gauge = self._new_gauge(system)
+            self._usual_rtol = rtol
+            self._forecast = Forecast(self.gauge)
         self._system = system
         self._known = False
         self._progress = Progress(self.gauge, math.inf)
@@ -132,8 +136,13 @@ class Newton:
             self._user.note_use()
 
     @contextlib.contextmanager
-    def solving(self) -> Iterator[None]:
-        """Count from zero, and let Ctrl-C and the errors of monitors reach all ranks at once."""
+    def solving(self, is_routine: bool = False) -> Iterator[None]:
+        """Count from zero, and let Ctrl-C and the errors of monitors reach all ranks at once.
+
+        A solve that `is_routine` is one of many, such as a step in time. Unless the system is so
+        small that it is factorised, it starts from a forecast and does not go on to rounding.
+        """
+        self._is_routine = is_routine and self._F.size > DIRECT_SIZE
         self._user.refuse_solver(self.snes)
         self.steps = self.iterations = 0
         held = [monitors for o in (self.snes, self.snes.getKSP()) if (monitors := o.getMonitor())]
@@ -157,6 +166,8 @@ class Newton:
 
     def tolerance(self, looser: float) -> float:
         """Return the looser of that and `snes_rtol`."""
+        if self._is_routine and not self.has_own_tolerance:
+            looser = max(looser, self._usual_rtol)
         return float(max(looser, self.snes.getTolerances()[0]))
 
     @property
@@ -181,6 +192,8 @@ class Newton:
         with self._configured():
             iterate = x.copy()  # An exception leaves PETSc's vectors locked.
             try:
+                if self._is_routine:
+                    self._forecast.advance(iterate, self.residual_at(x))
                 self.snes.solve(None, iterate)
             except (PETSc.Error, FloatingPointError) as error:
                 return self._recover(error)
@@ -194,7 +207,9 @@ class Newton:
         self.change = float(ratio(self.gauge.peaks(self._trial), self.gauge.peaks(iterate)).max())
         iterate.copy(x)
         iterate.destroy()
-        self.residual_at(x)
+        F = self.residual_at(x)
+        if self._is_routine:
+            self._forecast.note(self._trial, F)
         self._progress = Progress(self.gauge, math.inf)
         return None
 

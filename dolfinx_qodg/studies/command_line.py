@@ -12,6 +12,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..accuracy.errors import Errors
@@ -24,7 +25,7 @@ from ..problems.problem import Problem
 from ..solvers.continuation import ConvergenceError
 from .convergence import adaptive_study, convergence_study, write_json
 from .memory import check_memory, most_unknowns
-from .plots import plot_adaptivity, plot_study
+from .plots import plot_adaptivity, plot_solved_study, plot_study
 
 _PICTURES = ".png", ".pdf", ".svg"
 _PATIENCE = 10  # The seconds for which a rank that has failed waits for the others.
@@ -90,7 +91,7 @@ def study_parser(description: str | None, schemes: Sequence[str]) -> argparse.Ar
     add("--alpha", type=float, help="the weight of the penalty (10 k^2, and 0 for cr)")
     add("--averaging", choices=["mean", "single"], default="mean", help="the nodal average (mean)")
     add("--json", type=output_file, metavar="FILE", help="write the table as JSON")
-    add("--plot", type=picture_file, metavar="FILE", help="draw the errors")
+    add("--plot", type=picture_file, metavar="FILE", help="draw the solution and the errors")
     return result
 
 
@@ -121,9 +122,15 @@ def run_study(
     """Run and save the study that the options of `with_adaptive(study_parser(...))` ask for."""
     check_memory(mesh, args.levels, args.degree)
     say(title)
+    last: list[fem.Function] = []
+
+    def measure_and_keep(problem: Problem) -> Errors:
+        last[:] = [problem.u]
+        return measure(problem)
+
     if args.adaptive is None:
         rate = min(args.rho, args.degree)
-        records = convergence_study(pose, measure, mesh, args.levels, expected_rate=rate)
+        records = convergence_study(pose, measure_and_keep, mesh, args.levels, expected_rate=rate)
     else:
         limits = args.adaptive, args.max_dofs or most_unknowns(mesh, args.degree)
         records, problem = adaptive_study(pose, measure, mesh, *limits, expected_rate=args.degree)
@@ -131,7 +138,9 @@ def run_study(
         write_json(args.json, records)
         say(f"Wrote {args.json}.")
     if args.plot:
-        if args.adaptive is None:
+        if args.adaptive is None and mesh.topology.dim == 2:
+            plot_solved_study(args.plot, last[0], records, rate, title)
+        elif args.adaptive is None:
             plot_study(args.plot, records, rate, title)
         else:
             uniform = convergence_study(pose, measure, mesh, args.levels)

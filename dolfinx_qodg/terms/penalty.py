@@ -23,6 +23,7 @@ from ..backend.loops.jump_law import (
     add_penalty,
     linearize_penalty,
 )
+from ..backend.mpi.changes import Seen
 from ..backend.mpi.ranks import largest, local_size
 from ..backend.mpi.sharing import new_function
 from ..forms.statements import Facet, default_alpha, facet_length, penalty
@@ -57,6 +58,7 @@ class Penalty(Term):
         self._c = new_function(discrete.vertices) if is_sized else None
         self._r = new_function(discrete.vertices) if load.holds_u else None
         self._ratchet = Ratchet()
+        self._seen = Seen(discrete.comm)
         self._facets = penalized_facets(discrete)
         if discrete.boundary.has_walls:  # They have a term of their own.
             self._facets = _only(self._facets, ~discrete.boundary.walls)
@@ -84,11 +86,15 @@ class Penalty(Term):
         """Set c and r |K| from their values in the cells."""
         if self._c is not None:
             _spread(self._c, self._relaxation.sizes())
-        if self._r is not None:
+        if self._r is None:
+            return
+        sizes = self._load.sizes()
+        if not self._load.is_affine():
             last = self._r.x.array.copy()
-            _spread(self._r, self._load.sizes())
-            if not self._load.is_affine():
-                self._r.x.array[:] = self._ratchet.moved(last, self._r.x.array)
+            _spread(self._r, sizes)
+            self._r.x.array[:] = self._ratchet.moved(last, self._r.x.array)
+        elif self._seen.is_new(sizes, self._r.x.array):  # A line search may have put r back.
+            _spread(self._r, sizes)
 
     def lagged(self) -> list[np.ndarray]:
         """Return the arrays of c and of r |K|, as far as they are used."""

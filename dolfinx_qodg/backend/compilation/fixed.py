@@ -24,6 +24,11 @@ class Fixed:
 
     numbers: tuple[Any, ...]
 
+    @functools.cached_property
+    def _numba_type_(self) -> "_FixedType":
+        """Numba asks for this in each call, and else takes a long way round."""
+        return _type_of(type(self.numbers), self.numbers)
+
 
 class _FixedType(types.Dummy):
     """The type of one `Fixed`. At run time its value holds nothing."""
@@ -40,11 +45,6 @@ class _FixedType(types.Dummy):
 
 
 extending.register_model(_FixedType)(extending.models.OpaqueModel)
-
-
-@extending.typeof_impl.register(Fixed)
-def _typeof(value: Fixed, context: Any) -> _FixedType:
-    return _type_of(type(value.numbers), value.numbers)
 
 
 @functools.cache

@@ -19,6 +19,7 @@ from .sparse import Sparse, shell
 # have this many entries, and PETSc gets this many rows at a time.
 _CHUNK = 2**18
 _ROWS = 2**14
+_MOST_STORED = 2**21  # Entries on a rank. Stored, a transfer is faster and needs no compilation.
 
 
 def transfer(
@@ -66,7 +67,7 @@ def _first_places(numbering: Numbering) -> np.ndarray:
 
 
 class Transfer:
-    """The `matrix` of `transfer` into a discontinuous space, applied cell by cell.
+    """The `matrix` of `transfer` into a discontinuous space, applied cell by cell if it is large.
 
     Each local node of the columns has a weight, in all its cells or in those that `mask` marks.
     """
@@ -86,6 +87,9 @@ class Transfer:
         self._mask = mask
         self._width = columns.dofmap.bs
         self._owned_weights = weights[: columns.dofmap.index_map.size_local, None]
+        if owned_sizes(rows)[1] * reference.shape[1] <= _MOST_STORED * self._comm.size:
+            self.matrix = self._expand()
+            return
         self._columns = CellValues(Numbering.of(columns), num_cells(rows.mesh))
         self.matrix = shell(
             self._comm,

@@ -1,0 +1,20 @@
+"""Noticing that some arrays hold what they held, so that work on them need not be done again."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+class Seen:
+    """Copies of the arrays that were last shown."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._copies: list[np.ndarray] | None = None
+
+    def is_new(self, *arrays: np.ndarray) -> bool:
+        """Tell whether these differ from them on any rank, and keep these."""
+        is_same = self._copies is not None and all(map(np.array_equal, arrays, self._copies))
+        if not is_same:
+            self._copies = [array.copy() for array in arrays]
+        return not self._comm.allreduce(is_same, op=MPI.LAND)

@@ -1,0 +1,57 @@
+"""A first Newton step without a linear solve, in a series of like solves such as steps in time.
+
+If the residual at the guess is about a combination of those that the last solves have removed, the
+step to take is the same combination of their changes.
+"""
+
+import collections
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .gauge import Gauge
+
+_KEPT = 3  # Solves. More would add their errors, and little else.
+_ALIKE = 0.2  # The combination may leave this share of each component's residual.
+_FURTHEST = 2.0  # Against the last change. A longer step would reach beyond what has been seen.
+_DEPENDENT = 1e-12  # A smaller share of the largest square is rounding.
+
+
+class Forecast:
+    """Remembers the last solves."""
+
+    def __init__(self, gauge: Gauge) -> None:
+        self._gauge = gauge
+        self._removed: collections.deque[PETSc.Vec] = collections.deque(maxlen=_KEPT)
+        self._changes: collections.deque[PETSc.Vec] = collections.deque(maxlen=_KEPT)
+        self._start: PETSc.Vec
+
+    def advance(self, x: PETSc.Vec, F: PETSc.Vec) -> None:
+        """Move a guess x with the residual F, if the last solves were alike."""
+        gauge = self._gauge
+        self._start = F.copy()
+        if not self._changes:
+            return
+        weights = self._fit(F)
+        left = F.copy()
+        left.maxpy(-weights, list(self._removed))
+        step = 0 * x
+        step.maxpy(weights, list(self._changes))
+        is_alike = gauge.residual(left) <= _ALIKE * gauge.residual(F)
+        if (is_alike & (gauge.peaks(step) <= _FURTHEST * gauge.peaks(self._changes[-1]))).all():
+            x.axpy(1.0, step)
+
+    def note(self, change: PETSc.Vec, F: PETSc.Vec) -> None:
+        """Take the change from that guess to the solution, and the residual there."""
+        self._start.axpy(-1.0, F)
+        self._removed.append(self._start)
+        self._changes.append(change.copy())
+
+    def _fit(self, F: PETSc.Vec) -> np.ndarray:
+        """Return the weights of the nearest combination, with each component in its own units."""
+        dots = self._gauge.components.dots
+        vectors = [*self._removed, F]
+        products = np.array([[dots(a, b) for b in vectors] for a in vectors])
+        shares = np.nan_to_num(products / products[-1, -1], posinf=0, neginf=0).mean(axis=2)
+        return np.asarray(np.linalg.lstsq(shares[:-1, :-1], shares[:-1, -1], _DEPENDENT)[0])
