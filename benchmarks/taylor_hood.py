@@ -1,12 +1,13 @@
 """Set `StokesProblem` beside Taylor-Hood elements with MUMPS in plain DOLFINx, on a cavity.
 
-    python benchmarks/taylor_hood.py 2 hood:2:15:4 qodg:2:15:4
+    python benchmarks/taylor_hood.py 2 hood:2:15:4 qodg:2:14:4 tuned:2:14:4
     python benchmarks/taylor_hood.py 3 hood:2:3:2 qodg:2:3:2 --ranks 1
 
 A contender is its name, the velocity's degree, the cells along a side of the coarse mesh, and the
 refinements. Start it without mpirun, on an idle machine: each contender gets its own MPI job, and
 is set against the first. All solve level by level, and are timed from the coarse mesh on, after a
-small run that compiles. The memory is the sum of the ranks' peaks.
+small run that compiles. The memory is the sum of the ranks' peaks. `hood` and `tuned` stop Newton's
+method once it no longer changes their error, and `qodg` has its defaults.
 
 The fluid has p = 1.5 and delta = 1e-3. The lid drives it, and a load makes the cavity flow of Shih,
 Tan and Hwang (1989) the exact solution. The error is that of F(sym grad u) in L^2.
@@ -18,6 +19,7 @@ import resource
 import subprocess
 import sys
 import time
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -41,10 +43,11 @@ MUMPS = {
     "pc_type": "cholesky",  # MUMPS pivots, and so takes a symmetric indefinite matrix.
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 40,
-    "snes_rtol": 1e-2,  # Of the coarser solution's residual. More steps leave the error as it is.
     "snes_stol": 0,
     "snes_error_if_not_converged": True,
 }
+# By dimension, against the coarser solution's residual. More steps leave the error as it is.
+TOLERANCES = {2: 0.3, 3: 1e-2}
 
 
 class Contender(NamedTuple):
@@ -59,7 +62,7 @@ class Contender(NamedTuple):
     def parsed(cls, text: str) -> "Contender":
         """Read one."""
         name, *numbers = text.split(":")
-        if name not in ("hood", "qodg"):
+        if name not in ("hood", "qodg", "tuned"):
             raise ValueError(name)
         return cls(name, *map(int, numbers))
 
@@ -82,14 +85,16 @@ def stress(domain: mesh.Mesh) -> Expr:
     )
 
 
-def ours(coarse: mesh.Mesh, k: int, levels: int) -> qodg.StokesProblem:
-    """Solve with the defaults."""
+def ours(coarse: mesh.Mesh, k: int, levels: int, **options: float) -> qodg.StokesProblem:
+    """Solve with the defaults, but for some PETSc options."""
 
     def pose(domain: mesh.Mesh) -> qodg.StokesProblem:
         V = fem.functionspace(domain, ("DG", k, (domain.topology.dim,)))
         L = ufl.inner(stress(domain), ufl.grad(ufl.TestFunction(V))) * ufl.dx
         lid = qodg.Dirichlet(velocity(domain), rim(domain))
-        return qodg.StokesProblem(V, qodg.PowerLaw(P, DELTA), L, dirichlet=lid)
+        return qodg.StokesProblem(
+            V, qodg.PowerLaw(P, DELTA), L, dirichlet=lid, petsc_options=options
+        )
 
     return qodg.solve_nested(pose, coarse, levels)
 
@@ -120,7 +125,7 @@ def hood(domain: mesh.Mesh, k: int, levels: int) -> Result:
             [u, pressure],
             bcs=[walls, fem.dirichletbc(0.0, corner, Q)],
             petsc_options_prefix="hood_",
-            petsc_options=MUMPS,
+            petsc_options=MUMPS | {"snes_rtol": TOLERANCES[dim]},
             **OPTIONS,
         )
         result = Result(u)
@@ -134,7 +139,7 @@ def hood(domain: mesh.Mesh, k: int, levels: int) -> Result:
 
 def measure(dim: int, contender: Contender) -> dict[str, float]:
     """Run one contender."""
-    solve = hood if contender.name == "hood" else ours
+    solve = {"hood": hood, "qodg": ours, "tuned": partial(ours, snes_rtol=1e-5)}[contender.name]
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     solve(create(COMM, *[2 if dim == 3 else 8] * dim), contender.degree, 1)
     COMM.barrier()

@@ -57,9 +57,7 @@ class LoadDerivative:
         ]
         local = [ufl.replace(slope, {**no_gradients, w: v}) for slope in in_cells]
         self._in_cells = [ufl.replace(slope, {w: v}) for slope in in_cells]
-        self.has_gradients = any(
-            not a.equals(b) for a, b in zip(local, self._in_cells, strict=True)
-        )
+        self.has_gradients = not all(map(ufl.Form.equals, local, self._in_cells))
         self._compiler = compiler
         self._V = V
         self._local = [compiler.form(form) for form in local if not form.empty()]
@@ -81,9 +79,10 @@ class LoadDerivative:
 
     def update(self) -> None:
         """Bring the attributes up to date."""
-        if not self._is_current and self._seen.is_new(
-            *(f.x.array for f in self._functions), *(c.value for c in self._constants)
-        ):
+        if self._is_current:
+            return
+        values = [f.x.array for f in self._functions] + [c.value for c in self._constants]
+        if self._seen.is_new(*values):
             self._assemble()
         self._is_current = True
 

@@ -102,6 +102,8 @@ class Krylov:
         return _DEFAULTS | default_options(size, self.ksp.comm.size)
 
     def _frugal_options(self, size: int) -> dict[str, object]:
+        if self._system.may_convect:  # Restarts would double the iterations.
+            return {}
         return next((o for least, o in reversed(_FRUGAL.items()) if size > least), {})
 
     @property

@@ -7,104 +7,35 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..backend.mpi.ranks import weakly
+from . import recipes
 from .protocols import System
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
-_FEW = 4  # Up to this many ranks, each factorises for itself.
-_LEAST_SHARE = 100  # With fewer unknowns on a rank, a level goes to GAMG, which takes fewer ranks.
 _LEVEL_RATIO = 4  # A refinement multiplies the unknowns by at least this.
 _PATCH_SIZE = 1500  # The unknowns of a patch, whose factors then stay cheap.
 _PATCH_OVERLAP = {2: 4, 3: 1}  # In layers of cells, which in 3D are dear.
 # The unknowns that a factorisation may have if nothing else helps.
 _AFFORDABLE = {2: 10**6, 3: 10**5}
-_DAMPING = 0.8  # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
 # With the factor 1 PETSc sweeps alike rows as blocks, and takes a lone entry below 2e-14 for zero,
 # in any units. A vector's matrix has been scaled, but a scalar's must avoid that path.
 _ALMOST_ONE = 1 - 1e-9
-_SPARE = 200  # Percent of room for MUMPS. On many ranks it outgrows its own estimate.
 _SMOOTHABLE = 1.0  # Above this Péclet number a level is better factorised than smoothed.
 _STRONG_LINK = 0.02  # GAMG joins no nodes whose entry is smaller, against their diagonal.
 
 
 def default_options(size: int, ranks: int) -> dict[str, object]:
     """Return the PETSc options of the preconditioner that suits a number of unknowns."""
-    return _factorization("", ranks) if size <= DIRECT_SIZE else {"pc_type": "mg"}
+    return recipes.factorization("", ranks) if size <= DIRECT_SIZE else {"pc_type": "mg"}
 
 
 def algebraic_options(system: System, matrix: PETSc.Mat) -> dict[str, object]:
     """Return those for a scalar, symmetric matrix that has no coarse spaces."""
     size = matrix.getSize()[0]
     if size <= DIRECT_SIZE:
-        return _factorization("", matrix.comm.size)
+        return recipes.factorization("", matrix.comm.size)
     if system.has_inclusions() and size <= _AFFORDABLE[system.dim]:
-        return _mumps("", "cholesky")
-    return _gamg("", False, _STRONG_LINK / 2, _ALMOST_ONE) | {"mg_levels_ksp_max_it": 2}
-
-
-def _gamg(prefix: str, is_soft: bool, threshold: float, omega: float) -> dict[str, object]:
-    options = {
-        "pc_type": "gamg",
-        "pc_gamg_process_eq_limit": _LEAST_SHARE,
-        "pc_gamg_reuse_interpolation": True,
-        "pc_gamg_threshold": threshold,
-        "pc_gamg_aggressive_coarsening": 1 if is_soft else 0,
-        "mg_coarse_sub_pc_factor_zeropivot": 0.0,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-        "mg_levels_pc_sor_omega": omega,
-    }
-    return {prefix + name: value for name, value in options.items()}
-
-
-def _mumps(prefix: str, factors: str) -> dict[str, object]:
-    return {
-        f"{prefix}pc_type": factors,
-        f"{prefix}pc_factor_mat_solver_type": "mumps",
-        f"{prefix}mat_mumps_icntl_14": _SPARE,
-    }
-
-
-def _factorization(prefix: str, ranks: int) -> dict[str, object]:
-    """Factorise on every rank if they are few, and else on one, which spares all-to-all messages.
-
-    PETSc's threshold for a zero pivot would depend on the units.
-    """
-    if ranks <= _FEW:
-        return {f"{prefix}pc_type": "redundant", f"{prefix}redundant_pc_factor_zeropivot": 0.0}
-    return {
-        f"{prefix}pc_type": "telescope",
-        f"{prefix}pc_telescope_reduction_factor": ranks,
-        f"{prefix}telescope_ksp_type": "preonly",
-        f"{prefix}telescope_pc_type": "lu",
-        f"{prefix}telescope_pc_factor_zeropivot": 0.0,
-    }
-
-
-def _sweeps(undamped: float) -> dict[str, object]:
-    """Smooth by Gauss-Seidel: forward on the way down, and backward on the way up."""
-    return {
-        "mg_levels_ksp_type": "preonly",
-        "mg_levels_pc_type": "sor",
-        "mg_levels_pc_sor_local_forward": True,
-        "mg_levels_pc_sor_omega": _DAMPING,
-        "mg_levels_up_ksp_type": "richardson",
-        "mg_levels_up_ksp_max_it": 1,
-        "mg_levels_up_pc_type": "sor",
-        "mg_levels_up_pc_sor_local_backward": True,
-        "mg_levels_up_pc_sor_omega": undamped,
-    }
-
-
-def _incomplete(prefix: str) -> dict[str, object]:
-    """Smooth by two steps of GMRES with ILU. With convection a sweep can diverge."""
-    options = {
-        "ksp_type": "gmres",
-        "ksp_max_it": 2,
-        "pc_type": "bjacobi",
-        "sub_pc_factor_zeropivot": 0.0,
-    }
-    return {prefix + name: value for name, value in options.items()}
+        return recipes.mumps("", "cholesky")
+    return recipes.gamg("", False, _STRONG_LINK / 2, _ALMOST_ONE) | {"mg_levels_ksp_max_it": 2}
 
 
 class _Sweep:
@@ -123,7 +54,7 @@ class Multigrid:
 
     def __init__(self, system: System, is_tuned: bool) -> None:
         """Take the system's own sweep on the finest level, unless a user has tuned PETSc's."""
-        enough = max(DIRECT_SIZE, _LEVEL_RATIO * _LEAST_SHARE * system.compact.comm.size)
+        enough = max(DIRECT_SIZE, _LEVEL_RATIO * recipes.LEAST_SHARE * system.compact.comm.size)
         self._system = system
         self._is_tuned = is_tuned
         self._hierarchy = system.hierarchy(enough)
@@ -151,12 +82,11 @@ class Multigrid:
         is_symmetric = self._system.width == 1 and not self._is_convective
         factors = "cholesky" if is_symmetric else "lu"  # Coupling may be one-sided.
         undamped = _ALMOST_ONE if self._system.width == 1 else 1.0
-        options = {"pc_mg_distinct_smoothup": True} | _sweeps(undamped)
+        options = {"pc_mg_distinct_smoothup": True} | recipes.sweeps(undamped)
         if self._is_convective and not self._is_tuned:
             for level in range(1, len(self._prolongations)):  # The finest has no convection.
-                options |= _incomplete(f"mg_levels_{level}_") | _incomplete(
-                    f"mg_levels_{level}_up_"
-                )
+                for way in "", "up_":
+                    options |= recipes.incomplete(f"mg_levels_{level}_{way}")
         bottom_options = self._bottom_options(bottom.getSize()[1], factors, undamped)
         return options | self._top_options(factors) | bottom_options
 
@@ -185,17 +115,17 @@ class Multigrid:
         prefix = "mg_coarse_"
         options: dict[str, object] = {f"{prefix}ksp_type": "preonly"}
         if size <= DIRECT_SIZE:
-            return options | _factorization(prefix, self.finest.comm.size)
+            return options | recipes.factorization(prefix, self.finest.comm.size)
         # GAMG's aggregates would span the materials.
         is_exact = self._is_cut or self._is_swept_away or self._system.has_inclusions()
         if is_exact and size <= _AFFORDABLE[self._hierarchy.dim]:
-            return options | _mumps(prefix, factors)
+            return options | recipes.mumps(prefix, factors)
         # Each aggregate must have room for all soft modes, or its matrix is singular.
         is_soft = self._hierarchy.has_soft_modes()
-        options |= _gamg(prefix, is_soft, -1 if is_soft else _STRONG_LINK, undamped)
+        options |= recipes.gamg(prefix, is_soft, -1 if is_soft else _STRONG_LINK, undamped)
         if self._is_convective:  # It grows from level to level.
             options[f"{prefix}pc_gamg_coarse_eq_limit"] = DIRECT_SIZE
-            options |= _incomplete(f"{prefix}mg_levels_")
+            options |= recipes.incomplete(f"{prefix}mg_levels_")
         return options
 
     def wants_patches(self) -> bool:

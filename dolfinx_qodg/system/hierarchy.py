@@ -115,10 +115,8 @@ class CoarseSpaces:
         """Return the first coarse matrix, or None if every cell is about as stiff as it was."""
         stiffness = self._cells.traces()
         is_near = (stiffness < _STALE * self._stiffness) & (self._stiffness < _STALE * stiffness)
-        is_stale = (
-            anyway or maximum(self._cells.comm, ~is_near) > 0 or self._transport.has_changed()
-        )
-        if not (self.prolongations and is_stale):
+        is_stale = anyway or maximum(self._cells.comm, ~is_near) > 0
+        if not (self.prolongations and (is_stale or self._transport.has_changed())):
             return None
         self._stiffness = stiffness
         if self._first is None:

@@ -1,0 +1,74 @@
+"""The PETSc options of the smoothers and the bottom solvers that multigrid is made of."""
+
+_FEW = 4  # Up to this many ranks, each factorises for itself.
+LEAST_SHARE = 100  # With fewer unknowns on a rank, a level goes to GAMG, which takes fewer ranks.
+_DAMPING = 0.8  # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
+_SPARE = 200  # Percent of room for MUMPS. On many ranks it outgrows its own estimate.
+
+
+def gamg(prefix: str, is_soft: bool, threshold: float, omega: float) -> dict[str, object]:
+    """Coarsen algebraically, with room for rigid motions if it `is_soft`, and smooth by SOR."""
+    options = {
+        "pc_type": "gamg",
+        "pc_gamg_process_eq_limit": LEAST_SHARE,
+        "pc_gamg_reuse_interpolation": True,
+        "pc_gamg_threshold": threshold,
+        "pc_gamg_aggressive_coarsening": 1 if is_soft else 0,
+        "mg_coarse_sub_pc_factor_zeropivot": 0.0,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+        "mg_levels_pc_sor_omega": omega,
+    }
+    return {prefix + name: value for name, value in options.items()}
+
+
+def mumps(prefix: str, factors: str) -> dict[str, object]:
+    """Factorise in parallel."""
+    return {
+        f"{prefix}pc_type": factors,
+        f"{prefix}pc_factor_mat_solver_type": "mumps",
+        f"{prefix}mat_mumps_icntl_14": _SPARE,
+    }
+
+
+def factorization(prefix: str, ranks: int) -> dict[str, object]:
+    """Factorise on every rank if they are few, and else on one, which spares all-to-all messages.
+
+    PETSc's threshold for a zero pivot would depend on the units.
+    """
+    if ranks <= _FEW:
+        return {f"{prefix}pc_type": "redundant", f"{prefix}redundant_pc_factor_zeropivot": 0.0}
+    return {
+        f"{prefix}pc_type": "telescope",
+        f"{prefix}pc_telescope_reduction_factor": ranks,
+        f"{prefix}telescope_ksp_type": "preonly",
+        f"{prefix}telescope_pc_type": "lu",
+        f"{prefix}telescope_pc_factor_zeropivot": 0.0,
+    }
+
+
+def sweeps(undamped: float) -> dict[str, object]:
+    """Smooth by Gauss-Seidel: forward on the way down, and backward on the way up."""
+    return {
+        "mg_levels_ksp_type": "preonly",
+        "mg_levels_pc_type": "sor",
+        "mg_levels_pc_sor_local_forward": True,
+        "mg_levels_pc_sor_omega": _DAMPING,
+        "mg_levels_up_ksp_type": "richardson",
+        "mg_levels_up_ksp_max_it": 1,
+        "mg_levels_up_pc_type": "sor",
+        "mg_levels_up_pc_sor_local_backward": True,
+        "mg_levels_up_pc_sor_omega": undamped,
+    }
+
+
+def incomplete(prefix: str) -> dict[str, object]:
+    """Smooth by two steps of GMRES with ILU. With convection a sweep can diverge."""
+    options = {
+        "ksp_type": "gmres",
+        "ksp_max_it": 2,
+        "pc_type": "bjacobi",
+        "sub_pc_factor_zeropivot": 0.0,
+    }
+    return {prefix + name: value for name, value in options.items()}
