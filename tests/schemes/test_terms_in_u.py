@@ -188,3 +188,11 @@ def test_without_u_a_function_is_plain_data_and_u_must_lie_in_V():
     assert_same(plain, pose(V, "ldg", 2.0, 0.0, unit_load(V)).solve())
     with pytest.raises(ValueError, match="u must be a Function in V"):
         pose(V, "ldg", 2.0, 0.0, [], u=fem.Function(space(V.mesh, 2)))
+
+
+def test_a_law_of_a_large_element_may_hold_u_in_a_condition_alone():
+    V = space(shuffled_mesh(3, 1), 2, (3,))
+    u, v, _ = unknown(V)
+    law = qodg.Law(lambda A: ufl.conditional(u[0] > 5, 2.0, 1.0) * A, 2)
+    plain = qodg.PrimalProblem(V, qodg.PowerLaw(2), v[0] * ufl.dx)
+    assert_same(qodg.PrimalProblem(V, law, v[0] * ufl.dx, u=u).solve(), plain.solve())

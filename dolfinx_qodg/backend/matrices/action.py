@@ -33,15 +33,17 @@ class Action:
         self._cells = num_cells(rows.mesh)
         self._nodes = CellValues(Numbering.of(rows), self._cells)
         ends = np.cumsum([0, *(f.function_space.element.space_dimension for f in form.packed)])
-        place = [f is argument for f in form.packed].index(True)
-        self._places = slice(ends[place], ends[place + 1])
+        # A form that is zero may have dropped the argument.
+        found = [i for i, f in enumerate(form.packed) if f is argument]
+        self._places = slice(ends[found[0]], ends[found[0] + 1]) if found else None
         self._kernels: list[Kernel] = []
         sizes = owned_sizes(rows), owned_sizes(self._columns)
         self.matrix = shell(self._comm, sizes, mult=self._mult, multiplied_out=self._expand)
 
     def assemble(self) -> None:
         """Take the present values of all else that the form reads."""
-        self._kernels = list(kernels(self._form))
+        if self._places is not None:
+            self._kernels = list(kernels(self._form))
 
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
         """Set y to the matrix times x."""
