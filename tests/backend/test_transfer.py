@@ -10,11 +10,14 @@ from dolfinx_qodg.backend.matrices.cellwise import BlockDiagonal
 from dolfinx_qodg.backend.matrices.products import multiplied_out
 from dolfinx_qodg.backend.mpi.numbering import Numbering
 from dolfinx_qodg.backend.reference import interpolation
+from dolfinx_qodg.operators.smoothing_map import SmoothingMap
+from dolfinx_qodg.spaces.discretization import Choices, Discretization
 
 
 @pytest.mark.parametrize("shape", [(), (2,)])
 def test_embedding_and_restriction_in_several_chunks(shape, monkeypatch):
     monkeypatch.setattr(transfer, "_ROWS", 7)
+    monkeypatch.setattr(transfer, "_CHUNK", 200)
     V, random = space(shuffled_mesh(2, 5), 2, shape), np.random.default_rng(0)
     W = fem.functionspace(V.mesh, ("Lagrange", 1, shape))
     columns = Numbering.of(W, fixed=W.tabulate_dof_coordinates()[:, 0] < 1e-9)
@@ -31,3 +34,20 @@ def test_embedding_and_restriction_in_several_chunks(shape, monkeypatch):
     embedding.matrix.multTranspose(y, image)
     assert_same(image.array, (C.multiplied_out().ptap(Q) @ x).array)
     assert_same(image.array, (restricted.matrix @ x).array)
+
+
+@pytest.mark.parametrize(("averaging", "shape"), [("mean", ()), ("single", (2,))])
+def test_the_smoother_of_a_large_mesh_is_the_stored_one(averaging, shape, monkeypatch):
+    discrete = Discretization(space(shuffled_mesh(2, 4), 2, shape), Choices(*[None] * 5))
+    stored = SmoothingMap(discrete, averaging).transpose
+    monkeypatch.setattr(transfer, "_MOST_STORED", 0)
+    cellwise = SmoothingMap(discrete, averaging)
+    assert cellwise.transpose.getType() != stored.getType()
+
+    x, y = stored.createVecs()
+    x.array[:] = np.random.default_rng(0).normal(size=x.local_size)
+    stored.mult(x, y)
+    assert_same((cellwise.transpose @ x).array, y.array)
+    cellwise.transpose.multTranspose(y, image := x.duplicate())
+    stored.multTranspose(y, x)
+    assert_same(image.array, x.array)
