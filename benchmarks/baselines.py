@@ -19,9 +19,9 @@ from ufl.core.expr import Expr
 import dolfinx_qodg as qodg
 from dolfinx_qodg.backend.compilation.compiler import Compiler
 from dolfinx_qodg.backend.mpi.ranks import num_cells
-from dolfinx_qodg.backend.reference import barycentric, tabulate
 from dolfinx_qodg.meshes.refinement import child_corners
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, graded_integral, singular_solution
+from dolfinx_qodg.system import unknowns
 
 ALPHA = 10.0
 OPTIONS = Compiler(MPI.COMM_WORLD).options()
@@ -142,14 +142,7 @@ def sines(mesh: Mesh) -> Expr:
 
 def inherit(child: fem.Function, parent: fem.Function) -> None:
     """Interpolate from the mesh that was refined."""
-    V, source = child.function_space, parent.function_space
-    dim = V.mesh.topology.dim
-    element = V.ufl_element().basix_element
-    points = (barycentric(element.points) @ child_corners(dim)).reshape(-1, dim + 1)[:, 1:]
-    coarse = parent.x.array.reshape(-1, V.dofmap.bs)[source.dofmap.list[: num_cells(source.mesh)]]
-    nodes = V.dofmap.list[: num_cells(V.mesh)].ravel()
-    values = tabulate(element, points) @ coarse
-    child.x.array.reshape(-1, V.dofmap.bs)[nodes] = values.reshape(len(nodes), V.dofmap.bs)
+    unknowns.inherit(child, parent, "The parent", "the child's")
     child.x.scatter_forward()
 
 

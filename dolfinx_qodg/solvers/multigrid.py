@@ -102,7 +102,6 @@ class Multigrid:
                 options[f"{level}ksp_norm_type"] = "preconditioned"
         if self._has_patches:
             options[f"{up}ksp_type"] = "richardson"
-            options[f"{up}ksp_max_it"] = 1
             options[f"{up}pc_type"] = "asm"
             options[f"{up}pc_asm_overlap"] = _PATCH_OVERLAP[self._hierarchy.dim]
             options[f"{up}pc_asm_local_blocks"] = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE

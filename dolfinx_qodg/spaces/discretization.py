@@ -251,10 +251,8 @@ class Discretization:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over the domain of values whose first axis runs over the owned cells."""
-        if len(values) == 1:  # One row may stand for all cells.
-            total = self._own_volume * values[0]
-        else:
-            total = np.einsum("c,c...->...", self.volumes, values)
+        cells = np.broadcast_to(values, (self.num_cells, *values.shape[1:]))
+        total = np.einsum("c,c...->...", self.volumes, cells)
         return np.asarray(self.comm.allreduce(total) / self.volume)
 
     def harmonic_mean(self, values: np.ndarray) -> np.ndarray:
@@ -269,11 +267,7 @@ class Discretization:
     @cached_property
     def volume(self) -> float:
         """That of the domain."""
-        return float(self.comm.allreduce(self._own_volume))
-
-    @cached_property
-    def _own_volume(self) -> float:
-        return float(self.volumes.sum())
+        return float(self.comm.allreduce(self.volumes.sum()))
 
     def cell_means(self, tested: PETSc.Vec) -> np.ndarray:
         """Return a field's mean by cell, component and direction, from its moments against Σ_h."""

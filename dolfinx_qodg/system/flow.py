@@ -33,6 +33,8 @@ class FlowSystem(System):
         enclosures: Where the pressure has the mean zero.
     """
 
+    _spaces_type = FlowSpaces
+
     def __init__(
         self,
         discrete: Discretization,
@@ -107,12 +109,6 @@ class FlowSystem(System):
     def state(self) -> list[np.ndarray]:
         """Return the arrays that make up a solution, to be saved and written back."""
         return [*super().state(), self.pressure.value.x.array]
-
-    def hierarchy(self, enough: int) -> FlowSpaces:
-        """Return the coarse spaces of the velocity."""
-        return FlowSpaces(
-            self.discrete, self.relaxation, self.unknowns, self._equations, self._transport, enough
-        )
 
     def has_inclusions(self) -> bool:
         """Tell whether the fluid's viscosity varies much by itself."""

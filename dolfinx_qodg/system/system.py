@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from petsc4py import PETSc
 
@@ -64,6 +64,8 @@ class System:
         measured: What is known of the law.
         holds_u: Whether the law or the load depends on the unknown u.
     """
+
+    _spaces_type: ClassVar[type[CoarseSpaces]] = CoarseSpaces
 
     def __init__(
         self,
@@ -174,7 +176,7 @@ class System:
 
     def hierarchy(self, enough: int) -> CoarseSpaces:
         """Return the coarse spaces of the multigrid method."""
-        return CoarseSpaces(
+        return self._spaces_type(
             self.discrete, self.relaxation, self.unknowns, self._equations, self._transport, enough
         )
 

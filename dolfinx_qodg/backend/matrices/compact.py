@@ -35,7 +35,6 @@ class Compact:
         # By facet, the entries of a cell that lie on it.
         on = sides.tables.on
         self._rows = (on[..., None] * sides.width + np.arange(sides.width)).reshape(len(on), -1)
-        self._is_diagonal = is_diagonal
         self.blocks = np.zeros(sides.slots.shape + self._rows.shape[1:] * (1 if is_diagonal else 2))
         sizes = [owned_sizes(sides.space)] * 2
         self.matrix = shell(self._comm, sizes, mult=self._mult, getDiagonal=self._get_diagonal)
@@ -54,9 +53,11 @@ class Compact:
 
     def scale(self, factors: np.ndarray) -> None:
         """Multiply the entries by factors for the component of their row and of their column."""
-        for blocks, is_diagonal in (self._cells.blocks, False), (self.blocks, self._is_diagonal):
-            tiled = np.tile(factors, [blocks.shape[-1] // len(factors)] * 2)
-            blocks *= tiled.diagonal() if is_diagonal else tiled
+        nodes = self._cells.blocks.shape[1] // len(factors)
+        tiled = np.tile(factors, (nodes, nodes))
+        self._cells.blocks *= tiled
+        on_side = tiled[: self.blocks.shape[2], : self.blocks.shape[2]]
+        self.blocks *= on_side.diagonal() if self.blocks.ndim == 3 else on_side
 
     def sparse(self) -> PETSc.Mat:
         """Return the matrix as AIJ. It follows every change from now on."""
@@ -122,7 +123,7 @@ class Compact:
     def _fill(self, sparse: Sparse) -> None:
         own = self._cells.blocks.copy()
         sides = self.blocks
-        if self._is_diagonal:
+        if sides.ndim == 3:
             sides = sides[..., None] * np.eye(sides.shape[2])
         for f, rows in enumerate(self._rows):
             own[:, rows[:, None], rows] += sides[:, f]
