@@ -11,6 +11,7 @@ from mpi4py import MPI
 import pytest
 from hypothesis import settings
 
+pytest_plugins = ["loop_checks"]
 COMM = MPI.COMM_WORLD
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -16,6 +16,7 @@ import dolfinx_qodg as qodg
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
+COMPILE = "dolfinx_qodg.backend.compilation.compiler.load"  # Every form goes through it.
 SCHEMES = ["ldg", "iidg", "sip", "cr", "mixed-ldg", "mixed-iidg"]
 
 

@@ -62,7 +62,7 @@ def mesh_with_geometry(like: Mesh, geometry: Geometry) -> object:
 
 
 def joined_form(
-    compiled: fem.forms.CompiledForm,
+    address: int,
     domain: ufl.Mesh,
     spaces: Sequence[fem.FunctionSpace],
     coefficients: list[fem.Function],
@@ -70,8 +70,17 @@ def joined_form(
     entities: Mapping[str, list[tuple[int, np.ndarray]]],
 ) -> object:
     """Return the C++ part of a form. `fem.create_form` needs its UFL, and searches all of that."""
-    ffi = compiled.module.ffi
     parts = ([held._cpp_object for held in group] for group in (spaces, coefficients, constants))
     domains = {fem.IntegralType[name]: tagged for name, tagged in entities.items()}
-    address = ffi.cast("uintptr_t", ffi.addressof(compiled.ufcx_form))
     return fem.form_cpp_class(np.float64)([address], *parts, domains, [], domain.ufl_cargo())
+
+
+def joined_expression(
+    address: int, coefficients: list[fem.Function], constants: list[fem.Constant]
+) -> fem.Expression:
+    """Return an Expression that can `eval` compiled code. Its constructor would compile anew."""
+    parts = ([held._cpp_object for held in group] for group in (coefficients, constants))
+    expression = fem.Expression.__new__(fem.Expression)
+    expression._cpp_object = cpp.fem.create_expression_float64(address, *parts, [], None)
+    expression._argument_space = None
+    return expression

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..backend.compilation.twin import compiling
 from ..backend.mpi.failures import Postponed
 from ..backend.mpi.ranks import inserted, origin_of, remove_inserted, weakly
 from .forecast import Forecast
@@ -38,6 +39,7 @@ _DEFAULTS = {
 TOLERANCE = 1e-7  # Far below the discretisation error of degree 1, on any mesh that fits.
 CHEAP_SIZE = 30_000  # Up to this many unknowns, a few more steps cost next to nothing.
 _CHEAP_TOLERANCE = 1e-12  # So such a system is solved to rounding.
+_LONG_SERIES_SIZE = 5000  # With more unknowns, a series of solves repays compiled loops.
 _NOT_CONVERGED = 91  # PETSc's error code.
 _NEAR = 1e-4  # `snes_atol` and `snes_stol` have units, and count only once the error is this small.
 _COLLAPSED = 1e-10  # A component that has fallen to this share of its peak starts anew from 0.
@@ -150,7 +152,8 @@ class Newton:
         for monitors in held:
             monitors[:] = [(partial(self._postponed.call, f), *rest) for f, *rest in monitors]
         try:
-            with self._postponed.interrupts():
+            is_long = is_routine and self._F.size > _LONG_SERIES_SIZE
+            with self._postponed.interrupts(), compiling(is_long):
                 yield
         finally:
             for monitors, original in zip(held, originals, strict=True):

@@ -15,14 +15,8 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend.compilation.loop import read_only
-from ..backend.loops.jump_law import (
-    Facets,
-    JumpLaw,
-    LastStep,
-    VertexField,
-    add_penalty,
-    linearize_penalty,
-)
+from ..backend.loops.jump_law import add_penalty, linearize_penalty
+from ..backend.loops.jump_tables import Facets, JumpLaw, LastStep, VertexField
 from ..backend.mpi.changes import Seen
 from ..backend.mpi.ranks import largest, local_size
 from ..backend.mpi.sharing import new_function

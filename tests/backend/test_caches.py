@@ -1,12 +1,15 @@
 """Compiled code: where it is kept, and that it is never stale."""
 
-import fcntl
 import json
 import os
 import shutil
 
+import numpy as np
 import pytest
-from helpers import ROOT, run
+import ufl
+from helpers import COMM, ROOT, rectangle, run
+
+from dolfinx_qodg.backend.compilation.compiler import Compiler
 
 pytestmark = pytest.mark.serial
 SCRIPT = """
@@ -19,7 +22,8 @@ mesh, compiler = create_unit_square(MPI.COMM_WORLD, 1, 1), Compiler(MPI.COMM_WOR
 compiler.expression(ufl.SpatialCoordinate(mesh), np.zeros((1, 2)))
 print(compiler.integral(3 * ufl.dx(mesh)))
 """
-LOOP = "print(apply_to_cells(MPI.COMM_WORLD, np.eye(1), np.ones((1, 1, 1))).sum())"
+TWIN = "print(apply_to_cells(MPI.COMM_WORLD, np.eye(1), np.ones((1, 1, 1))).sum())"
+LOOP = f"import os; os.environ['DOLFINX_QODG_ALWAYS_COMPILE'] = '1'; {TWIN}"
 
 
 def installed(tmp_path):
@@ -47,29 +51,61 @@ def test_a_home_folder_that_cannot_be_written(tmp_path):
 def test_a_new_version_with_the_old_dates_and_sizes_compiles_anew(tmp_path):
     package, options = installed(tmp_path)
     assert run("-c", SCRIPT + LOOP, **options).stdout.split()[1] == "1.0"
-    (source,) = package.rglob("blocks.py")
+    (source,) = package.glob("backend/loops/blocks.py")
     dates = source.stat()
     source.write_text(source.read_text().replace("total = 0.0", "total = 1.0"))
     os.utime(source, ns=(dates.st_atime_ns, dates.st_mtime_ns))
     assert run("-c", SCRIPT + LOOP, **options).stdout.split()[1] == "2.0"
 
 
-def test_code_is_compiled_once_with_the_users_flags_and_loaded_without_the_lock(tmp_path):
-    options = {"cache_dir": "cache", "cffi_extra_compile_args": ["-O1", "-DMINE"], "timeout": 1}
+def test_code_is_compiled_once_with_the_users_flags_and_a_damaged_library_heals(tmp_path):
+    options = {"cache_dir": "cache", "cffi_extra_compile_args": ["-DMINE"], "cffi_verbose": True}
     (tmp_path / "dolfinx_jit_options.json").write_text(json.dumps(options))
-    run("-c", SCRIPT, cwd=tmp_path)
-    logs = sorted((tmp_path / "cache").glob("*.cached"))
-    assert ["-DMINE" in log.read_text() for log in logs] == [True, True]
-    with open(tmp_path / "cache/qodg.lock") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        run("-c", SCRIPT, cwd=tmp_path)
-    logs[1].unlink()  # As a run leaves it that is killed while it compiles.
-    assert float(run("-c", SCRIPT, cwd=tmp_path).stdout) == pytest.approx(3)
+    assert run("-c", SCRIPT, cwd=tmp_path).stdout.count("-DMINE") == 2
+    first, _ = (tmp_path / "cache").iterdir()
+    first.write_bytes(b"")
+    output = run("-c", SCRIPT, cwd=tmp_path).stdout
+    assert output.count("-DMINE") == 1
+    assert float(output.split()[-1]) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("variables", "cause"),
+    [
+        ({"CC": "no-compiler"}, "install it or set CC"),
+        ({"CFLAGS": "--bad"}, "(?s)failed.*bad"),
+    ],
+)
+def test_a_compiler_that_is_missing_or_fails(tmp_path, monkeypatch, variables, cause):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    compiler = Compiler(COMM, jit_options={"cache_dir": tmp_path})
+    with pytest.raises(RuntimeError, match=cause):
+        compiler.integral(3 * ufl.dx(rectangle(1, 1, 1, 1)))
+    assert not list(tmp_path.iterdir())
+
+
+def test_points_that_print_alike_get_their_own_code():
+    square = rectangle(1, 1, 1, 1)
+    x, cell = ufl.SpatialCoordinate(square), np.zeros(1, np.int32)
+    near, far = (
+        Compiler(COMM).expression(x, np.array([[0.25 + shift, 0.25]])).eval(square, cell)
+        for shift in (0, 1e-10)
+    )
+    assert abs(near - far).max() == pytest.approx(1e-10, rel=1e-3)
+
+
+def test_little_work_compiles_no_loop_but_takes_one_that_is_cached(tmp_path):
+    package, options = installed(tmp_path)
+    source = package / "backend/loops/blocks.py"
+    source.write_text(source.read_text().replace("total = 0.0", "total = 1.0"))
+    sums = [run("-c", SCRIPT + call, **options).stdout.split()[1] for call in (TWIN, LOOP, TWIN)]
+    assert sums == ["1.0", "2.0", "2.0"]
 
 
 def test_an_upgrade_between_the_import_and_the_first_call(tmp_path):
     package, options = installed(tmp_path)
-    (source,) = package.rglob("blocks.py")
+    (source,) = package.glob("backend/loops/blocks.py")
     upgrade = f"""
 import pathlib
 source = pathlib.Path({str(source)!r})

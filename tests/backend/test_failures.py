@@ -5,8 +5,7 @@ import time
 
 import pytest
 import ufl
-from dolfinx import fem
-from helpers import COMM, assert_same, pose, run, shuffled_mesh, space, unit_load
+from helpers import COMM, COMPILE, assert_same, pose, run, shuffled_mesh, space, unit_load
 from refusals import refused
 
 import dolfinx_qodg as qodg
@@ -43,7 +42,7 @@ def test_ctrl_c_while_rank_0_compiles(stage, receivers, ctrl_c, monkeypatch):
         time.sleep(0.6)
         raise RuntimeError("The C compiler was interrupted too.")
 
-    monkeypatch.setattr(fem, "compile_form", killed_compiler)
+    monkeypatch.setattr(COMPILE, killed_compiler)
     usual = signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
     COMM.barrier()
     if receivers == "all" or COMM.rank == COMM.size - 1:

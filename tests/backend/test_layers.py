@@ -33,8 +33,8 @@ def test_imports_run_one_way():
 def test_all_compiled_code_lies_in_the_folder_whose_text_versions_the_cache():
     for path in BACKEND.parent.rglob("*.py"):
         for node in nodes(path):
-            names = {ast.unparse(name) for name in getattr(node, "decorator_list", [])}
-            if names & {"Loop", "inlined", "intrinsic"}:
+            names = {ast.unparse(d).split("(")[0] for d in getattr(node, "decorator_list", [])}
+            if names & {"Loop", "twin_of", "inlined", "intrinsic"}:
                 assert path.parent == BACKEND / "loops", path
 
 

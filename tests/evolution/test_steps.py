@@ -6,6 +6,7 @@ import time_steps
 import ufl
 from dolfinx import fem
 from helpers import (
+    COMPILE,
     SCHEMES,
     assert_same,
     assert_small,
@@ -210,7 +211,7 @@ def test_nothing_is_built_or_compiled_on_the_way(monkeypatch):
     problem = qodg.PrimalProblem(u.function_space, LINEAR, L, u=u, dirichlet=[])
     finish(clock, problem, 0.01, step=0.005)
     system = problem.system
-    monkeypatch.setattr("dolfinx.jit.ffcx_jit", pytest.fail)
+    monkeypatch.setattr(COMPILE, pytest.fail)
     finish(clock, problem, 20, step=10)
     finish(clock, problem, 40, tolerance=1e-3)
     assert clock.solves > clock.steps

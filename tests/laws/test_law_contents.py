@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import assert_same, boundary, owned, shuffled_mesh, space, unit_load
+from helpers import COMPILE, assert_same, boundary, owned, shuffled_mesh, space, unit_load
 from refusals import refused
 
 import dolfinx_qodg as qodg
@@ -44,7 +44,7 @@ def test_a_law_from_an_energy_is_written_once_for_all_meshes(monkeypatch):
 
     halved = owned(solve(qodg.PowerLaw(2))) / 2
     solve(qodg.Law(flux, 2))
-    monkeypatch.delattr(fem, "compile_form")
+    monkeypatch.delattr(COMPILE)
     assert_same(solve(qodg.Law(flux, 2)), halved, 1e-9)
 
 

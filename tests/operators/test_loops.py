@@ -1,4 +1,4 @@
-"""Each tuned loop against the UFL form that states its operator."""
+"""Each tuned loop against the UFL form that states its operator, and against its twin."""
 
 import numpy as np
 import pytest
@@ -25,6 +25,7 @@ from dolfinx_qodg.laws.relaxation import Stage
 from dolfinx_qodg.operators.gradient import GradientMaps
 from dolfinx_qodg.terms.term import Blocks
 
+pytestmark = pytest.mark.usefixtures("compared_loops")
 CASES = [(2, 1, ()), (2, 3, ()), (2, 2, (2,)), (3, 1, (2,)), (3, 2, ()), (3, 3, ())]
 IRREGULAR = [(2, 2, (2,), "walls"), (2, 2, (), "curved"), (3, 1, (), "curved")]
 

@@ -5,8 +5,8 @@ import l_shape
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
-from helpers import COMM, ROOT, boundary, integral, pose, space, unit_load
+from dolfinx import mesh
+from helpers import COMM, COMPILE, ROOT, boundary, integral, pose, space, unit_load
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg import studies
@@ -40,7 +40,7 @@ def test_the_error_of_the_papers_finest_level_with_under_10000_unknowns(capsys, 
     def watch(problem, eta):
         msh = problem.u.function_space.mesh
         seen.append(COMM.allgather(msh.topology.index_map(2).size_local))
-        monkeypatch.setattr(fem, "compile_form", None)
+        monkeypatch.setattr(COMPILE, None)
 
     problem = qodg.solve_adaptive(case.pose, studies.square_mesh(), 0.03, 10_000, watch)
     monkeypatch.undo()
@@ -68,7 +68,7 @@ def test_a_tagged_mesh_that_misses_its_tolerance_and_compiles_once(monkeypatch):
     plate = qodg.read_mesh(ROOT / "demos/meshes/plate.msh")
     with pytest.warns(UserWarning, match="above the tolerance 1e-06.*max_dofs = 5000"):
         problem = qodg.solve_adaptive(
-            on, plate, 1e-6, 5000, lambda *_: monkeypatch.setattr(fem, "compile_form", None)
+            on, plate, 1e-6, 5000, lambda *_: monkeypatch.setattr(COMPILE, None)
         )
     assert 2500 < problem.u.function_space.dofmap.index_map.size_global <= 5000
 

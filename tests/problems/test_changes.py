@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import (
     COMM,
+    COMPILE,
     SCHEMES,
     assert_same,
     boundary,
@@ -146,6 +147,6 @@ def test_a_compilation_or_a_law_that_fails_on_one_rank(monkeypatch):
     with pytest.raises(ZeroDivisionError):
         qodg.PrimalProblem(V, qodg.Law(divide if is_last else lambda A: A, 2), [])
     if is_last:
-        monkeypatch.setattr(fem, "compile_form", lambda *_, **__: 1 / 0)
+        monkeypatch.setattr(COMPILE, lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         pose(V, "ldg", 2.0, 0.0, 0.1234 * ufl.TestFunction(V) * ufl.dx)

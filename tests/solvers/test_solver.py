@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from ffcx.codegeneration import jit
 from helpers import (
     COMM,
     SCHEMES,
@@ -124,11 +123,11 @@ def test_a_sweep_reads_new_values_and_builds_nothing(monkeypatch):
 
 
 def test_other_exponents_and_levels_compile_nothing(monkeypatch):
-    modules, find = [], jit.get_cached_module
+    modules, load = [], compiler.load
 
-    def record(name, *arguments):
-        modules.append(name)
-        return find(name, *arguments)
+    def record(source, *options):
+        modules.append(source)
+        return load(source, *options)
 
     def modules_sought(p, rho, levels):
         modules.clear()
@@ -136,7 +135,7 @@ def test_other_exponents_and_levels_compile_nothing(monkeypatch):
             convergence_study(case.pose, case.errors, square_mesh(), levels)
         return modules
 
-    monkeypatch.setattr(jit, "get_cached_module", record)
+    monkeypatch.setattr(compiler, "load", record)
     monkeypatch.setattr(compiler, "_loaded", {})
     assert modules_sought(3, 0.5, levels=0)
     assert not modules_sought(1.7, 1, levels=2)

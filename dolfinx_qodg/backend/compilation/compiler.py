@@ -1,24 +1,22 @@
 """Just-in-time compilation of UFL: once, on one rank, and cached."""
 
-import contextlib
 import dataclasses
 import functools
-import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-import ffcx.naming
+import ffcx
 import numpy as np
 import ufl
 from dolfinx import fem, jit
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from ..mpi.failures import together, uninterrupted
-from ..private import joined_form
-from .caches import announce, locked, writable
-from .signatures import signed_form
+from ..private import joined_expression, joined_form
+from .library import Source, address, load
+from .signatures import signed_array, signed_form
 
 # These inline square roots and share divisions. They keep NaN, and suit any processor.
 _C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-freciprocal-math"]
@@ -31,7 +29,7 @@ type Entities = Mapping[str, list[tuple[int, np.ndarray]]]  # By kind of integra
 class _Loaded(NamedTuple):
     """FFCx's output, and where among a form's inputs each thing that it reads is."""
 
-    compiled: fem.forms.CompiledForm
+    ufcx: Any
     coefficients: list[int]
     constants: list[int]
 
@@ -90,30 +88,30 @@ class Compiler:
         if not self.comm.allreduce(key in _loaded, op=MPI.LAND):
             form = signed_form(write())
             place = {id(held): i for i, held in enumerate(inputs)}
-            compiled = self._load(form, functools.partial(fem.compile_form, MPI.COMM_SELF, form))
-            ufcx = compiled.ufcx_form
+            ufcx = self._load(form)
             read = [
                 form.coefficients()[ufcx.original_coefficient_positions[i]]
                 for i in range(ufcx.num_coefficients)
             ]
             _loaded[key] = _Loaded(
-                compiled=dataclasses.replace(compiled, ufl_form=None),
+                ufcx=ufcx,
                 coefficients=[place[id(held)] for held in read],
                 constants=[place[id(held)] for held in form.constants()],
             )
         loaded = _loaded[key]
-        compiled = loaded.compiled
         coefficients = [inputs[i] for i in loaded.coefficients]
         constants = [inputs[i] for i in loaded.constants]
-        joined = joined_form(compiled, domain, spaces, coefficients, constants, entities or {})
-        result = Form(joined, compiled.ufcx_form, compiled.code, compiled.module)
+        parts = domain, spaces, coefficients, constants, entities or {}
+        result = Form(joined_form(address(loaded.ufcx), *parts), loaded.ufcx)
         result.packed = coefficients
         return result
 
     def expression(self, expression: ufl.core.expr.Expr, points: np.ndarray) -> fem.Expression:
         """Compile an expression for evaluation at points of the reference cell."""
-        make = functools.partial(fem.Expression, expression, points, MPI.COMM_SELF)
-        return self._load((expression, points), functools.partial(make, dtype=np.float64))
+        ufcx = self._load((expression, signed_array(points)))
+        held = extract_coefficients(expression)
+        read = [held[ufcx.original_coefficient_positions[i]] for i in range(ufcx.num_coefficients)]
+        return joined_expression(address(ufcx), read, extract_constants(expression))
 
     def integral(self, form: ufl.Form) -> float:
         """Evaluate a functional over all ranks."""
@@ -132,42 +130,18 @@ class Compiler:
             "jit_options": ({name: _C_FLAGS} if is_default else {}) | (self.jit_options or {}),
         }
 
-    def _load[T](self, source: object, make: Callable[..., T]) -> T:
+    def _load(self, source: Source) -> Any:
         """Let rank 0 fill the cache, and then the others read it."""
-        load = functools.cache(lambda: _from_cache(source, make, self.options()))
+
+        @functools.cache
+        def loaded() -> Any:
+            options = self.options()
+            for_ffcx = ffcx.get_options(options["form_compiler_options"])
+            return load(source, for_ffcx, jit.get_options(options["jit_options"]))
+
         with uninterrupted(self.comm):
-            together(self.comm, lambda: self.comm.rank or load())
-            return together(self.comm, load)
-
-
-def _from_cache[T](source: object, make: Callable[..., T], options: dict[str, Any]) -> T:
-    """Load or compile, even if a killed run left its half-made module in the cache.
-
-    FFCx takes such a module for another process's work and times out waiting. The lock dies
-    with its holder, so whoever holds it knows that no such process exists. A finished module
-    leaves a receipt, and is then loaded without the lock.
-    """
-    settings = jit.get_options(options["jit_options"])
-    cache = settings.pop("cache_dir")
-    tag = repr((ffcx.get_options(options["form_compiler_options"]), settings))
-    receipt = f"qodg_{ffcx.naming.compute_signature([source], tag)}.done"
-    with contextlib.suppress(OSError):
-        if (cache / receipt).exists():
-            return make(**options)
-    cache = writable(cache)
-    options["jit_options"]["cache_dir"] = cache
-    if not (cache / receipt).exists():
-        announce()
-    with locked(cache / "qodg.lock"):
-        try:
-            result = make(**options)
-        except TimeoutError as error:
-            for name in re.findall(r"libffcx_\w+\.c", str(error)):
-                Path(cache, name).unlink(missing_ok=True)
-            result = make(**options)
-    with contextlib.suppress(OSError):
-        (cache / receipt).touch()
-    return result
+            together(self.comm, lambda: self.comm.rank or loaded())
+            return together(self.comm, loaded)
 
 
 def integral_range(ufcx: Any, kind: fem.IntegralType) -> range:

@@ -20,6 +20,7 @@ from ..mpi.failures import together, uninterrupted
 from ..private import WITHOUT_RUNTIME, set_cache
 from .caches import announce, locked, writable
 from .fixed import Fixed
+from .twin import Twin, Variant
 
 _OPTIONS = {
     "error_model": "numpy",  # A division by zero gives inf or NaN, and needs no test.
@@ -49,23 +50,42 @@ class Loop:
     It cannot allocate arrays. All ranks must pass the same `Fixed`, and None in the same places.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], twin: Twin | None = None) -> None:
         self._function = function
+        self._twin = twin
         # The text is read at the import, as an upgrade may replace it before the first call.
         self._version = _version(Path(function.__code__.co_filename).parent)
-        self._ready: set[tuple[object, ...]] = set()
+        self._ready: set[Variant] = set()
 
     def __call__(self, comm: MPI.Comm, *arguments: Any) -> Any:
         """Run the loop."""
         variant = id(comm), *map(_variant, arguments)
         if variant not in self._ready:
-            types = tuple(numba.typeof(argument) for argument in arguments)
-            with uninterrupted(comm):
-                with event.install_listener("numba:compile", _Announcer()):
-                    together(comm, lambda: comm.rank or self._compiled.compile(types))
-                together(comm, lambda: self._compiled.compile(types))
+            if self._twin is not None and not self._is_worth_compiling(comm, variant, arguments):
+                return self._twin(variant, arguments)
+            self._compile(comm, arguments)
+            with contextlib.suppress(OSError):
+                self._receipt(variant).touch()
             self._ready.add(variant)
         return self._compiled(*arguments)
+
+    def _is_worth_compiling(self, comm: MPI.Comm, variant: Variant, arguments: Any) -> bool:
+        assert self._twin is not None
+        is_cached = self._twin.is_new(variant) and self._receipt(variant).exists()
+        is_worth = is_cached or self._twin.is_outgrown(variant, arguments)
+        return bool(comm.allreduce(is_worth, op=MPI.LOR))
+
+    def _receipt(self, variant: Variant) -> Path:
+        """Return the file that shows a variant to be cached. To ask Numba would start it up."""
+        name = repr((self._function.__module__, self._function.__name__, variant[1:]))
+        return _folder(self._version) / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.done"
+
+    def _compile(self, comm: MPI.Comm, arguments: Any) -> None:
+        types = tuple(numba.typeof(argument) for argument in arguments)
+        with uninterrupted(comm):
+            with event.install_listener("numba:compile", _Announcer()):
+                together(comm, lambda: comm.rank or self._compiled.compile(types))
+            together(comm, lambda: self._compiled.compile(types))
 
     @functools.cached_property
     def _compiled(self) -> Any:
@@ -74,6 +94,11 @@ class Loop:
         if os.path.exists(self._function.__code__.co_filename):
             set_cache(compiled, _SharedCache(self._function, _folder(self._version)))
         return compiled
+
+
+def twin_of(function: Callable[..., None]) -> Callable[[Callable[..., None]], Loop]:
+    """Decorator for a `Loop` that does what a plain function does, and leaves small work to it."""
+    return functools.partial(Loop, twin=Twin(function))
 
 
 def _variant(argument: object) -> object:

@@ -21,6 +21,9 @@ class _Signed(np.ndarray):
     def __str__(self) -> str:
         return hashlib.sha256(self.tobytes()).hexdigest()
 
+    def __repr__(self) -> str:
+        return f"{self.shape} {self}"
+
 
 def signed_array(values: ArrayLike) -> np.ndarray:
     """Return an array whose printed form stands for all of its entries."""

@@ -4,6 +4,8 @@ How to read them:
 
 - A function marked `@Loop` is compiled at its first call. It reads plain arrays and NamedTuples of
   them, and writes its last argument. Its caller passes a communicator first.
+- One marked `@twin_of` is a `Loop` too. Its twin in `twins/` does the same with NumPy's arrays, and
+  stands in for it while the work is too little to repay a compilation.
 - A function marked `@inlined` is a helper that is compiled into its callers, and costs nothing to
   call. It must lie in this folder, whose text is the version of the cache.
 - `sizes` holds constants: a loop is compiled for each element, and its short ranges are unrolled.

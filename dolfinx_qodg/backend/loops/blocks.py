@@ -1,21 +1,13 @@
 """Loops over one small dense block for each cell, of any size."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..compilation.loop import Loop
-from .indices import in_vector, unsigned
+from ..compilation.loop import twin_of
+from .indices import Pattern, in_vector, unsigned
+from .twins import blocks as twins
 
 
-class Pattern(NamedTuple):
-    """The entries of a sparse matrix by node: row i has `columns[starts[i] : starts[i + 1]]`."""
-
-    starts: np.ndarray
-    columns: np.ndarray
-
-
-@Loop
+@twin_of(twins.multiply)
 def multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Write y = A x, with the block A of each cell."""
     cells, rows, columns = blocks.shape
@@ -27,7 +19,7 @@ def multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
             y[in_vector(c, rows, k)] = total
 
 
-@Loop
+@twin_of(twins.multiply_transposed)
 def multiply_transposed(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Write y = Aᵀ x, with the block A of each cell."""
     cells, rows, columns = blocks.shape
@@ -39,7 +31,7 @@ def multiply_transposed(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> Non
             y[in_vector(c, columns, s)] = total
 
 
-@Loop
+@twin_of(twins.apply_reference)
 def apply_reference(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """Write out = matrix · values for each cell and component, with one matrix for all."""
     cells, rows, width = out.shape
@@ -52,7 +44,7 @@ def apply_reference(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> 
                 out[c, i, a] = total
 
 
-@Loop
+@twin_of(twins.gather)
 def gather(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
     """Write by_cell = by_node[nodes], for the nodes of each cell."""
     cells, count, width = by_cell.shape
@@ -62,7 +54,7 @@ def gather(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
                 by_cell[c, i, a] = by_node[unsigned(nodes[c, i]), a]
 
 
-@Loop
+@twin_of(twins.add_to_nodes)
 def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) -> None:
     """Add the values of each cell to its nodes: the transpose of `gather`."""
     cells, count, width = by_cell.shape
@@ -72,7 +64,7 @@ def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) ->
                 by_node[unsigned(nodes[c, i]), a] += by_cell[c, i, a]
 
 
-@Loop
+@twin_of(twins.add_to_pattern)
 def add_to_pattern(
     nodes: np.ndarray, blocks: np.ndarray, pattern: Pattern, values: np.ndarray
 ) -> None:

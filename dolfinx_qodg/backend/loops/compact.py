@@ -6,7 +6,7 @@ it has one axis less. A sweep solves with D = C + Σ_f traceᵀ B trace, a cell'
 
 import numpy as np
 
-from ..compilation.loop import Loop, inlined
+from ..compilation.loop import inlined, twin_of
 from .indices import (
     SideTables,
     Sizes,
@@ -19,9 +19,10 @@ from .indices import (
     unsigned,
 )
 from .scratch import clear, scratch
+from .twins import compact as twins
 
 
-@Loop
+@twin_of(twins.multiply)
 def multiply(
     sizes: Sizes,
     sides: SideTables,
@@ -50,7 +51,7 @@ def multiply(
             y[in_vector(c, n, k)] = image[k]
 
 
-@Loop
+@twin_of(twins.write_diagonal)
 def write_diagonal(
     sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray, diagonal: np.ndarray
 ) -> None:
@@ -65,7 +66,7 @@ def write_diagonal(
                 diagonal[inside(sizes, c, f, k)] += times * _side_entry(B, c, f, k, k)
 
 
-@Loop
+@twin_of(twins.write_inverses)
 def write_inverses(
     sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray, inverses: np.ndarray
 ) -> None:
@@ -80,7 +81,7 @@ def write_inverses(
                 inverses[c, k, s] = D[k, s]
 
 
-@Loop
+@twin_of(twins.sweep)
 def sweep(
     sizes: Sizes,
     sides: SideTables,

@@ -66,6 +66,13 @@ class SideTables(NamedTuple):
     slots: np.ndarray
 
 
+class Pattern(NamedTuple):
+    """The entries of a sparse matrix by node: row i has `columns[starts[i] : starts[i + 1]]`."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+
+
 @inlined
 def unsigned(index: int) -> Any:
     """Return a cell, a node or a place in a table as an index that cannot be negative."""

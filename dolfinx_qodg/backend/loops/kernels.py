@@ -3,10 +3,10 @@
 This spares DOLFINx's sparsity pattern and PETSc's search for each entry.
 """
 
+import ctypes
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import cffi
 import numba
 import numpy as np
 from dolfinx import fem
@@ -14,12 +14,13 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from ..compilation.compiler import integral_range
-from ..compilation.loop import Loop, inlined, read_only
+from ..compilation.library import address
+from ..compilation.loop import inlined, read_only, twin_of
 from ..private import integration_entities
 from .indices import unsigned
 
-_FFI = cffi.FFI()
 _AXES = 3  # DOLFINx and FFCx give each point three coordinates, on any mesh.
+_TABULATE_TENSOR = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 7)
 _ENTITY_COLUMNS = {fem.IntegralType.cell: 1, fem.IntegralType.exterior_facet: 2}
 
 
@@ -57,7 +58,7 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
             entities = integration_entities(form, kind, i).reshape(-1, columns)
             packed = coefficients[kind, i]
             yield Kernel(
-                address=int(_FFI.cast("uintptr_t", function)),
+                address=address(function),
                 entities=read_only(entities),
                 coefficients=packed.reshape(len(entities), packed.size // max(len(entities), 1)),
                 constants=constants,
@@ -67,7 +68,24 @@ def kernels(form: fem.Form) -> Iterator[Kernel]:
             )
 
 
-@Loop
+def _add_blocks_by_python(kernel: Kernel, blocks: np.ndarray) -> None:
+    """The twin of `add_blocks`."""
+    cells = kernel.entities[:, 0]
+    coordinates = kernel.points[kernel.corners[cells]]
+    call = _TABULATE_TENSOR(kernel.address)
+    constants = kernel.constants.ctypes.data
+    inputs = map(_rows, (kernel.coefficients, coordinates, kernel.entities[:, -1:]))
+    for block, values, points, facet in zip(_rows(blocks, cells), *inputs, strict=True):
+        call(block, values, constants, points, facet, None, None)
+
+
+def _rows(array: np.ndarray, chosen: np.ndarray | None = None) -> list[int]:
+    """Return the addresses of all rows of an array, or of the chosen ones."""
+    rows = np.arange(len(array)) if chosen is None else chosen.astype(np.intp)
+    return list((array.ctypes.data + array.strides[0] * rows).tolist())
+
+
+@twin_of(_add_blocks_by_python)
 def add_blocks(kernel: Kernel, blocks: np.ndarray) -> None:
     """Add the local matrix of each entity to the block of its cell."""
     for e in range(len(kernel.entities)):

@@ -12,7 +12,7 @@ has no term in ∇λ_0.
 
 import numpy as np
 
-from ..compilation.loop import Loop, inlined
+from ..compilation.loop import inlined, twin_of
 from .indices import (
     SideTables,
     Sizes,
@@ -25,9 +25,10 @@ from .indices import (
     read_jumps,
 )
 from .scratch import clear, scratch
+from .twins import lifting as twins
 
 
-@Loop
+@twin_of(twins.apply)
 def apply(
     sizes: Sizes,
     sides: SideTables,
@@ -63,7 +64,7 @@ def apply(
             out[in_vector(c, sizes.gradient_entries, k)] = image[k]
 
 
-@Loop
+@twin_of(twins.add_transpose)
 def add_transpose(
     sizes: Sizes,
     sides: SideTables,
@@ -99,7 +100,7 @@ def add_transpose(
             out[in_vector(c, sizes.cell_entries, k)] += own[k]
 
 
-@Loop
+@twin_of(twins.sandwich)
 def sandwich(
     sizes: Sizes, slopes: np.ndarray, derivatives: np.ndarray, K: np.ndarray, out: np.ndarray
 ) -> None:

@@ -8,7 +8,8 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from ..compilation.loop import read_only
-from ..loops.blocks import Pattern, add_to_pattern, apply_reference
+from ..loops.blocks import add_to_pattern, apply_reference
+from ..loops.indices import Pattern
 from ..mpi.numbering import Numbering, owned_sizes
 from ..mpi.ranks import lasting_comm, num_cells, summed
 from .cell_values import CellValues

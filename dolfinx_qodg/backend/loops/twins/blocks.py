@@ -1,0 +1,44 @@
+"""The twins of the loops over dense blocks."""
+
+import numpy as np
+
+from ..indices import Pattern
+
+
+def multiply(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Write y = A x."""
+    y[:] = np.einsum("cks,cs->ck", blocks, x.reshape(len(blocks), blocks.shape[2])).ravel()
+
+
+def multiply_transposed(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Write y = Aᵀ x."""
+    multiply(blocks.swapaxes(1, 2), x, y)
+
+
+def apply_reference(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Write out = matrix · values."""
+    np.matmul(matrix, values, out=out)
+
+
+def gather(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
+    """Write the values at the nodes of each cell."""
+    by_cell[:] = by_node.take(nodes, axis=0)
+
+
+def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) -> None:
+    """Add the values of each cell to its nodes."""
+    for a in range(by_node.shape[1]):
+        by_node[:, a] += np.bincount(nodes.ravel(), by_cell[..., a].ravel(), len(by_node))
+
+
+def add_to_pattern(
+    nodes: np.ndarray, blocks: np.ndarray, pattern: Pattern, values: np.ndarray
+) -> None:
+    """Add each cell's block to the `values` of a sparse matrix."""
+    cells, count = nodes.shape
+    width = values.shape[1]
+    size = np.int64(len(pattern.starts) - 1)
+    rising_pairs = size * np.arange(size).repeat(np.diff(pattern.starts)) + pattern.columns
+    places = rising_pairs.searchsorted(size * nodes[:, :, None] + nodes[:, None, :])
+    by_pair = blocks.reshape(cells, count, width, count, width).swapaxes(2, 3)
+    np.add.at(values, places, by_pair)
