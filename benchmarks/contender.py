@@ -18,6 +18,7 @@ from dolfinx.mesh import Mesh, create_unit_cube
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.accuracy.errors import natural_distance
+from dolfinx_qodg.backend.compilation.twin import compiling
 from dolfinx_qodg.problems.problem import Problem
 from dolfinx_qodg.spaces.discretization import Choices, Discretization
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, Benchmark, singular_solution, square_mesh
@@ -64,7 +65,8 @@ def main() -> None:
     parser.add_argument("name", choices=NAMES)
     parser.add_argument("level", type=int)
     args = parser.parse_args()
-    solve(args.name, min(args.level, 1 if "3d" in args.name else 2))
+    with compiling():
+        solve(args.name, min(args.level, 1 if "3d" in args.name else 2))
     COMM.barrier()
     started = time.perf_counter()
     result = solve(args.name, args.level)

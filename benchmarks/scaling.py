@@ -4,7 +4,8 @@
 
 Each rank gets about 9000 cells, by three refinements of a square. The counts are those of the solve
 on the finest mesh, on the busiest rank. They cover PETSc's messages and reductions, the exchanges
-of DOLFINx's vectors, and the package's reductions.
+of DOLFINx's vectors, and the package's collectives. One that gathers data counts as the
+messages of a tree. Neighbours are the ranks with which a rank shares a vertex.
 """
 
 import argparse
@@ -24,6 +25,7 @@ def measure() -> None:
     from dolfinx import fem, la, mesh
 
     import dolfinx_qodg as qodg
+    from dolfinx_qodg.backend.compilation.twin import compiling
 
     comm, counts = MPI.COMM_WORLD, Counter[str]()
 
@@ -39,6 +41,8 @@ def measure() -> None:
             "ibarrier",
         ):
             counts["reductions"] += 1
+        elif isinstance(owner, MPI.Comm) and name == "Allgatherv":
+            counts["messages"] += (comm.size - 1).bit_length()
         elif isinstance(owner, la.Vector) and name.startswith("scatter"):
             counts["messages"] += len(set(owner.index_map.owners.tolist()))
 
@@ -47,7 +51,8 @@ def measure() -> None:
         return qodg.PrimalProblem(V, qodg.PowerLaw(3, 0.01), ufl.TestFunction(V) * ufl.dx)
 
     n = round((72 * comm.size) ** 0.5)
-    start = qodg.solve_nested(pose, mesh.create_unit_square(comm, n, n), 2).u
+    with compiling():  # Each call of a twin would count as a reduction.
+        start = qodg.solve_nested(pose, mesh.create_unit_square(comm, n, n), 2).u
     problem = pose(qodg.refine(start.function_space.mesh))
     PETSc.Log.begin()
     tool, calls = sys.monitoring.PROFILER_ID, sys.monitoring.events.CALL
@@ -60,6 +65,8 @@ def measure() -> None:
     counts["messages"] += event.getPerfInfo()["numMessages"]
     counts["reductions"] += event.getPerfInfo()["numReductions"]
     counts["cells"] = problem.u.function_space.mesh.topology.index_map(2).size_local
+    vertices = problem.u.function_space.mesh.topology.index_map(0)
+    counts["neighbours"] = len(set(vertices.index_to_dest_ranks(0).array.tolist()))
     counts["megabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000
     rows = comm.gather(counts)
     if rows:
@@ -76,18 +83,19 @@ def main() -> None:
     parser.add_argument("ranks", type=int, nargs="*")
     if not (ranks := parser.parse_args().ranks):
         return measure()
-    print(
-        "| Ranks | Newton | Krylov | Messages an iteration | Reductions | Imbalance | MB a rank |"
-    )
-    print("|--:|--:|--:|--:|--:|--:|--:|")
+    titles = "Ranks", "Newton", "Krylov", "Neighbours", "Messages an iteration", "A neighbour"
+    print("|", " | ".join([*titles, "Reductions", "Imbalance", "MB a rank"]), "|")
+    print("|--:" * 9 + "|")
     for size in ranks:
         row = json.loads(
             subprocess.check_output(
                 ["mpirun", "-n", str(size), sys.executable, __file__]
             ).splitlines()[-1]
         )
+        messages = row["messages"] / row["krylov"]
         print(
-            f"| {size} | {row['newton']} | {row['krylov']} | {row['messages'] / row['krylov']:.0f} "
+            f"| {size} | {row['newton']} | {row['krylov']} | {row['neighbours']} | {messages:.0f} "
+            f"| {messages / max(row['neighbours'], 1):.0f} "
             f"| {row['reductions']:.0f} | {row['imbalance']:.2f} | {row['megabytes']} |",
             flush=True,
         )

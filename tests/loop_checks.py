@@ -17,8 +17,11 @@ def copied(argument):
     return type(argument)(*map(copied, argument)) if hasattr(argument, "_fields") else argument
 
 
-def is_adding(loop):
-    return loop._function.__name__.startswith("add_")
+def size_of_terms(loop, arguments):
+    """A loop that adds its input's image to its output may leave nothing but their rounding."""
+    arrays = [a for a in arguments[-2:] if isinstance(a, np.ndarray)]
+    is_adding = loop._function.__name__.startswith("add_")
+    return max(abs(a[np.isfinite(a)]).max(initial=0) for a in arrays) if is_adding else 0
 
 
 @pytest.fixture
@@ -28,7 +31,7 @@ def compared_loops(monkeypatch):
 
     def call_both(loop, comm, *arguments):
         copies = tuple(map(copied, arguments))
-        before = abs(np.nan_to_num(arguments[-1])).max(initial=0) if is_adding(loop) else 0
+        before = size_of_terms(loop, arguments)
         call(loop, comm, *arguments)
         if loop._twin is not None:
             loop._twin("compared", copies)

@@ -9,11 +9,10 @@ import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
+from ..backend.mpi.ranks import on_all
 from ..evolution.clock import Clock
 from ..evolution.control import Pace
 from ..evolution.history import Datum, History, Level, Track, shares_values, values_of
@@ -116,7 +115,7 @@ def _find(history: History, address: Address, fields: Mapping[str, Datum]) -> Da
 def _is_steady(history: History, track: Track, levels: Sequence[Level]) -> bool:
     now = values_of(track.datum)
     same = all(np.array_equal(level.values[track], now, equal_nan=True) for level in levels)
-    return bool(history.comm.allreduce(same, op=MPI.LAND))
+    return on_all(history.comm, same)
 
 
 def _write_values(writer: Writer, datum: Datum, array: np.ndarray) -> int | Record:

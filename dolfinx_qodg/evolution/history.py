@@ -12,15 +12,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
-from ..backend.mpi.ranks import lasting_comm
+from ..backend.mpi.ranks import lasting_comm, on_all
 from ..backend.mpi.sharing import new_function, shared_space
 from ..backend.private import copied_vector, is_same_vector
 from ..spaces.elements import polynomials, shaped
@@ -140,7 +138,7 @@ class History:
     def has_other_u(self) -> bool:
         """Tell whether u has been changed, on any rank, since the last level."""
         same = np.array_equal(self.u.x.array, self.levels[0].values[self.unknown])
-        return not self.comm.allreduce(same, op=MPI.LAND)
+        return not on_all(self.comm, same)
 
     def carry_along(self) -> None:
         """Change u's stand-ins as the user has changed u, so that this is no part of its rate."""

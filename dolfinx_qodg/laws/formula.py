@@ -17,6 +17,7 @@ from ufl.domain import extract_domains
 from ..backend.compilation.signatures import element_rules
 from ..backend.compilation.terminals import with_constants_on, without_views
 from ..backend.mpi.failures import together
+from ..backend.mpi.ranks import on_all
 from .constitutive import InverseLaw, Law, beside_zero
 from .screening import Placeholder, check_law, is_same_law
 
@@ -80,7 +81,7 @@ class Formula:
         if self.law.is_built_in:
             return
         is_same = together(comm, lambda: is_same_law(self._given, self._argument.lent_to(self.law)))
-        if not comm.allreduce(is_same, op=MPI.LAND):
+        if not on_all(comm, is_same):
             warnings.warn(
                 "The law's formula has changed since the problem was posed, and the old one still "
                 "holds: put numbers that change in a fem.Constant, or pose a new problem.",

@@ -10,7 +10,9 @@ from basix.finite_element import FiniteElement
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from ..backend.matrices.cellwise import BlockDiagonal, apply_to_cells
+from ..backend.compilation.loop import read_only
+from ..backend.loops.norms import write_products, write_tops
+from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.lifting import Lifting, PatchedLifting
 from ..backend.matrices.sparse import shell
 from ..backend.mpi.numbering import Numbering, owned_sizes
@@ -22,7 +24,6 @@ from ..spaces.discretization import Discretization
 from .gradient_rows import gradient_rows
 
 _LATTICE = 4  # The intervals on an edge, for each degree of g, at which its maximum is sought.
-_PARTS = 4  # That lattice is taken in parts, to save memory.
 
 
 class Gradient:
@@ -95,35 +96,36 @@ class Gradient:
     def max_norm(self, traits: Traits) -> np.ndarray:
         """Return the largest norm that each component sees: exact for k ≤ 2, else on a lattice."""
         discrete = self._discrete
-        values = self._strain(traits, self.by_cell())
-        samples = iter([values])
-        if discrete.degree > 2:
-            lattice = _lattice(discrete.gradients.ufl_element().basix_element)
-            samples = (
-                apply_to_cells(discrete.comm, x, values) for x in np.array_split(lattice, _PARTS)
-            )
-        tops = np.zeros(discrete.width)
-        for part in samples:
-            rows = part.reshape(-1, discrete.width, discrete.dim)
-            squares = traits.combined(np.einsum("cax,cax->ca", rows, rows))
-            tops = np.maximum(tops, maxima(discrete.comm, squares))
-        return np.asarray(np.sqrt(tops))
+        basis = _lattice(discrete.gradients.ufl_element().basix_element)
+        g = read_only(self._strain(traits, self.by_cell())).ravel()
+        tops = np.empty((1, discrete.width))
+        write_tops(discrete.comm, discrete.sides.sizes, basis, traits.metric, g, tops[0])
+        return np.asarray(np.sqrt(maxima(discrete.comm, tops)))
 
-    def cell_norms(self, traits: Traits, less: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the root mean square of the norm that each component sees, by owned cell.
+    def cell_norms(self, traits: Traits) -> np.ndarray:
+        """Return the root mean square of the norm that each component sees, by owned cell."""
+        return np.asarray(np.sqrt(self._cell_squares(traits, self.by_cell())))
 
-        It is that of the value, `less` another in the layout of `by_cell`.
+    def mean_norm(self, traits: Traits, less: np.ndarray | None = None) -> np.ndarray:
+        """Return the same over the domain, `less` another value in the layout of `by_cell`."""
+        values = self.by_cell() if less is None else self.by_cell() - less
+        return np.asarray(np.sqrt(self._discrete.mean(self._cell_squares(traits, values))))
+
+    def cell_products(self, g: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Return the mean of g_a · other_a by cell and component, for values as in `by_cell`.
+
+        A bent cell counts as a straight one.
         """
         discrete = self._discrete
-        values = self._strain(traits, self.by_cell() - less)
-        shape = *values.shape[:2], discrete.width, discrete.dim
-        weighted = discrete.mass_times(values)
-        squares = np.einsum("ciax,ciax->ca", values.reshape(shape), weighted.reshape(shape))
-        return np.asarray(np.sqrt(traits.combined(squares) / discrete.volumes[:, None]))
+        matrix = read_only(mass(discrete.gradients.ufl_element().basix_element))
+        products = np.empty((discrete.num_cells, discrete.width))
+        factors = read_only(g).ravel(), read_only(other).ravel()
+        write_products(discrete.comm, discrete.sides.sizes, matrix, *factors, products)
+        return products
 
-    def mean_norm(self, traits: Traits, less: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the same over the domain."""
-        return np.asarray(np.sqrt(self._discrete.mean(self.cell_norms(traits, less) ** 2)))
+    def _cell_squares(self, traits: Traits, values: np.ndarray) -> np.ndarray:
+        strain = self._strain(traits, values)
+        return traits.combined(self.cell_products(strain, strain))
 
     def _strain(self, traits: Traits, values: np.ndarray) -> np.ndarray:
         rows = values.reshape(-1, self._discrete.width, self._discrete.dim)
@@ -143,7 +145,9 @@ class GradientMaps:
 
 @cache
 def _lattice(element: FiniteElement) -> np.ndarray:
+    """Return the basis at the points where the largest norm is sought."""
+    if element.degree <= 1:
+        return np.eye(element.dim)
     kind = basix.LatticeType.equispaced
-    return tabulate(
-        element, basix.create_lattice(element.cell_type, _LATTICE * element.degree, kind, True)
-    )
+    points = basix.create_lattice(element.cell_type, _LATTICE * element.degree, kind, True)
+    return np.ascontiguousarray(tabulate(element, points))

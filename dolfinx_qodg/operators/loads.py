@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -27,7 +25,7 @@ from ..backend.compilation.terminals import (
     without_views,
 )
 from ..backend.mpi.failures import require, together
-from ..backend.mpi.ranks import local_size
+from ..backend.mpi.ranks import local_size, on_all
 from ..backend.mpi.sharing import new_function
 from ..backend.reference import tabulate
 from ..meshes.geometry import check_domain, check_tags
@@ -187,7 +185,7 @@ def _check_no_jumps(discrete: Discretization, integrals: list["_Integral"]) -> N
             continue
         for group in groups:
             is_same = _are_same(integral.entities, group[0].entities)
-            if discrete.comm.allreduce(is_same, op=MPI.LAND):
+            if on_all(discrete.comm, is_same):
                 group.append(integral)
                 break
         else:
@@ -410,7 +408,7 @@ def _entities(discrete: Discretization, integral: ufl.Integral) -> np.ndarray | 
     entities = np.concatenate([np.zeros(0, np.int32), *(e for tag, e in domains if tag in tags)])
     if not isinstance(data, MeshTags):
         _check_entities(discrete, kind, entities)
-    if not discrete.comm.allreduce(len(entities) > 0, op=MPI.LOR):
+    if on_all(discrete.comm, len(entities) == 0):
         warnings.warn(
             f"The load's tag {tags} marks no {kind.replace('_', ' ')}, so its term is zero. "
             "Boundary facets take ds, and interior ones dS.",

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from .progress import Progress
 
-_LOOSEST = 0.3  # With more, Newton's method would hardly move.
 _LOOSEST_LAST = 0.1  # A step that is meant to be the last gains at least a digit.
 _AIM = 0.3  # Against the tolerance. The estimate of the error is no better than that.
 _BLIND_AIM = 0.1  # The same before there is any estimate.
@@ -19,16 +18,20 @@ class Thrift(NamedTuple):
     Attributes:
         share: Of that rate in the last step.
         least: Whatever the rate.
+        most: Likewise.
         first: For a step that has none before it.
     """
 
     share: float
     least: float
+    most: float
     first: float
 
 
-LOOSE = Thrift(share=0.5, least=0.01, first=0.05)  # Where iterations are most of the cost.
-TIGHT = Thrift(share=0.1, least=1e-5, first=1e-3)  # Where they are cheap beside a factorisation.
+LOOSE = Thrift(share=0.5, least=0.01, most=0.3, first=0.05)  # Where iterations are the cost.
+TIGHT = Thrift(share=0.1, least=1e-5, most=0.3, first=1e-3)  # Beside a factorisation they are not.
+# A chord is no better than the solve that it aims by, and new patches cost several iterations.
+STEADY = Thrift(share=0.5, least=0.01, most=0.03, first=0.03)
 
 
 def linear(progress: Progress, is_trial: bool) -> float:
@@ -42,7 +45,7 @@ def nonlinear(progress: Progress, thrift: Thrift) -> float:
     """Return it for any other problem."""
     forcing = thrift.first
     if 0 < progress.step < math.inf:
-        forcing = min(_LOOSEST, max(thrift.least, thrift.share * progress.error / progress.step))
+        forcing = min(thrift.most, max(thrift.least, thrift.share * progress.error / progress.step))
     return max(forcing, _enough(progress))
 
 

@@ -15,6 +15,7 @@ from .gauge import Gauge
 _KEPT = 3  # Solves. More would add their errors, and little else.
 _ALIKE = 0.2  # The combination may leave this share of each component's residual.
 _FURTHEST = 2.0  # Against the last change. A longer step would reach beyond what has been seen.
+_LEAST_SQUARE = 1e-290  # One over less would overflow.
 _DEPENDENT = 1e-12  # A smaller share of the largest square is rounding.
 
 
@@ -25,6 +26,7 @@ class Forecast:
         self._gauge = gauge
         self._removed: collections.deque[PETSc.Vec] = collections.deque(maxlen=_KEPT)
         self._changes: collections.deque[PETSc.Vec] = collections.deque(maxlen=_KEPT)
+        self._gram = np.zeros((0, 0, gauge.components.width))  # Of the removed residuals.
         self._start: PETSc.Vec
 
     def advance(self, x: PETSc.Vec, F: PETSc.Vec) -> None:
@@ -47,11 +49,20 @@ class Forecast:
         self._start.axpy(-1.0, F)
         self._removed.append(self._start)
         self._changes.append(change.copy())
+        components = self._gauge.components
+        count = len(self._removed)
+        gram = np.empty((count, count, components.width))
+        older = slice(len(self._gram) - count + 1, None)
+        gram[:-1, :-1] = self._gram[older, older]
+        gram[-1] = gram[:, -1] = [components.dots(self._start, other) for other in self._removed]
+        self._gram = gram
 
     def _fit(self, F: PETSc.Vec) -> np.ndarray:
         """Return the weights of the nearest combination, with each component in its own units."""
         dots = self._gauge.components.dots
-        vectors = [*self._removed, F]
-        products = np.array([[dots(a, b) for b in vectors] for a in vectors])
-        shares = np.nan_to_num(products / products[-1, -1], posinf=0, neginf=0).mean(axis=2)
-        return np.asarray(np.linalg.lstsq(shares[:-1, :-1], shares[:-1, -1], _DEPENDENT)[0])
+        products = np.array([dots(F, removed) for removed in self._removed])
+        squares = dots(F, F)
+        weights = np.divide(1, squares, out=np.zeros_like(squares), where=squares > _LEAST_SQUARE)
+        shares = self._gram @ weights, products @ weights
+        matrix, right = (np.where(np.isfinite(values), values, 0.0) for values in shares)
+        return np.asarray(np.linalg.lstsq(matrix, right, _DEPENDENT)[0])

@@ -172,7 +172,7 @@ class Krylov:
         """Get stronger if the last solve was slow, with an allowance for its digits. Tell if so."""
         multigrid = self._multigrid
         patience = _SLOW_WITHOUT_PATCHES if multigrid and multigrid.wants_patches() else _SLOW
-        is_slow = iterations > patience * allowance
+        is_slow = iterations > patience * allowance or bool(multigrid and multigrid.needs_patches())
         if self._frugal and iterations > _SLOW_IF_FRUGAL:
             self.ksp.setGMRESRestart(_RESTART)
         if is_slow and multigrid and multigrid.strengthen():
@@ -194,7 +194,10 @@ class Krylov:
         if self._system.is_linear or self._is_one_step:
             # Multigrid first shows whether it needs to be stronger.
             return forcing.linear(progress, is_trial=self.has_multigrid and not self._is_one_step)
-        return forcing.nonlinear(progress, forcing.LOOSE if self.has_multigrid else forcing.TIGHT)
+        if self._multigrid is None:
+            return forcing.nonlinear(progress, forcing.TIGHT)
+        has_patches = self._multigrid.has_patches
+        return forcing.nonlinear(progress, forcing.STEADY if has_patches else forcing.LOOSE)
 
     def _balance(self, x: PETSc.Vec, F: PETSc.Vec) -> bool:
         """Weigh the components by their present sizes, and tell whether their factors are new."""

@@ -11,9 +11,10 @@ from . import recipes
 from .protocols import System
 
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
-_LEVEL_RATIO = 4  # A refinement multiplies the unknowns by at least this.
 _PATCH_SIZE = 1500  # The unknowns of a patch, whose factors then stay cheap.
-_PATCH_OVERLAP = {2: 4, 3: 1}  # In layers of cells, which in 3D are dear.
+_MOST_PATCHES = 128  # On a rank. For each one PETSc goes through all of the rank's unknowns.
+_PATCH_OVERLAP = {2: 2, 3: 1}  # In layers of cells, which in 3D are dear.
+_MOST_CONTRAST = 1e4  # Between the penalty's weights, for a sweep to serve.
 # The unknowns that a factorisation may have if nothing else helps.
 _AFFORDABLE = {2: 10**6, 3: 10**5}
 # With the factor 1 PETSc sweeps alike rows as blocks, and takes a lone entry below 2e-14 for zero,
@@ -50,19 +51,22 @@ class _Sweep:
 
 
 class Multigrid:
-    """Sets up a PCMG with Galerkin coarse matrices, and renews these on request."""
+    """Sets up a PCMG with Galerkin coarse matrices, and renews these on request.
+
+    Attributes:
+        has_patches: Whether the finest level is solved on patches, on the way up.
+    """
 
     def __init__(self, system: System, is_tuned: bool) -> None:
         """Take the system's own sweep on the finest level, unless a user has tuned PETSc's."""
-        enough = max(DIRECT_SIZE, _LEVEL_RATIO * recipes.LEAST_SHARE * system.compact.comm.size)
         self._system = system
         self._is_tuned = is_tuned
-        self._hierarchy = system.hierarchy(enough)
+        self._hierarchy = system.hierarchy(DIRECT_SIZE)
         self._prolongations = self._hierarchy.prolongations
         self._sweep = None if is_tuned or not self._prolongations else self._hierarchy.sweep
         self.finest = system.compact if self._sweep else system.sparse()
         self._matrices: dict[int, PETSc.Mat] = {}
-        self._has_patches = self._is_cut = False
+        self.has_patches = self._is_cut = False
         self._is_convective = self._is_swept_away = False
 
     def install(self, pc: PETSc.PC) -> None:
@@ -95,16 +99,19 @@ class Multigrid:
         down = f"mg_levels_{len(self._prolongations)}_"
         up = f"{down}up_"
         if self._sweep:
-            for level in [down] if self._has_patches else [down, up]:
+            for level in [down] if self.has_patches else [down, up]:
                 options[f"{level}ksp_type"] = "python"
                 options[f"{level}pc_type"] = "none"
                 # PETSc wants a norm, and takes none.
                 options[f"{level}ksp_norm_type"] = "preconditioned"
-        if self._has_patches:
+        if self.has_patches:
             options[f"{up}ksp_type"] = "richardson"
             options[f"{up}pc_type"] = "asm"
+            # Patches that are solved side by side disagree on the stiff facets between them.
+            options[f"{up}pc_asm_local_type"] = "multiplicative"
             options[f"{up}pc_asm_overlap"] = _PATCH_OVERLAP[self._hierarchy.dim]
-            options[f"{up}pc_asm_local_blocks"] = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE
+            patches = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE
+            options[f"{up}pc_asm_local_blocks"] = min(patches, _MOST_PATCHES)
             options[f"{up}sub_pc_type"] = factors
             options[f"{up}sub_pc_factor_mat_ordering_type"] = "nd"
             options[f"{up}sub_pc_factor_zeropivot"] = 0.0
@@ -129,7 +136,15 @@ class Multigrid:
 
     def wants_patches(self) -> bool:
         """Tell whether patches are the next stronger method."""
-        return bool(self._prolongations) and self._hierarchy.is_uneven() and not self._has_patches
+        return self._would_gain_patches(1.0)
+
+    def needs_patches(self) -> bool:
+        """Tell whether the sweeps are sure to be slow without them."""
+        return not self._is_tuned and self._would_gain_patches(_MOST_CONTRAST)
+
+    def _would_gain_patches(self, contrast: float) -> bool:
+        may = bool(self._prolongations) and not self.has_patches
+        return may and self._hierarchy.penalty_contrast() > contrast
 
     def strengthen(self) -> bool:
         """Choose the next stronger method if there is one. It needs a new PC.
@@ -140,7 +155,7 @@ class Multigrid:
         defeat the sweeps on the continuous spaces, so the first of these becomes the last.
         """
         if self.wants_patches():
-            self._has_patches = True
+            self.has_patches = True
         elif self._prolongations and not self._is_cut:
             self._is_cut = True
             self._prolongations = self._prolongations[:1]
@@ -170,11 +185,11 @@ class Multigrid:
         if self._is_new and self._sweep:
             down = self._pc.getMGSmootherDown(top)
             up = self._pc.getMGSmootherUp(top)
-            for smoother in [down] if self._has_patches else [down, up]:
+            for smoother in [down] if self.has_patches else [down, up]:
                 smoother.setType(PETSc.KSP.Type.PYTHON)
                 sweep = self._sweep.sweep_backward if smoother is up else self._sweep.sweep_forward
                 smoother.setPythonContext(_Sweep(weakly(sweep)))
-            if self._has_patches:
+            if self.has_patches:
                 up.setOperators(self.finest, self._system.sparse())
         matrix = self._hierarchy.coarse_matrix(self._is_new or anyway)
         self._is_new = False

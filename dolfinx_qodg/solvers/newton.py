@@ -14,7 +14,7 @@ import numpy as np
 
 from ..backend.compilation.twin import compiling
 from ..backend.mpi.failures import Postponed
-from ..backend.mpi.ranks import inserted, origin_of, remove_inserted, weakly
+from ..backend.mpi.ranks import inserted, on_all, origin_of, remove_inserted, weakly
 from .forecast import Forecast
 from .gauge import Gauge, ratio
 from .krylov import Krylov
@@ -310,7 +310,7 @@ class Newton:
             before, after = (weights @ self.gauge.residual(v) ** 2 for v in (F, self._value))
             if after < (1.0 if initial >= 0 else _GAIN**2) * before:
                 return 1.0
-        reusable = self._comm.allreduce(all(map(np.array_equal, system.lagged(), lagged)), MPI.LAND)
+        reusable = on_all(self._comm, all(map(np.array_equal, system.lagged(), lagged)))
         for array, values in zip(system.lagged(), lagged, strict=True):
             array[:] = values
         self._known &= reusable

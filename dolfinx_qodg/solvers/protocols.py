@@ -44,8 +44,8 @@ class Hierarchy(Protocol):
     def has_soft_modes(self) -> bool:
         """Tell whether more than constants costs next to nothing."""
 
-    def is_uneven(self) -> bool:
-        """Tell whether the matrix's weights may vary by orders of magnitude within a cell."""
+    def penalty_contrast(self) -> float:
+        """Return the factor by which the matrix's weights may vary along a facet."""
 
 
 class System(Protocol):

@@ -1,7 +1,9 @@
 """The PETSc options of the smoothers and the bottom solvers that multigrid is made of."""
 
-_FEW = 4  # Up to this many ranks, each factorises for itself.
-LEAST_SHARE = 100  # With fewer unknowns on a rank, a level goes to GAMG, which takes fewer ranks.
+from .replicated import Replicated
+
+_FEW = 4  # Up to this many ranks, PETSc's own way to gather a matrix takes few messages.
+_LEAST_SHARE = 100  # GAMG moves a level with fewer unknowns a rank onto fewer ranks.
 _DAMPING = 0.8  # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
 _SPARE = 200  # Percent of room for MUMPS. On many ranks it outgrows its own estimate.
 
@@ -10,7 +12,7 @@ def gamg(prefix: str, is_soft: bool, threshold: float, omega: float) -> dict[str
     """Coarsen algebraically, with room for rigid motions if it `is_soft`, and smooth by SOR."""
     options = {
         "pc_type": "gamg",
-        "pc_gamg_process_eq_limit": LEAST_SHARE,
+        "pc_gamg_process_eq_limit": _LEAST_SHARE,
         "pc_gamg_reuse_interpolation": True,
         "pc_gamg_threshold": threshold,
         "pc_gamg_aggressive_coarsening": 1 if is_soft else 0,
@@ -33,19 +35,11 @@ def mumps(prefix: str, factors: str) -> dict[str, object]:
 
 
 def factorization(prefix: str, ranks: int) -> dict[str, object]:
-    """Factorise on every rank if they are few, and else on one, which spares all-to-all messages.
-
-    PETSc's threshold for a zero pivot would depend on the units.
-    """
+    """Factorise on every rank. PETSc's threshold for a zero pivot would depend on the units."""
     if ranks <= _FEW:
         return {f"{prefix}pc_type": "redundant", f"{prefix}redundant_pc_factor_zeropivot": 0.0}
-    return {
-        f"{prefix}pc_type": "telescope",
-        f"{prefix}pc_telescope_reduction_factor": ranks,
-        f"{prefix}telescope_ksp_type": "preonly",
-        f"{prefix}telescope_pc_type": "lu",
-        f"{prefix}telescope_pc_factor_zeropivot": 0.0,
-    }
+    context = f"{Replicated.__module__}.{Replicated.__name__}"
+    return {f"{prefix}pc_type": "python", f"{prefix}pc_python_type": context}
 
 
 def sweeps(undamped: float) -> dict[str, object]:

@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, exterior_facet_indices
@@ -16,7 +14,7 @@ from ufl.core.expr import Expr
 from ..backend.compilation.compiler import Compiler
 from ..backend.loops.sides import Sides
 from ..backend.mpi.failures import require, together
-from ..backend.mpi.ranks import lasting_comm, local_size, num_cells, summed
+from ..backend.mpi.ranks import lasting_comm, local_size, num_cells, on_all, summed
 from ..backend.mpi.sharing import new_function, shared_space
 from ..meshes.geometry import cell_entities, marked_facets
 from ..meshes.shaped import shifts_of
@@ -61,7 +59,7 @@ class Boundary:
         facets = cell_entities(mesh, dim - 1)[: num_cells(mesh)]
         self.sides = marks.any(axis=0)[facets]
         self.has_slip = any(isinstance(condition, Slip) for condition in given)
-        self.is_homogeneous = bool(comm.allreduce(all(is_zero(c.value) for c in given), MPI.LAND))
+        self.is_homogeneous = on_all(comm, all(is_zero(c.value) for c in given))
         cells, local = np.nonzero(self.sides)
         table = holders(given, marks[:, facets[cells, local]], self._width)
 

@@ -23,7 +23,7 @@ from ..backend.matrices.by_component import Components
 from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.mpi.failures import require
 from ..backend.mpi.numbering import owned_sizes
-from ..backend.mpi.ranks import collect_garbage, lasting_comm, num_cells
+from ..backend.mpi.ranks import collect_garbage, lasting_comm, num_cells, total
 from ..backend.mpi.sharing import check_communicators, shared_space
 from ..backend.reference import mass
 from ..laws.formula import Formula
@@ -250,10 +250,14 @@ class Discretization:
         return ufl.TestFunction(self.dual) / volume
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Return the mean over the domain of values whose first axis runs over the owned cells."""
-        cells = np.broadcast_to(values, (self.num_cells, *values.shape[1:]))
-        total = np.einsum("c,c...->...", self.volumes, cells)
-        return np.asarray(self.comm.allreduce(total) / self.volume)
+        """Return the mean over the domain of values by owned cell, or in one row for all cells."""
+        if len(values) == 1:
+            integrals = self._own_volume * values[0]
+        else:  # NumPy is slow to broadcast along a short axis.
+            integrals = np.empty(values.shape[1:])
+            for index in np.ndindex(integrals.shape):
+                integrals[index] = np.einsum("c,c", self.volumes, values[:, *index])
+        return np.asarray(total(self.comm, integrals) / self.volume)
 
     def harmonic_mean(self, values: np.ndarray) -> np.ndarray:
         """Return one over the mean of their inverses, in which the smallest count most."""
@@ -267,7 +271,11 @@ class Discretization:
     @cached_property
     def volume(self) -> float:
         """That of the domain."""
-        return float(self.comm.allreduce(self.volumes.sum()))
+        return float(self.comm.allreduce(self._own_volume))
+
+    @cached_property
+    def _own_volume(self) -> float:
+        return float(self.volumes.sum())
 
     def cell_means(self, tested: PETSc.Vec) -> np.ndarray:
         """Return a field's mean by cell, component and direction, from its moments against Σ_h."""

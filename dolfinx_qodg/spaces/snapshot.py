@@ -2,15 +2,13 @@
 
 from functools import partial
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..backend.compilation.terminals import current_numbers
 from ..backend.mpi.failures import together
-from ..backend.mpi.ranks import lasting_comm
+from ..backend.mpi.ranks import lasting_comm, on_all
 from .discretization import Choices
 
 
@@ -30,7 +28,7 @@ class Snapshot:
     def differs(self, other: "Snapshot | None") -> bool:
         """Tell whether anything differs on any rank."""
         same = other is not None and self.values == other.values
-        return not self._comm.allreduce(same, op=MPI.LAND)
+        return not on_all(self._comm, same)
 
 
 def _record(value: object) -> object:

@@ -107,7 +107,7 @@ def _start(stages: Stages, x: PETSc.Vec) -> np.ndarray:
     gradient = stages.system.terms.stress.gradient
     x.zeroEntries()
     slopes = np.zeros(system.width)
-    from_data: np.ndarray | float = 0.0
+    from_data = None
     if not system.discrete.data.are_zero:
         with system.terms.load.switched_off():
             _solve_linear(stages, x, stages.usual)

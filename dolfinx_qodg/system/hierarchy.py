@@ -155,17 +155,20 @@ class CoarseSpaces:
             modes.append(mode)
         return PETSc.NullSpace().create(vectors=modes, comm=numbering.comm)
 
-    def is_uneven(self) -> bool:
-        """Tell whether the penalty's weight is singular at small jumps."""
-        return self._relaxation.law.p < 2
+    def penalty_contrast(self) -> float:
+        """Return the penalty's weight at the smallest jumps, over that at the pivot."""
+        relaxation = self._relaxation
+        if relaxation.law.p >= 2:
+            return 1.0
+        return float(relaxation.viscosity(relaxation.numbers.floor).max() ** relaxation.stage.theta)
 
 
 class FlowSpaces(CoarseSpaces):
     """The same for the velocity of a flow."""
 
-    def is_uneven(self) -> bool:
-        """Deny it, as a flow's penalty is linear."""
-        return False
+    def penalty_contrast(self) -> float:
+        """Return 1, as a flow's penalty is linear."""
+        return 1.0
 
 
 def _spaces(discrete: Discretization, has_bubbles: bool) -> Iterator[_Space]:

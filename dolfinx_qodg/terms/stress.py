@@ -11,6 +11,7 @@ from dolfinx import fem
 from ..backend.matrices.by_component import Factors
 from ..backend.matrices.products import Product
 from ..backend.mpi.numbering import owned_sizes, owned_vector
+from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import GradientMaps
 from ..operators.smoothing_map import SmoothingMap
@@ -18,6 +19,7 @@ from ..probing.own_law import BuiltInLaw, OwnLaw
 from ..probing.ratchet import Ratchet
 from ..schemes.scheme import Builder
 from ..spaces.discretization import Discretization
+from .chord import Chords
 from .term import Blocks, Term
 
 
@@ -52,6 +54,9 @@ class Stress(Term):
         self.measured = BuiltInLaw(discrete, relaxation)
         if not relaxation.law.is_built_in:
             self.measured = OwnLaw(discrete, relaxation, scheme)
+        is_primal = not isinstance(relaxation.law, InverseLaw)
+        has_chords = is_primal and relaxation.law.is_built_in
+        self._chords = Chords(relaxation, self.gradient) if has_chords else None
         self._tops = np.zeros(discrete.width)
         self._is_frozen = False
         # A factor on the derivative by u, which is 0 while u is frozen.
@@ -121,9 +126,10 @@ class Stress(Term):
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Assemble the tangents."""
         self._thawed.values[:] = 0.0 if self._is_frozen else 1.0
-        for response in self._responses:
-            response.linearize()
-        self.scheme.stiffness.write_cells(blocks.cells)
+        with self._chords.moved(is_first) if self._chords else contextlib.nullcontext():
+            for response in self._responses:
+                response.linearize()
+            self.scheme.stiffness.write_cells(blocks.cells)
 
     def state(self) -> list[np.ndarray]:
         """Return the arrays that outlast an evaluation."""

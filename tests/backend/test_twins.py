@@ -10,12 +10,12 @@ from helpers import COMM, boundary, left, shuffled_mesh, space, unknown_in
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.backend.compilation import loop, twin
-from dolfinx_qodg.backend.loops import blocks, compact, jump_law, kernels, lifting
+from dolfinx_qodg.backend.loops import blocks, compact, jump_law, kernels, lifting, norms
 from dolfinx_qodg.backend.matrices import transfer
 
 
 def twinned():
-    modules = blocks, compact, jump_law, kernels, lifting
+    modules = blocks, compact, jump_law, kernels, lifting, norms
     found = (value for module in modules for value in vars(module).values())
     return {value for value in found if isinstance(value, loop.Loop)}
 

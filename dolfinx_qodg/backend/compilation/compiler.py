@@ -14,6 +14,7 @@ from dolfinx import fem, jit
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from ..mpi.failures import together, uninterrupted
+from ..mpi.ranks import on_all
 from ..private import joined_expression, joined_form
 from .library import Source, address, load
 from .signatures import signed_array, signed_form
@@ -85,7 +86,7 @@ class Compiler:
             entities: What its tags stand for.
         """
         key = key, repr((self.form_compiler_options, self.jit_options))
-        if not self.comm.allreduce(key in _loaded, op=MPI.LAND):
+        if not on_all(self.comm, key in _loaded):
             form = signed_form(write())
             place = {id(held): i for i, held in enumerate(inputs)}
             ufcx = self._load(form)

@@ -17,6 +17,7 @@ from numba.core import caching, event
 from numba.extending import register_jitable
 
 from ..mpi.failures import together, uninterrupted
+from ..mpi.ranks import on_all
 from ..private import WITHOUT_RUNTIME, set_cache
 from .caches import announce, locked, writable
 from .fixed import Fixed
@@ -73,7 +74,7 @@ class Loop:
         assert self._twin is not None
         is_cached = self._twin.is_new(variant) and self._receipt(variant).exists()
         is_worth = is_cached or self._twin.is_outgrown(variant, arguments)
-        return bool(comm.allreduce(is_worth, op=MPI.LOR))
+        return not on_all(comm, not is_worth)
 
     def _receipt(self, variant: Variant) -> Path:
         """Return the file that shows a variant to be cached. To ask Numba would start it up."""

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..mpi.ranks import maxima
+from ..mpi.ranks import maxima, total
 from .sparse import shell
 
 
@@ -36,7 +36,7 @@ class Components(NamedTuple):
         if self == (1, None):
             return np.array([x.dot(y)])
         local = np.array(list(map(np.matmul, self.of(x.array_r), self.of(y.array_r))))
-        return np.asarray(x.comm.tompi4py().allreduce(local))
+        return total(x.comm.tompi4py(), local)
 
     def peaks(self, x: PETSc.Vec) -> np.ndarray:
         """Return each one's largest absolute value."""

@@ -16,7 +16,7 @@ from dolfinx import fem
 from ..compilation.loop import read_only
 from ..loops import blocks as loops
 from ..mpi.numbering import Numbering, owned_sizes
-from ..mpi.ranks import lasting_comm, num_cells
+from ..mpi.ranks import lasting_comm, num_cells, total
 from .cell_values import CellValues
 from .sparse import Sparse
 
@@ -84,7 +84,7 @@ def quadratic_form(
         part = x.ravel() if width == 1 else (x * np.eye(width)[a, :, None]).ravel()
         multiply(read_only(part), y)
         values[a] = np.einsum("i,i", part, y)
-    return np.asarray(comm.allreduce(values))
+    return total(comm, values)
 
 
 def apply_to_cells(comm: MPI.Comm, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:

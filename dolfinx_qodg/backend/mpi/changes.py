@@ -4,6 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .ranks import on_all
+
 
 class Seen:
     """Copies of the arrays that were last shown."""
@@ -17,4 +19,4 @@ class Seen:
         is_same = self._copies is not None and all(map(np.array_equal, arrays, self._copies))
         if not is_same:
             self._copies = [array.copy() for array in arrays]
-        return not self._comm.allreduce(is_same, op=MPI.LAND)
+        return not on_all(self._comm, is_same)

@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .ranks import lasting_comm
+from .ranks import lasting_comm, on_all
 
 _PATIENCE = 30.0  # Seconds: long for ranks to be apart, and short for a job that only waits.
 _PATIENCE_VARIABLE = "DOLFINX_QODG_PATIENCE"
@@ -30,7 +30,7 @@ _interrupts: list[BaseException] = []  # The Ctrl-C that is being held back, if 
 
 def require(comm: MPI.Comm, condition: bool | np.bool_, message: str) -> None:
     """Raise a ValueError on all ranks unless `condition` holds on all ranks."""
-    if not lasting_comm(comm).allreduce(bool(condition), op=MPI.LAND):
+    if not on_all(lasting_comm(comm), condition):
         raise ValueError(message)
 
 

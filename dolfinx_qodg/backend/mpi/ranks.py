@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 _lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
 _inserted: dict[tuple[str, str], object] = {}  # Our options in PETSc's database, with their owners.
@@ -87,6 +88,18 @@ def remove_inserted(prefix: str, owner: object = None) -> None:
         if key[0] == prefix and owner in (None, its_owner):
             database.delValue(key[1])
             del _inserted[key]
+
+
+def total(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
+    """Return the sums of some numbers over all ranks. mpi4py's `allreduce` would pickle them."""
+    sums = np.array(values, dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    return sums
+
+
+def on_all(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    """Tell whether a condition holds on all ranks."""
+    return not total(comm, [not condition])[0]
 
 
 def maximum(comm: MPI.Comm, values: np.ndarray) -> float:

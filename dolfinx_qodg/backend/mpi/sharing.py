@@ -17,7 +17,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from ..private import copied_vector
-from .ranks import collect_garbage, lasting_comm
+from .ranks import collect_garbage, lasting_comm, on_all
 
 # About twice what the largest problem takes while it is built and solved, its solvers included.
 _RESERVE = 96
@@ -31,7 +31,7 @@ def shared_space(mesh: Mesh, element: basix.ufl._ElementBase) -> fem.FunctionSpa
     key = id(mesh), element
     space = _spaces.get(key)
     # Python may have collected it on some ranks only.
-    if not lasting_comm(mesh.comm).allreduce(space is not None, op=MPI.LAND):
+    if not on_all(lasting_comm(mesh.comm), space is not None):
         space = fem.functionspace(mesh, element)
         _spaces[key] = space
     return space
@@ -44,7 +44,7 @@ def new_vector(index_map: IndexMap, width: int) -> la.Vector:
         return la.vector(index_map, width, dtype=np.float64)
     layout = index_map, width
     living = next((vector for vector, its in _vectors.items() if its == layout), None)
-    if comm.allreduce(living is not None, op=MPI.LAND):
+    if on_all(comm, living is not None):
         vector = copied_vector(living)
         vector.array[:] = 0
     else:
@@ -67,11 +67,11 @@ def new_function(V: fem.FunctionSpace, name: str | None = None) -> fem.Function:
 
 def check_communicators(comm: MPI.Comm) -> None:
     """Raise on all ranks if too few communicators are left for a problem. MPI would abort."""
-    if comm.allreduce(_has_reserve(), op=MPI.LAND):
+    if on_all(comm, _has_reserve()):
         return
     gc.collect()
     collect_garbage(comm)
-    if not comm.allreduce(_has_reserve(), op=MPI.LAND):
+    if not on_all(comm, _has_reserve()):
         raise MemoryError(
             "MPI is running out of communicators, of which every mesh, space, Function and problem "
             "holds some: keep fewer of them alive, and keep arrays such as u.x.array.copy()."
