@@ -10,6 +10,7 @@ import numpy as np
 from ..backend.matrices.by_component import Factors
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.compact import Compact
+from ..backend.matrices.fusion import Fused
 from ..backend.matrices.products import Product, SumOfProducts
 from ..backend.mpi.numbering import owned_sizes
 from ..solvers.protocols import Sweeps
@@ -73,7 +74,8 @@ class Sum(Equations):
         products = [self._on_sides()] if on_jumps else []
         for term in terms:
             term.add_derivative(products)
-        self._products = SumOfProducts(products, discrete.workspace)
+        self._fused = Fused(products)
+        self._products = SumOfProducts(self._fused.products, discrete.workspace)
         self.jacobian = self._products.matrix
 
     def residual(self, out: PETSc.Vec) -> None:

@@ -46,7 +46,7 @@ def multiply(
         for f in range(sizes.facets):
             read_jumps(sizes, sides, c, f, x, jumps)
             for k in range(sizes.side_entries):
-                image[in_cell(sizes, f, k)] += _row_times(sizes, B, c, f, k, jumps)
+                image[in_cell(sizes, f, k)] += row_times(sizes, B, c, f, k, jumps)
         for k in range(n):
             y[in_vector(c, n, k)] = image[k]
 
@@ -109,7 +109,7 @@ def sweep(
                 for k in range(sizes.side_entries):
                     neighbour[k] += x[inside(sizes, c, f, k)]
             for k in range(sizes.side_entries):
-                right[in_cell(sizes, f, k)] += _row_times(sizes, B, c, f, k, neighbour)
+                right[in_cell(sizes, f, k)] += row_times(sizes, B, c, f, k, neighbour)
         for k in range(n):
             total = 0.0
             for s in range(n):
@@ -174,7 +174,7 @@ def _side_entry(B: np.ndarray, c: int, f: int, k: int, s: int) -> float:
 
 
 @inlined
-def _row_times(sizes: Sizes, B: np.ndarray, c: int, f: int, k: int, values: np.ndarray) -> float:
+def row_times(sizes: Sizes, B: np.ndarray, c: int, f: int, k: int, values: np.ndarray) -> float:
     """Return entry k of a side's block times some values on that side."""
     if B.ndim == 3:
         return B[c, f, k] * values[k]

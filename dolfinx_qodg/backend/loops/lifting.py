@@ -1,4 +1,4 @@
-"""The map a ∇_h - b R from V_h to Σ_h, its transpose, and ∇_hᵀ K ∇_h.
+"""The map a ∇_h - b R from V_h to Σ_h, its transpose, and their products with a tangent K.
 
 The normal of facet f is along the slope of the barycentric coordinate λ_f: |F| n / |K| = -d ∇λ_f.
 So at node i of Σ_h both parts of the map are sums over these slopes:
@@ -13,6 +13,7 @@ has no term in ∇λ_0.
 import numpy as np
 
 from ..compilation.loop import inlined, twin_of
+from .compact import row_times
 from .indices import (
     SideTables,
     Sizes,
@@ -47,19 +48,10 @@ def apply(
         for f in range(sizes.facets):
             if liftings is not None:
                 read_jumps(sizes, sides, c, f, u, jumps)
-            for a in range(sizes.width):
-                for i in range(sizes.gradient_nodes):
-                    total = 0.0
-                    if f > 0:
-                        for j in range(sizes.nodes):
-                            value = u[in_vector(c, sizes.cell_entries, entry(sizes, j, a))]
-                            total += derivatives[f, i, j] * value
-                    if liftings is not None:
-                        for j in range(sizes.facet_nodes):
-                            jump = jumps[entry(sizes, j, a)] - data[sides.slots[c, f], j, a]
-                            total += _share(sides, c, f) * liftings[f, i, j] * jump
-                    for x in range(sizes.dim):
-                        image[gradient_entry(sizes, i, a, x)] += total * slopes[c, f, x]
+                for j in range(sizes.facet_nodes):
+                    for a in range(sizes.width):
+                        jumps[entry(sizes, j, a)] -= data[sides.slots[c, f], j, a]
+            _add_image(sizes, sides, slopes, derivatives, liftings, c, f, u, jumps, image)
         for k in range(sizes.gradient_entries):
             out[in_vector(c, sizes.gradient_entries, k)] = image[k]
 
@@ -76,26 +68,53 @@ def add_transpose(
 ) -> None:
     """Add the transpose times σ to a vector with its ghosts."""
     own = scratch(sizes.cell_entries)
+    flux = scratch(sizes.gradient_entries)
     along = scratch((sizes.gradient_nodes, sizes.width))
     for c in range(len(slopes)):
         clear(own)
+        for k in range(sizes.gradient_entries):
+            flux[k] = sigma[in_vector(c, sizes.gradient_entries, k)]
         for f in range(sizes.facets):
-            _along_slope(sizes, slopes, c, f, sigma, along)
-            if f > 0:
-                for a in range(sizes.width):
-                    for i in range(sizes.gradient_nodes):
-                        for j in range(sizes.nodes):
-                            own[entry(sizes, j, a)] += derivatives[f, i, j] * along[i, a]
-            if liftings is not None:
-                for j in range(sizes.facet_nodes):
-                    for a in range(sizes.width):
-                        total = 0.0
-                        for i in range(sizes.gradient_nodes):
-                            total += _share(sides, c, f) * liftings[f, i, j] * along[i, a]
-                        k = entry(sizes, j, a)
-                        own[in_cell(sizes, f, k)] += total
-                        if not is_dirichlet(sides, c, f):
-                            out[outside(sizes, sides, c, f, k)] -= total
+            _along_slope(sizes, slopes, c, f, flux, along)
+            _add_preimage(sizes, sides, derivatives, liftings, c, f, along, own, out)
+        for k in range(sizes.cell_entries):
+            out[in_vector(c, sizes.cell_entries, k)] += own[k]
+
+
+@twin_of(twins.add_jacobian)
+def add_jacobian(
+    sizes: Sizes,
+    sides: SideTables,
+    slopes: np.ndarray,
+    derivatives: np.ndarray,
+    liftings: np.ndarray,
+    trial_liftings: np.ndarray | None,
+    K: np.ndarray,
+    B: np.ndarray,
+    u: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add Gᵀ K g + Σ_sides traceᵀ B [[u]], where g is the image of u by the `trial_liftings`."""
+    own = scratch(sizes.cell_entries)
+    jumps = scratch(sizes.side_entries)
+    g = scratch(sizes.gradient_entries)
+    flux = scratch(sizes.gradient_entries)
+    along = scratch((sizes.gradient_nodes, sizes.width))
+    for c in range(len(slopes)):
+        clear(own)
+        clear(g)
+        for f in range(sizes.facets):
+            read_jumps(sizes, sides, c, f, u, jumps)
+            _add_image(sizes, sides, slopes, derivatives, trial_liftings, c, f, u, jumps, g)
+            for k in range(sizes.side_entries):
+                own[in_cell(sizes, f, k)] += row_times(sizes, B, c, f, k, jumps)
+        clear(flux)
+        for k in range(sizes.gradient_entries):
+            for s in range(sizes.gradient_entries):
+                flux[k] += K[c, k, s] * g[s]
+        for f in range(sizes.facets):
+            _along_slope(sizes, slopes, c, f, flux, along)
+            _add_preimage(sizes, sides, derivatives, liftings, c, f, along, own, out)
         for k in range(sizes.cell_entries):
             out[in_vector(c, sizes.cell_entries, k)] += own[k]
 
@@ -129,16 +148,73 @@ def _share(sides: SideTables, c: int, f: int) -> float:
 
 
 @inlined
+def _add_image(
+    sizes: Sizes,
+    sides: SideTables,
+    slopes: np.ndarray,
+    derivatives: np.ndarray,
+    liftings: np.ndarray | None,
+    c: int,
+    f: int,
+    u: np.ndarray,
+    jumps: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """Add the term in ∇λ_f to a cell's image, for the jumps on that side."""
+    for a in range(sizes.width):
+        for i in range(sizes.gradient_nodes):
+            total = 0.0
+            if f > 0:
+                for j in range(sizes.nodes):
+                    value = u[in_vector(c, sizes.cell_entries, entry(sizes, j, a))]
+                    total += derivatives[f, i, j] * value
+            if liftings is not None:
+                for j in range(sizes.facet_nodes):
+                    total += _share(sides, c, f) * liftings[f, i, j] * jumps[entry(sizes, j, a)]
+            for x in range(sizes.dim):
+                image[gradient_entry(sizes, i, a, x)] += total * slopes[c, f, x]
+
+
+@inlined
+def _add_preimage(
+    sizes: Sizes,
+    sides: SideTables,
+    derivatives: np.ndarray,
+    liftings: np.ndarray | None,
+    c: int,
+    f: int,
+    along: np.ndarray,
+    own: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add the transpose of that term: to the cell's `own` entries, and across the side to `out`."""
+    if f > 0:
+        for a in range(sizes.width):
+            for i in range(sizes.gradient_nodes):
+                for j in range(sizes.nodes):
+                    own[entry(sizes, j, a)] += derivatives[f, i, j] * along[i, a]
+    if liftings is not None:
+        for j in range(sizes.facet_nodes):
+            for a in range(sizes.width):
+                total = 0.0
+                for i in range(sizes.gradient_nodes):
+                    total += _share(sides, c, f) * liftings[f, i, j] * along[i, a]
+                k = entry(sizes, j, a)
+                own[in_cell(sizes, f, k)] += total
+                if not is_dirichlet(sides, c, f):
+                    out[outside(sizes, sides, c, f, k)] -= total
+
+
+@inlined
 def _along_slope(
     sizes: Sizes, slopes: np.ndarray, c: int, f: int, sigma: np.ndarray, along: np.ndarray
 ) -> None:
-    """Write σ · ∇λ_f by node and component."""
+    """Write σ · ∇λ_f by node and component, for a cell's σ."""
     for i in range(sizes.gradient_nodes):
         for a in range(sizes.width):
             total = 0.0
             for x in range(sizes.dim):
-                k = gradient_entry(sizes, i, a, x)
-                total += sigma[in_vector(c, sizes.gradient_entries, k)] * slopes[c, f, x]
+                total += sigma[gradient_entry(sizes, i, a, x)] * slopes[c, f, x]
             along[i, a] = total
 
 

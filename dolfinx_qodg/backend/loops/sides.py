@@ -187,10 +187,23 @@ class Sides:
 
     @contextlib.contextmanager
     def summing(self, out: np.ndarray) -> Iterator[np.ndarray]:
-        """Do as `from_zero`, and add what each ghost has received to its owner."""
-        with self.from_zero(out) as values:
-            yield values
-            self._ghosted.scatter_reverse(la.InsertMode.add)
+        """Do as `from_zero`, and add what each ghost has received to its owner.
+
+        This leaves the result of `with_ghosts` alone.
+        """
+        if self.comm.size == 1:
+            out[:] = 0
+            yield out
+            return
+        sums = self._sums
+        sums.array[:] = 0
+        yield sums.array
+        sums.scatter_reverse(la.InsertMode.add)
+        out[:] = sums.array[: len(out)]
+
+    @functools.cached_property
+    def _sums(self) -> la.Vector:
+        return new_vector(self.space.dofmap.index_map, self.width)
 
     def jumps(self, u: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Return [[u]] by cell, facet, point and component, for the data at the points by slot."""

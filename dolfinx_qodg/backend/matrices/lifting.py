@@ -48,50 +48,57 @@ class Rows(NamedTuple):
 
 
 class Lifting:
-    """The map from V_h to `gradients`, for the `slopes` ∇λ_f of the owned cells."""
+    """The map from V_h to `gradients`, for the `slopes` ∇λ_f of the owned cells.
+
+    Attributes:
+        is_plain_gradient: Whether a = 1, and the loops do all of it.
+        liftings: As the loops take them.
+    """
 
     def __init__(
         self, sides: Sides, gradients: fem.FunctionSpace, slopes: np.ndarray, a: float, b: float
     ) -> None:
-        self._sides = sides
+        self.sides = sides
+        self.is_plain_gradient = a == 1
         self._slopes = slopes
         elements = [V.ufl_element().basix_element for V in (sides.space, gradients)]
         derivatives, liftings = _reference(*elements)
         self._derivatives = a * derivatives
-        self._liftings = b * liftings if b != 0 else None
+        self.liftings = b * liftings if b != 0 else None
         slots = 1 + sides.slots.max(initial=0)
         self._no_data = np.zeros((slots, sides.tables.on.shape[1], sides.width))
 
     def apply(self, u: np.ndarray, data: Data | None, out: np.ndarray) -> None:
         """Apply the map to u with its ghosts, less any Dirichlet data."""
         at_nodes = self._no_data if data is None else data.at_nodes
-        loops.apply(self._sides.comm, *self._tables(), at_nodes, read_only(u), out)
+        loops.apply(self.sides.comm, *self.tables(), at_nodes, read_only(u), out)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the linear part times x."""
-        u = x.array_r if self._liftings is None else self._sides.with_ghosts(x.array_r)
+        u = x.array_r if self.liftings is None else self.sides.with_ghosts(x.array_r)
         self.apply(u, None, y.array)
 
     def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the transpose times x."""
-        sides = self._sides
-        collect = sides.from_zero if self._liftings is None else sides.summing
+        sides = self.sides
+        collect = sides.from_zero if self.liftings is None else sides.summing
         with collect(y.array) as sums:
             self._add_transpose(x.array_r, sums)
 
     def sandwich(self, K: BlockDiagonal, out: BlockDiagonal) -> None:
         """Write ∇_hᵀ K ∇_h, for a = 1."""
-        sides = self._sides
+        sides = self.sides
         loops.sandwich(
             sides.comm, sides.sizes, self._slopes, self._derivatives, K.blocks, out.blocks
         )
 
     def _add_transpose(self, sigma: np.ndarray, out: np.ndarray) -> None:
-        loops.add_transpose(self._sides.comm, *self._tables(), read_only(sigma), out)
+        loops.add_transpose(self.sides.comm, *self.tables(), read_only(sigma), out)
 
-    def _tables(self) -> tuple[object, ...]:
-        sides = self._sides
-        return sides.sizes, sides.for_loops, self._slopes, self._derivatives, self._liftings
+    def tables(self) -> tuple[object, ...]:
+        """Return the first arguments of the loops."""
+        sides = self.sides
+        return sides.sizes, sides.for_loops, self._slopes, self._derivatives, self.liftings
 
 
 class PatchedLifting(Lifting):
@@ -109,6 +116,7 @@ class PatchedLifting(Lifting):
         slopes = slopes.copy()
         slopes[rows.cells] = 0
         super().__init__(sides, gradients, slopes, a, b)
+        self.is_plain_gradient = False
         self._rows = rows
         self._entries = gradients.element.space_dimension
 
@@ -125,7 +133,7 @@ class PatchedLifting(Lifting):
         """Write ∇_hᵀ K ∇_h, for a = 1."""
         super().sandwich(K, out)
         rows = self._rows
-        D = np.einsum("cixj,ab->ciaxjb", rows.derivatives, np.eye(self._sides.width))
+        D = np.einsum("cixj,ab->ciaxjb", rows.derivatives, np.eye(self.sides.width))
         D = D.reshape(len(D), self._entries, out.blocks.shape[1])
         out.blocks[rows.cells] = D.swapaxes(1, 2) @ K.blocks[rows.cells] @ D
 

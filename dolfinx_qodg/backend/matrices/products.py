@@ -40,7 +40,9 @@ class SumOfProducts:
         self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
         self._workspace = first[0].createVecLeft() if workspace is None else workspace
         sizes = first[0].getSizes()[0], first[-1].getSizes()[1]
-        self.matrix = shell(first[0].comm, sizes, mult=self._mult, multiplied_out=self._expand)
+        self.matrix = shell(
+            first[0].comm, sizes, mult=self._mult, multiplied_out=self.multiplied_out
+        )
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         for i, ((scale, factors), inner) in enumerate(
@@ -54,7 +56,8 @@ class SumOfProducts:
             elif scale != 1:
                 y.scale(scale)
 
-    def _expand(self) -> PETSc.Mat:
+    def multiplied_out(self) -> PETSc.Mat:
+        """Return a new AIJ matrix with the entries of the sum."""
         terms = []
         for scale, factors in self._products:
             term = multiplied_out(factors[-1])

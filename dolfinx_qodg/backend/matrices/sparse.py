@@ -1,5 +1,6 @@
 """PETSc matrices with a few candidates for the entries of each row, written in place."""
 
+import weakref
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -88,4 +89,13 @@ def _part(columns: np.ndarray, sources: np.ndarray, is_in: np.ndarray) -> _Part:
 def shell(comm: MPI.Comm, sizes: Any, **methods: Any) -> PETSc.Mat:
     """Return a matrix that some methods define, and that works while their owner lives."""
     context = SimpleNamespace(**{name: weakly(method) for name, method in methods.items()})
+    context.owner = weakref.ref(methods["mult"].__self__)
     return PETSc.Mat().createPython(sizes, context, comm=comm).setUp()
+
+
+def owner_of(matrix: PETSc.Mat) -> object:
+    """Return the object whose method applies a shell, or None for a matrix of PETSc's own."""
+    if matrix.getType() != PETSc.Mat.Type.PYTHON:
+        return None
+    context = matrix.getPythonContext()
+    return context.owner() if isinstance(context, SimpleNamespace) else context

@@ -18,6 +18,11 @@ def multiply(
 ) -> None:
     """Write y = A x."""
     y[:] = 0 if C is None else _times(C, by_cell(sizes, len(B), x)).ravel()
+    add_jumps(sizes, sides, B, x, y)
+
+
+def add_jumps(sizes: Sizes, sides: SideTables, B: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Add Σ_sides traceᵀ B [[x]]."""
     add_sides(sizes, _times(_square(B), jumps(sizes, sides, x)), y)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..indices import SideTables, Sizes
+from . import blocks, compact
 from .indices import across, add_sides, by_cell, by_node, jumps
 
 
@@ -47,6 +48,27 @@ def add_transpose(
         add_sides(sizes, lifted, out)
         lifted[sides.slots != 0] = 0
         out -= np.bincount(across(sizes, sides).ravel(), lifted.ravel(), len(out))
+
+
+def add_jacobian(
+    sizes: Sizes,
+    sides: SideTables,
+    slopes: np.ndarray,
+    derivatives: np.ndarray,
+    liftings: np.ndarray,
+    trial_liftings: np.ndarray | None,
+    K: np.ndarray,
+    B: np.ndarray,
+    u: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add Gᵀ K g + Σ_sides traceᵀ B [[u]], factor by factor."""
+    g, flux = np.empty((2, len(K) * sizes.gradient_entries))
+    no_data = np.zeros((1 + sides.slots.max(initial=0), 1, 1))
+    apply(sizes, sides, slopes, derivatives, trial_liftings, no_data, u, g)
+    blocks.multiply(K, g, flux)
+    add_transpose(sizes, sides, slopes, derivatives, liftings, flux, out)
+    compact.add_jumps(sizes, sides, B, u, out)
 
 
 def sandwich(
