@@ -1,8 +1,12 @@
 # Each target creates .venv on first use. PYTHON=... names the interpreter for it.
+# The demo takes a rank for each core, up to 8.
 VENV ?= .venv
-RANKS ?= 8
+RANKS ?= $(shell seq $$(getconf _NPROCESSORS_ONLN) | head -n 8 | tail -n 1)
 BIN := $(abspath $(VENV))/bin
-INSTALL = "$(BIN)/python" -m pip install --quiet -c constraints.txt -e
+INSTALL = "$(BIN)/python" -m pip install --quiet --no-compile -c constraints.txt -e
+# Python compiles these once, for all ranks. pip would compile every module, which takes far longer.
+WARM_UP = import dolfinx_qodg.studies, matplotlib.figure, matplotlib.backends.backend_agg
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint docs clean
 
@@ -11,6 +15,7 @@ install: $(VENV)/.installed
 $(VENV)/.runs: pyproject.toml constraints.txt
 	@PYTHON="$(PYTHON)" sh scripts/create_venv.sh "$(VENV)"
 	$(INSTALL) ".[dolfinx]"
+	"$(BIN)/python" -c "$(WARM_UP)"
 	@touch "$@"
 
 $(VENV)/.installed: $(VENV)/.runs

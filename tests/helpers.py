@@ -13,6 +13,8 @@ from dolfinx import fem, la, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg.backend.compilation.compiler import Compiler
+from dolfinx_qodg.backend.mpi.ranks import lasting_comm
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -96,9 +98,14 @@ def left(x):
     return np.isclose(x[0], 0, atol=1e-12)
 
 
+def compiled(form):
+    """Do as `fem.form`, in a fraction of its time."""
+    return Compiler(lasting_comm(form.ufl_domain().ufl_cargo().comm)).form(form)
+
+
 def integral(form):
-    compiled = fem.form(form)
-    return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+    functional = compiled(form)
+    return functional.mesh.comm.allreduce(fem.assemble_scalar(functional))
 
 
 def owned(u):
@@ -107,7 +114,7 @@ def owned(u):
 
 def vector(form):
     """The owned entries of a linear form."""
-    b = fem.assemble_vector(fem.form(form))
+    b = fem.assemble_vector(compiled(form))
     b.scatter_reverse(la.InsertMode.add)
     return b.array[: b.index_map.size_local * b.block_size].copy()
 

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import scipy  # It imports a part at its first use.
 from dolfinx import fem
-from scipy.special import erf
 from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
@@ -48,7 +48,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Asin: np.arcsin,
     classes.Atan: np.arctan,
     classes.Atan2: np.arctan2,
-    classes.Erf: erf,
+    classes.Erf: lambda x: scipy.special.erf(x),
     classes.MinValue: np.minimum,
     classes.MaxValue: np.maximum,
     classes.Conj: np.real,

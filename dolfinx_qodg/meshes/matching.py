@@ -8,7 +8,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # It imports a part at its first use.
 
 from .mapping import spelled
 
@@ -60,7 +60,7 @@ class _Sides:
         self._corners = rim.nodes[:, : rim.vertices.shape[1]]
         self._centres = self._corners.mean(axis=1)
         self._widths = np.linalg.norm(np.ptp(self._corners, axis=1), axis=1)
-        self._tree = KDTree(self._centres)
+        self._tree = scipy.spatial.KDTree(self._centres)
 
     def pairs(self, shift: np.ndarray) -> np.ndarray:
         """Return the vertices that a shift matches, or raise if it takes a facet onto a misfit."""

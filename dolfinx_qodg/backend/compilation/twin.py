@@ -16,7 +16,7 @@ from .fixed import Fixed
 type Variant = tuple[object, ...]  # What of a call's arguments asks for other machine code.
 
 _MOST_ENTRIES = 2**19  # In one array. With more, a twin's temporaries would show in the memory.
-_MOST_SECONDS = 0.5  # About what a loop takes to compile. A twin that has run this long gives way.
+_MOST_SECONDS = 1.0  # About what a loop takes to compile. A twin that has run this long gives way.
 _VARIABLE = "DOLFINX_QODG_ALWAYS_COMPILE"
 _insisting: list[bool] = []
 

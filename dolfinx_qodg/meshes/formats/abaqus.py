@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # It imports a part at its first use.
 
 from ..contents import Block, Contents, dimension
 from .abaqus_cards import Card, cards, fields, key
@@ -149,7 +149,8 @@ def _placed(points: np.ndarray, instance: Card) -> np.ndarray:
             raise ValueError("the axis of the rotation of its instance has no direction")
         if angle:
             axis = (end - start) / np.linalg.norm(end - start)
-            points = start + Rotation.from_rotvec(angle * axis, degrees=True).apply(points - start)
+            rotation = scipy.spatial.transform.Rotation.from_rotvec(angle * axis, degrees=True)
+            points = start + rotation.apply(points - start)
     return points
 
 

@@ -1,9 +1,9 @@
 """One mesh from parts that each have their own copies of the points between them."""
 
 import numpy as np
+import scipy  # It imports a part at its first use.
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from ..contents import Block, dimension
 
@@ -30,7 +30,7 @@ def shared_numbers(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
     sides = np.concatenate([points[c[:, :3]] - points[c[:, [1, 2, 0]]] for c in cells])
     radius = max(_NEAR * np.linalg.norm(sides, axis=2).min(), _ROUNDING * np.abs(points).max())
     distinct, copies = np.unique(points[used], axis=0, return_inverse=True)
-    pairs = KDTree(distinct).query_pairs(radius, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(distinct).query_pairs(radius, output_type="ndarray")
     spot = _components(len(distinct), pairs)[copies.ravel()]
     first = used[np.unique(spot, return_index=True)[1]][spot]
     is_seam = np.isin(spot, spot[part[used] != part[first]])

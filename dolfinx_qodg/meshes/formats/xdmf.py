@@ -13,9 +13,9 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
+import scipy  # It imports a part at its first use.
 from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
-from scipy.spatial import KDTree
 
 from ..contents import Block, Contents, Group, dimension
 from . import hdf5
@@ -163,7 +163,7 @@ def _renumbered(nodes: np.ndarray, own: np.ndarray | None, points: np.ndarray) -
     dim = min(own.shape[1], points.shape[1])
     if np.array_equal(own[:, :dim], points[:, :dim]):
         return nodes
-    distances, numbers = KDTree(points[:, :dim]).query(own[:, :dim][nodes])
+    distances, numbers = scipy.spatial.KDTree(points[:, :dim]).query(own[:, :dim][nodes])
     if distances.max(initial=0) > _SAME_POINT * np.abs(points).max():
         raise ValueError("it holds several meshes, with different points. Save exactly one")
     return np.asarray(numbers)
