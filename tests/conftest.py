@@ -1,6 +1,7 @@
 """The suite runs under plain pytest and, all ranks in step, under mpirun."""
 
 import collections
+import gc
 import shutil
 import sys
 import tempfile
@@ -33,6 +34,10 @@ def pytest_collection_modifyitems(items):
 
     if COMM.size > 1:
         items[:] = filter(runs_in_parallel, items)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would go through all modules again.
 
 
 @pytest.hookimpl(trylast=True)

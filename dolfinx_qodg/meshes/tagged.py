@@ -12,8 +12,9 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import ArrayLike
 
 from .contents import Group
-from .descent import split_all, split_some
+from .descent import Descendant, split_all, split_some
 from .geometry import check_joined_by_us, check_mesh, check_tags, dense_tags, sparse_tags
+from .refinement import RefinedMesh
 from .shaped import unbound_facets
 
 type Names = Mapping[str, tuple[int, int]] | Iterable[tuple[str, tuple[int, int]]]
@@ -186,7 +187,8 @@ def refine(
         raise ValueError("refine splits the given cells once: leave out times.")
     if times:
         check_mesh(bare(mesh))
-        check_joined_by_us(bare(mesh), "refined")
+        if not isinstance(bare(mesh), RefinedMesh | Descendant):  # Their parents have passed.
+            check_joined_by_us(bare(mesh), "refined")
         _warn_if_unbound(bare(mesh))
     for _ in range(times):
         finer = (
