@@ -42,6 +42,5 @@ def test_the_plug_in_a_channel(scale):
     u = qodg.PrimalProblem(V, qodg.PowerLaw(p), L, dirichlet=qodg.Dirichlet(0.0, walls)).solve()
     x = scale * np.array([0.03, 0.21, 0.5])
     exact = (w**q - abs(x - w) ** q) * f ** (q - 1) / q
-    assert qodg.evaluate(u, np.column_stack([x, 0 * x + scale / 9])) == pytest.approx(
-        exact, 1e-3, 0
-    )
+    values = qodg.evaluate(u, [[place, scale / 9] for place in x]).ravel()
+    assert values == pytest.approx(exact, rel=1e-3, abs=0)
