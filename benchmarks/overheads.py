@@ -19,6 +19,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+COMPILED = {"DOLFINX_QODG_ALWAYS_COMPILE": "1"}  # Or a timed run might begin to compile.
 
 
 def timed(action: Callable[[], object], repeats: int = 1) -> float:
@@ -141,7 +142,7 @@ def main() -> None:
             for k in (3, 4, 5)
             for share in (0.5, 0.8)
         }
-        times = job("mpirun", "-n", 2, sys.executable, __file__, "--job", "l_shape")
+        times = job("mpirun", "-n", 2, sys.executable, __file__, "--job", "l_shape", **COMPILED)
         for name, table in ("this package", times), ("NGSolve", rivals):
             print(f"L-shape, {name}: {min(table.values()):.2f} s at {min(table, key=table.get)}")
         print(f"Ratio: {min(times.values()) / min(rivals.values()):.2f}")

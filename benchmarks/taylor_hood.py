@@ -34,6 +34,7 @@ from domains import rim
 from ufl.core.expr import Expr
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg.backend.compilation.twin import compiling
 from dolfinx_qodg.laws.constitutive import natural, power_law
 
 COMM = MPI.COMM_WORLD
@@ -141,7 +142,8 @@ def measure(dim: int, contender: Contender) -> dict[str, float]:
     """Run one contender."""
     solve = {"hood": hood, "qodg": ours, "tuned": partial(ours, snes_rtol=1e-5)}[contender.name]
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    solve(create(COMM, *[2 if dim == 3 else 8] * dim), contender.degree, 1)
+    with compiling():
+        solve(create(COMM, *[2 if dim == 3 else 8] * dim), contender.degree, 1)
     COMM.barrier()
     started = time.perf_counter()
     result = solve(create(COMM, *[contender.cells] * dim), contender.degree, contender.levels)

@@ -25,8 +25,9 @@ RUN pip install --no-cache-dir -c constraints.txt ".[dolfinx,test]" \
     && rm -rf build *.egg-info dolfinx_qodg \
     && install -d -m 1777 /opt/cache /opt/qodg/results
 
-# Compile the main demo's forms. The caches stay writable for any user that --user names.
+# Compile the main demo. The caches stay writable for any user that --user names.
 USER qodg
-RUN mpirun -n 2 python demos/primal.py --levels 2 && chmod -R a+rwX /opt/cache/*
+RUN DOLFINX_QODG_ALWAYS_COMPILE=1 mpirun -n 2 python demos/primal.py --levels 2 \
+    && chmod -R a+rwX /opt/cache/*
 
 CMD ["mpirun", "-n", "2", "python", "demos/primal.py"]

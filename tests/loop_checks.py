@@ -5,7 +5,7 @@ import pytest
 from helpers import assert_small
 
 from dolfinx_qodg.backend.compilation.loop import Loop
-from dolfinx_qodg.backend.compilation.twin import compiling
+from dolfinx_qodg.backend.compilation.twin import compiling, run_twin
 
 # A product with a smooth vector, or a jump of one, loses digits in both.
 BOUND = 1e-6
@@ -34,7 +34,7 @@ def compared_loops(monkeypatch):
         before = size_of_terms(loop, arguments)
         call(loop, comm, *arguments)
         if loop._twin is not None:
-            loop._twin("compared", copies)
+            run_twin(loop._twin, copies)
             ours, theirs = arguments[-1], copies[-1]
             is_finite = np.isfinite(ours)
             assert np.array_equal(is_finite, np.isfinite(theirs))

@@ -20,7 +20,7 @@ from ..meshes.shaped import shifts_of
 from ..meshes.tagged import TaggedMesh, bare, refine
 from .problem import Problem
 
-_ALGEBRAIC = 0.02  # The solver's error on a mesh that is not the last, against the estimate.
+_ALGEBRAIC = 0.1  # The solver's error on a mesh that is not the last, against the estimate.
 _FIRST_ACCURACY = 1e-4  # The solver's tolerance on the first mesh, which has no estimate to go by.
 _LEAST_ACCURACY = 1e-2  # Its loosest one, however large the estimate is.
 _NOISE = 1e-9  # An estimate this small against the solution is the solver's and rounding's.

@@ -1,7 +1,6 @@
 """The loops against their twins in whole solves, and when each of the two runs."""
 
 import time
-import uuid
 
 import numpy as np
 import pytest
@@ -38,7 +37,6 @@ def test_every_loop_agrees_with_its_twin(compared_loops, monkeypatch):
 def who_runs(monkeypatch, folder):
     """Return a function that makes a call with some entries, and names the one that ran."""
     monkeypatch.delenv("DOLFINX_QODG_ALWAYS_COMPILE", raising=False)
-    monkeypatch.setattr(loop.Loop, "_receipt", lambda *_: folder / uuid.uuid4().hex)
 
     def by_twin(seconds, out):
         end = time.thread_time() + seconds
@@ -48,6 +46,9 @@ def who_runs(monkeypatch, folder):
     @loop.twin_of(by_twin)
     def by_loop(seconds, out):
         out[0] = 1
+
+    account = twin.Account(folder / "time", is_keeper=False)
+    by_loop._account = lambda *_: account
 
     def call(entries=1, seconds=0.0):
         by_loop(COMM, seconds, out := np.zeros(entries))
@@ -63,9 +64,19 @@ def test_all_ranks_compile_if_one_has_much_work(who_runs):
 
 
 def test_a_twin_gives_way_once_it_has_cost_as_much_as_compiling(who_runs, monkeypatch):
-    monkeypatch.setattr(twin, "_MOST_SECONDS", 0.05)
+    monkeypatch.setattr(twin, "_MOST_TICKS", 1)
     assert who_runs(seconds=0.06 if COMM.rank == 0 else 0.0) == "twin"
     assert who_runs() == "loop"
+
+
+def test_the_time_of_earlier_runs_counts_but_for_the_shortest(tmp_path):
+    def calls_for_loop(seconds):
+        account = twin.Account(tmp_path / "time", is_keeper=True)
+        account.charge(seconds)
+        return account.calls_for_loop(())
+
+    assert not any(calls_for_loop(0.04) for _ in range(100))
+    assert [calls_for_loop(0.41) for _ in range(3)] == [False, False, True]
 
 
 def test_a_long_series_of_solves_insists_on_the_loops(who_runs):

@@ -21,7 +21,9 @@ from ..mpi.ranks import on_all
 from ..private import WITHOUT_RUNTIME, set_cache
 from .caches import announce, locked, writable
 from .fixed import Fixed
-from .twin import Twin, Variant
+from .twin import Account, run_twin
+
+type Variant = tuple[object, ...]  # A communicator, and the `_variant` of each argument.
 
 _OPTIONS = {
     "error_model": "numpy",  # A division by zero gives inf or NaN, and needs no test.
@@ -49,37 +51,38 @@ class Loop:
 
     The decorated function takes a `lasting_comm` as an extra first argument, and is collective.
     It cannot allocate arrays. All ranks must pass the same `Fixed`, and None in the same places.
+    A `twin` stands in for it until an `Account` calls for the loop.
     """
 
-    def __init__(self, function: Callable[..., Any], twin: Twin | None = None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], twin: Callable[..., None] | None = None
+    ) -> None:
         self._function = function
         self._twin = twin
         # The text is read at the import, as an upgrade may replace it before the first call.
         self._version = _version(Path(function.__code__.co_filename).parent)
         self._ready: set[Variant] = set()
+        self._accounts: dict[Variant, Account] = {}
 
     def __call__(self, comm: MPI.Comm, *arguments: Any) -> Any:
         """Run the loop."""
         variant = id(comm), *map(_variant, arguments)
         if variant not in self._ready:
-            if self._twin is not None and not self._is_worth_compiling(comm, variant, arguments):
-                return self._twin(variant, arguments)
+            account = self._account(comm, variant)
+            if self._twin is not None and on_all(comm, not account.calls_for_loop(arguments)):
+                account.charge(run_twin(self._twin, arguments))
+                return None
             self._compile(comm, arguments)
-            with contextlib.suppress(OSError):
-                self._receipt(variant).touch()
+            account.close()
             self._ready.add(variant)
         return self._compiled(*arguments)
 
-    def _is_worth_compiling(self, comm: MPI.Comm, variant: Variant, arguments: Any) -> bool:
-        assert self._twin is not None
-        is_cached = self._twin.is_new(variant) and self._receipt(variant).exists()
-        is_worth = is_cached or self._twin.is_outgrown(variant, arguments)
-        return not on_all(comm, not is_worth)
-
-    def _receipt(self, variant: Variant) -> Path:
-        """Return the file that shows a variant to be cached. To ask Numba would start it up."""
-        name = repr((self._function.__module__, self._function.__name__, variant[1:]))
-        return _folder(self._version) / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.done"
+    def _account(self, comm: MPI.Comm, variant: Variant) -> Account:
+        if variant not in self._accounts:
+            name = repr((self._function.__module__, self._function.__name__, variant[1:]))
+            path = _folder(self._version) / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.time"
+            self._accounts[variant] = Account(path, is_keeper=comm.rank == 0)
+        return self._accounts[variant]
 
     def _compile(self, comm: MPI.Comm, arguments: Any) -> None:
         types = tuple(numba.typeof(argument) for argument in arguments)
@@ -99,7 +102,7 @@ class Loop:
 
 def twin_of(function: Callable[..., None]) -> Callable[[Callable[..., None]], Loop]:
     """Decorator for a `Loop` that does what a plain function does, and leaves small work to it."""
-    return functools.partial(Loop, twin=Twin(function))
+    return functools.partial(Loop, twin=function)
 
 
 def _variant(argument: object) -> object:

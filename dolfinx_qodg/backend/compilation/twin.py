@@ -7,16 +7,16 @@ import contextlib
 import os
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .fixed import Fixed
 
-type Variant = tuple[object, ...]  # What of a call's arguments asks for other machine code.
-
 _MOST_ENTRIES = 2**19  # In one array. With more, a twin's temporaries would show in the memory.
-_MOST_SECONDS = 1.0  # About what a loop takes to compile. A twin that has run this long gives way.
+_TICK = 0.05  # Seconds. A run that spends less in each twin would lose by starting Numba.
+_MOST_TICKS = 20  # About what a loop takes to compile.
 _VARIABLE = "DOLFINX_QODG_ALWAYS_COMPILE"
 _insisting: list[bool] = []
 
@@ -31,29 +31,49 @@ def compiling(is_wanted: bool = True) -> Iterator[None]:
         _insisting.pop()
 
 
-class Twin:
-    """A function with the arguments and the effect of a loop, and a record of its work."""
+def run_twin(twin: Callable[..., None], arguments: tuple[Any, ...]) -> float:
+    """Call it as its loop is called, and return its seconds. A NaN passes without a warning."""
+    started = time.thread_time()
+    with np.errstate(all="ignore"):
+        twin(*(a.numbers if isinstance(a, Fixed) else a for a in arguments))
+    return time.thread_time() - started
 
-    def __init__(self, function: Callable[..., None]) -> None:
-        self._function = function
-        self._seconds: dict[Variant, float] = {}
 
-    def __call__(self, variant: Variant, arguments: tuple[Any, ...]) -> None:
-        """Run it. As in a loop, a NaN passes without a warning."""
-        started = time.thread_time()
-        with np.errstate(all="ignore"):
-            self._function(*(a.numbers if isinstance(a, Fixed) else a for a in arguments))
-        self._seconds[variant] = self._seconds.get(variant, 0.0) + time.thread_time() - started
+class Account:
+    """The time that a twin has taken, in this run and in earlier ones.
 
-    def is_new(self, variant: Variant) -> bool:
-        """Tell whether it has yet to run."""
-        return variant not in self._seconds
+    A file in the cache holds one byte for each tick of it, and is full once the loop is compiled.
 
-    def is_outgrown(self, variant: Variant, arguments: tuple[Any, ...]) -> bool:
+    Args:
+        path: That file.
+        is_keeper: Whether this rank writes to it.
+    """
+
+    def __init__(self, path: Path, is_keeper: bool) -> None:
+        self._path = path
+        self._is_keeper = is_keeper
+        self._ticks = 0.0
+        with contextlib.suppress(OSError):
+            self._ticks = path.stat().st_size
+
+    def charge(self, seconds: float) -> None:
+        """Add the time of a call."""
+        before = int(self._ticks)
+        self._ticks += seconds / _TICK
+        if self._is_keeper and (new := int(self._ticks) - before):
+            with contextlib.suppress(OSError), self._path.open("ab") as file:
+                file.write(bytes(new))
+
+    def close(self) -> None:
+        """Note that the loop is in the cache."""
+        if self._ticks < _MOST_TICKS:
+            self.charge(_TICK * (_MOST_TICKS + 1))
+
+    def calls_for_loop(self, arguments: tuple[Any, ...]) -> bool:
         """Tell whether this rank should leave a call to the loop."""
         return (
-            any(_insisting)
+            self._ticks >= _MOST_TICKS
+            or any(_insisting)
             or os.getenv(_VARIABLE, "") not in ("", "0")
-            or self._seconds.get(variant, 0.0) > _MOST_SECONDS
             or any(isinstance(a, np.ndarray) and a.size > _MOST_ENTRIES for a in arguments)
         )
