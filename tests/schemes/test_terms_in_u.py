@@ -125,6 +125,7 @@ def test_implicit_euler_for_the_heat_equation_builds_nothing(dt, monkeypatch):
         old.x.array[:] = u.x.array
         problem.solve()
         monkeypatch.setattr(fem, "form_cpp_class", None)
+    monkeypatch.undo()
     factor = mean(u) / mean(old)
     assert (1 / factor - 1) / dt == pytest.approx(2 * np.pi**2, rel=1e-3)
     exact = (1 + 2 * np.pi**2 * dt) ** -20 * ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
