@@ -51,6 +51,7 @@ def costs() -> dict[str, float]:
     result = {
         "first solve, less the second": timed(lambda: cold(3, 32)) - timed(lambda: cold(3, 32))
     }
+    os.environ.update(COMPILED)
     pose = Benchmark("ldg", 3, 0.5).pose
     coarse = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [4, 4])
     start = pose(coarse).solve()

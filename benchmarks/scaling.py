@@ -1,6 +1,6 @@
 """Weak scaling, by counts that do not depend on the number of cores.
 
-    python benchmarks/scaling.py 1 2 4 8 16 32
+    python benchmarks/scaling.py 2 8 16 32
 
 Each rank gets about 9000 cells, by three refinements of a square. The counts are those of the solve
 on the finest mesh, on the busiest rank. They cover PETSc's messages and reductions, the exchanges

@@ -13,7 +13,7 @@ from .protocols import System
 DIRECT_SIZE = 3000  # Up to this many unknowns, a matrix is factorised.
 _PATCH_SIZE = 1500  # The unknowns of a patch, whose factors then stay cheap.
 _MOST_PATCHES = 128  # On a rank. For each one PETSc goes through all of the rank's unknowns.
-_PATCH_OVERLAP = {2: 2, 3: 1}  # In layers of cells, which in 3D are dear.
+_PATCH_OVERLAP = 2  # In links of the matrix. One reaches only the nodes on a neighbour's facet.
 _MOST_CONTRAST = 1e4  # Between the penalty's weights, for a sweep to serve.
 # The unknowns that a factorisation may have if nothing else helps.
 _AFFORDABLE = {2: 10**6, 3: 10**5}
@@ -109,7 +109,7 @@ class Multigrid:
             options[f"{up}pc_type"] = "asm"
             # Patches that are solved side by side disagree on the stiff facets between them.
             options[f"{up}pc_asm_local_type"] = "multiplicative"
-            options[f"{up}pc_asm_overlap"] = _PATCH_OVERLAP[self._hierarchy.dim]
+            options[f"{up}pc_asm_overlap"] = _PATCH_OVERLAP
             patches = 1 + self.finest.getLocalSize()[0] // _PATCH_SIZE
             options[f"{up}pc_asm_local_blocks"] = min(patches, _MOST_PATCHES)
             options[f"{up}sub_pc_type"] = factors

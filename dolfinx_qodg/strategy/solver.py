@@ -119,7 +119,8 @@ class Solver:
     def _where_nan(self) -> str:
         system = self._system
         message = (
-            "The law is NaN or infinite somewhere, or 0, at every gradient: check its coefficients"
+            "The law is NaN or infinite somewhere whatever the gradient, or else is 0 everywhere: "
+            "check its coefficients"
         )
         if system.relaxation.u is not None:
             message += ", and give u a first guess at which it is finite"
