@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.loops.jump_tables import FLATTEST_CHORD, SAME_FLUX
+from ..backend.loops.twins.jump_law import chord_shares
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient
 
@@ -83,9 +83,8 @@ class Chords:
         along_last = (last.share - 1) * (both / last.squares - 1) * both
         change = last.factor * (here.squares - both + along_last)
         aim = last.viscosity / here.viscosity * (both + change) / here.squares
-        chord = (1 - aim) / (1 - np.sign(aim) * np.abs(aim) ** (1 / here.share))
-        factors = np.clip(chord, FLATTEST_CHORD * here.share, 1.0) / here.share
-        return np.where(np.isfinite(factors) & (np.abs(aim - 1) > SAME_FLUX), factors, 1.0)
+        factors = chord_shares(here.share, aim) / here.share
+        return np.where(np.isfinite(factors), factors, 1.0)
 
     def _products(self, g: np.ndarray, other: np.ndarray) -> np.ndarray:
         return np.asarray(self._gradient.cell_products(g, other).sum(axis=1))

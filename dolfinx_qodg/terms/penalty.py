@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from ..backend.compilation.loop import read_only
 from ..backend.loops.jump_law import add_penalty, linearize_penalty
 from ..backend.loops.jump_tables import Facets, JumpLaw, LastStep, VertexField
+from ..backend.loops.twins.indices import add_sides
 from ..backend.mpi.changes import Seen
 from ..backend.mpi.ranks import largest, local_size
 from ..backend.mpi.sharing import new_function
@@ -199,9 +200,7 @@ def penalized_facets(discrete: Discretization) -> Facets:
 
 def add_by_side(discrete: Discretization, forces: np.ndarray, F: PETSc.Vec) -> None:
     """Add to a residual values by owned cell, facet, node of the side and component."""
-    by_cell = F.array.reshape(-1, discrete.broken.dofmap.list.shape[1], discrete.width)
-    for on, part in zip(discrete.sides.tables.on, forces.swapaxes(0, 1), strict=True):
-        by_cell[:, on] += part
+    add_sides(discrete.sides.sizes.numbers, forces, F.array)
 
 
 def _only(facets: Facets, sides: np.ndarray) -> Facets:

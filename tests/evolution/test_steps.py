@@ -212,6 +212,7 @@ def test_nothing_is_built_or_compiled_on_the_way(monkeypatch):
     finish(clock, problem, 0.01, step=0.005)
     system = problem.system
     monkeypatch.setattr(COMPILE, pytest.fail)
+    monkeypatch.setattr("dolfinx.jit.ffcx_jit", pytest.fail)
     finish(clock, problem, 20, step=10)
     finish(clock, problem, 40, tolerance=1e-3)
     assert clock.solves > clock.steps

@@ -16,13 +16,13 @@ from numba.core.typing.templates import AttributeTemplate
 
 
 @dataclasses.dataclass(frozen=True)
-class Fixed:
+class Fixed[T: tuple[Any, ...]]:
     """A NamedTuple whose fields and properties a loop reads as constants.
 
     Each is an integer, or a table of integers as nested tuples, which the loop sees as an array.
     """
 
-    numbers: tuple[Any, ...]
+    numbers: T
 
     @functools.cached_property
     def _numba_type_(self) -> "_FixedType":

@@ -22,6 +22,7 @@ from ..mpi.ranks import lasting_comm, num_cells
 from ..mpi.sharing import new_vector
 from ..reference import SIMPLEX, barycentric, tabulate
 from .indices import SideTables, Sizes
+from .twins.indices import jumps_at_points
 
 _ON_FACET = 1e-12  # A node's barycentric coordinate that is 0 but for rounding.
 
@@ -207,10 +208,4 @@ class Sides:
 
     def jumps(self, u: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Return [[u]] by cell, facet, point and component, for the data at the points by slot."""
-        nodes = u.reshape(-1, self.width)
-        cells = len(self.slots)
-        own = nodes[self.space.dofmap.list[:cells][:, self.tables.on]]
-        others = nodes[self.across]
-        others[self.slots != 0] = 0
-        jumps = own - others
-        return np.asarray(np.einsum("qj,cfja->cfqa", self.tables.basis, jumps) - data[self.slots])
+        return jumps_at_points(self.sizes.numbers, self.for_loops, self.tables.basis, data, u)

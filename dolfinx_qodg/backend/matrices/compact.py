@@ -12,6 +12,7 @@ import numpy as np
 from ..compilation.loop import read_only
 from ..loops import compact as loops
 from ..loops.sides import Sides
+from ..loops.twins.indices import on_sides
 from ..mpi.numbering import Numbering, owned_sizes
 from .cellwise import BlockDiagonal
 from .products import multiplied_out
@@ -32,9 +33,7 @@ class Compact:
         self._cells = cells
         self._comm = sides.comm
         self._tables = sides.sizes, sides.for_loops
-        # By facet, the entries of a cell that lie on it.
-        on = sides.tables.on
-        self._rows = (on[..., None] * sides.width + np.arange(sides.width)).reshape(len(on), -1)
+        self._rows = on_sides(sides.sizes.numbers)
         self.blocks = np.zeros(sides.slots.shape + self._rows.shape[1:] * (1 if is_diagonal else 2))
         sizes = [owned_sizes(sides.space)] * 2
         self.matrix = shell(self._comm, sizes, mult=self._mult, getDiagonal=self._get_diagonal)

@@ -63,7 +63,7 @@ def sweep(
         return
     B = _square(B)
     neighbours = sides.across[:, :, 0].astype(np.intp) // sizes.nodes
-    faces_ghost = neighbours >= cells
+    faces_ghost = _faces_ghost(sizes, sides)
     is_updated = (step * (np.arange(cells)[:, None] - neighbours) > 0) & ~faces_ghost
     outside = across(sizes, sides)
 
@@ -83,12 +83,15 @@ def sweep(
 
 def _own_blocks(sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray) -> np.ndarray:
     """Return D, in which a side that faces a ghost counts twice."""
-    faces_ghost = sides.across[:, :, 0] >= len(B) * sizes.nodes
-    counted = _square(B) * np.where(faces_ghost, 2.0, 1.0)[..., None, None]
+    counted = _square(B) * np.where(_faces_ghost(sizes, sides), 2.0, 1.0)[..., None, None]
     D = C.copy()
     for f, entries in enumerate(on_sides(sizes)):
         D[:, entries[:, None], entries] += counted[:, f]
     return D
+
+
+def _faces_ghost(sizes: Sizes, sides: SideTables) -> np.ndarray:
+    return sides.across[:, :, 0] >= len(sides.across) * sizes.nodes
 
 
 def _square(B: np.ndarray) -> np.ndarray:

@@ -35,6 +35,13 @@ def jumps(sizes: Sizes, sides: SideTables, u: np.ndarray) -> np.ndarray:
     return np.asarray(by_cell(sizes, len(outside), u)[:, on_sides(sizes)] - outside)
 
 
+def jumps_at_points(
+    sizes: Sizes, sides: SideTables, basis: np.ndarray, data: np.ndarray, u: np.ndarray
+) -> np.ndarray:
+    """Return [[u]] by cell, facet, point and component, less the data at the points by slot."""
+    return np.asarray(basis @ by_node(sizes, jumps(sizes, sides, u)) - data[sides.slots])
+
+
 def by_node(sizes: Sizes, values: np.ndarray) -> np.ndarray:
     """Split the last axis, of entries, into nodes and components."""
     return values.reshape(*values.shape[:-1], values.shape[-1] // sizes.width, sizes.width)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..indices import SideTables, Sizes
 from ..jump_tables import FLATTEST_CHORD, SAME_FLUX, Facets, JumpLaw, LastStep, VertexField
-from .indices import add_sides, by_node, jumps
+from .indices import add_sides, jumps_at_points
 
 
 class _Response(NamedTuple):
@@ -56,9 +56,7 @@ def linearize_penalty(
     share = np.where(is_steep, 1 + law.power * here.slope / (law.offset + here.slope), 1.0)
     if last is not None:
         aim = _aim(facets, law, here, t, _at_points(sizes, facets, data, last.u), last.shares)
-        chord = (1 - aim) / (1 - np.sign(aim) * np.abs(aim) ** (1 / share))
-        chord = np.minimum(1.0, np.maximum(chord, FLATTEST_CHORD * share))
-        share = np.where(is_steep & (np.abs(aim - 1) > SAME_FLUX), chord, share)
+        share = np.where(is_steep, chord_shares(share, aim), share)
         last.shares[has_area] = share[has_area]
     direction = t[..., None, :] / here.norm[..., None]
     along = (t / here.norm)[..., None] * _metric(law) * direction if sizes.width > 1 else 1.0
@@ -70,10 +68,14 @@ def linearize_penalty(
     blocks[~has_area] = 0
 
 
+def chord_shares(share: np.ndarray, aim: np.ndarray) -> np.ndarray:
+    """Turn the tangent's shares into those of the chords to fluxes `aim` times the present ones."""
+    chord = (1 - aim) / (1 - np.sign(aim) * np.abs(aim) ** (1 / share))
+    return np.where(np.abs(aim - 1) > SAME_FLUX, np.clip(chord, FLATTEST_CHORD * share, 1.0), share)
+
+
 def _at_points(sizes: Sizes, facets: Facets, data: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Return the jump less the Dirichlet data."""
-    at_nodes = by_node(sizes, jumps(sizes, SideTables(facets.across, facets.slots), u))
-    return np.asarray(facets.basis @ at_nodes - data[facets.slots])
+    return jumps_at_points(sizes, SideTables(facets.across, facets.slots), facets.basis, data, u)
 
 
 def _field(
