@@ -8,7 +8,7 @@ from basix import CellType
 from basix.finite_element import FiniteElement
 
 SIMPLEX = {1: CellType.interval, 2: CellType.triangle, 3: CellType.tetrahedron}
-_ROUNDING = 1e-13  # Entries are of size 1, so a smaller one is a zero that a matrix need not store.
+_ROUNDING = 1e-13  # Entries are of size 1. Exact zeros and ones spare memory and work.
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:
@@ -34,7 +34,8 @@ def tabulate(element: FiniteElement, points: np.ndarray) -> np.ndarray:
 def interpolation(target: FiniteElement, source: FiniteElement) -> np.ndarray:
     """Return the functionals of `target` (rows) applied to the basis of `source` (columns)."""
     matrix = target.interpolation_matrix @ tabulate(source, target.points)
-    return np.where(np.abs(matrix) < _ROUNDING, 0.0, matrix)
+    whole = np.rint(matrix)
+    return np.where(np.abs(matrix - whole) < _ROUNDING, whole, matrix)
 
 
 @functools.cache

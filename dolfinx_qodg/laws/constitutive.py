@@ -13,6 +13,7 @@ from ufl.domain import extract_domains
 type Parameter = float | fem.Constant
 type Scalar = float | Expr
 
+_REAL = float, int, numbers.Real  # The test for the last is slow.
 TINY = 1e-300  # It keeps a logarithm finite, and is lost to rounding beside any real square.
 _LEAST_NORM = 1e-150  # Its root.
 _NUDGE = 1e-100  # Far below any gradient, and far above that.
@@ -72,10 +73,10 @@ def n_function(A: Expr, p: Scalar, offset: Scalar) -> Expr:
 
 def number(name: str, value: object) -> float:
     """Return the value of a real number or of a scalar Constant."""
+    if isinstance(value, _REAL):
+        return float(value)
     if isinstance(value, fem.Constant) and value.ufl_shape == ():
         return float(value.value)
-    if isinstance(value, numbers.Real):
-        return float(value)
     raise TypeError(f"{name} must be a number or a scalar fem.Constant, not {value!r}.")
 
 

@@ -37,6 +37,7 @@ class Traits:
     is_one_vector: bool = False
 
     @classmethod
+    @functools.lru_cache
     def of_power_law(cls, width: int, p: float) -> "Traits":
         """Return those of a built-in law, which for p = 2 couples nothing."""
         groups = np.arange(width) if p == 2 else np.zeros(width, dtype=int)

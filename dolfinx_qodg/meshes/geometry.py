@@ -19,6 +19,7 @@ from .shaped import shifts_of
 _SAME_POINT = 1e-6  # Against the width of a cell. Joined sides lie at least a cell apart.
 _DEGENERATE = 1e-14  # A volume this small, against that of a cube on the cell's edges, is rounding.
 PLANE = 1e-12  # So is this spread of z, against the largest coordinate.
+_CHUNK = 2**13  # So many cells keep NumPy's temporaries in the processor's cache.
 _HIGHEST_DEGREE = 3  # Of a curved cell.
 # UFL has these for straight cells only.
 _STRAIGHT_ONLY = (
@@ -80,6 +81,24 @@ def simplex_slopes(corners: np.ndarray) -> np.ndarray:
     slopes[:, 0] = -sum(slopes[:, i] for i in range(1, corners.shape[1]))
     slopes /= np.einsum("cx,cx->c", slopes[:, 1], a)[:, None, None]
     return slopes
+
+
+def volumes_and_slopes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return both for the straight owned and ghost cells, or raise on all ranks if any is flat."""
+    dim = mesh.topology.dim
+    count = local_size(mesh.topology.index_map(dim))
+    volumes = np.empty(count)
+    slopes = np.empty((count, dim + 1, dim))
+    points = np.ascontiguousarray(mesh.geometry.x[:, :dim])
+    vertices = mesh.geometry.dofmaps[0][:, : dim + 1]
+    for first in range(0, count, _CHUNK):
+        cells = slice(first, first + _CHUNK)
+        corners = points.take(vertices[cells], axis=0)
+        volumes[cells] = simplex_volumes(corners)
+        if volumes[cells].all():
+            slopes[cells] = simplex_slopes(corners)
+    require(mesh.comm, volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
+    return volumes, slopes
 
 
 def mesh_size(mesh: Mesh) -> float:

@@ -83,8 +83,8 @@ def _near(
     """Return the pairs of a point and a cell whose box, with a margin, contains it."""
     dim = mesh.topology.dim
     coordinates = mesh.geometry.x[:, :dim]
-    extent = np.ptp(coordinates, axis=0).max() if len(coordinates) else 0.0
-    padding = margin + _TOLERANCE * extent + dim * _ROUNDING * np.abs(coordinates).max(initial=0.0)
+    ends = np.array([[x.min(), x.max()] if len(x) else [0.0, 0.0] for x in coordinates.T])
+    padding = margin + _TOLERANCE * np.diff(ends).max() + dim * _ROUNDING * np.abs(ends).max()
     # A search tree is costly, so it leaves out the cells wholly to one side of all the points.
     sides = np.zeros(len(mesh.geometry.x), dtype=np.uint8)
     for axis in range(dim):

@@ -33,6 +33,7 @@ class Gradient:
         self._discrete = discrete
         self._a = a
         self._b = b
+        self._element = discrete.gradients.ufl_element().basix_element
         tables = discrete.sides, discrete.gradients, discrete.slopes, a, b
         walls = discrete.walls if b else None
         self._loops: Lifting
@@ -82,6 +83,10 @@ class Gradient:
 
     def by_cell(self) -> np.ndarray:
         """Return the value by owned cell, node and component."""
+        return self._by_cell
+
+    @cached_property
+    def _by_cell(self) -> np.ndarray:
         dofmap = self._discrete.gradients.dofmap
         values = self.value.x.array.reshape(-1, dofmap.list.shape[1], dofmap.bs)
         return values[: self._discrete.num_cells]
@@ -89,18 +94,43 @@ class Gradient:
     def means(self) -> np.ndarray:
         """Return the mean of the value by owned cell, component and direction."""
         discrete = self._discrete
-        weights = mass(discrete.gradients.ufl_element().basix_element).sum(axis=0)
+        weights = mass(self._element).sum(axis=0)
         means = np.einsum("i,cia->ca", weights, self.by_cell())
         return np.asarray(means.reshape(-1, discrete.width, discrete.dim))
 
     def max_norm(self, traits: Traits) -> np.ndarray:
         """Return the largest norm that each component sees: exact for k ≤ 2, else on a lattice."""
+        return np.asarray(np.sqrt(maxima(self._discrete.comm, self._top_squares(traits).T)))
+
+    def write_top_derivative(self, traits: Traits, out: PETSc.Vec) -> None:
+        """Write the derivative by u of the logarithm of the first component's `max_norm`."""
         discrete = self._discrete
-        basis = _lattice(discrete.gradients.ufl_element().basix_element)
+        squares = self._top_squares(traits)[0]
+        tops = discrete.comm.allgather(float(squares.max(initial=0.0)))
+        by_g = self._by_g
+        by_g.zeroEntries()
+        if discrete.comm.rank == np.argmax(tops) and max(tops) > 0:
+            cell = squares.argmax()
+            basis = _lattice(self._element)
+            at_points = self._strain(traits, basis @ self.by_cell()[cell])
+            weighted = at_points * traits.metric[0].repeat(discrete.dim)
+            point = (weighted * at_points).sum(axis=1).argmax()
+            by_cell = by_g.array.reshape(self.by_cell().shape)
+            by_cell[cell] = np.outer(basis[point], weighted[point] / max(tops))
+        self.matrix.multTranspose(by_g, out)
+
+    @cached_property
+    def _by_g(self) -> PETSc.Vec:
+        return self.matrix.createVecLeft()
+
+    def _top_squares(self, traits: Traits) -> np.ndarray:
+        """Return the square of the largest norm, by component and owned cell."""
+        discrete = self._discrete
+        basis = _lattice(self._element)
         g = read_only(self._strain(traits, self.by_cell())).ravel()
-        tops = np.empty((1, discrete.width))
-        write_tops(discrete.comm, discrete.sides.sizes, basis, traits.metric, g, tops[0])
-        return np.asarray(np.sqrt(maxima(discrete.comm, tops)))
+        tops = np.empty((discrete.width, discrete.num_cells))
+        write_tops(discrete.comm, discrete.sides.sizes, basis, traits.metric, g, tops)
+        return tops
 
     def cell_norms(self, traits: Traits) -> np.ndarray:
         """Return the root mean square of the norm that each component sees, by owned cell."""
@@ -117,7 +147,7 @@ class Gradient:
         A bent cell counts as a straight one.
         """
         discrete = self._discrete
-        matrix = read_only(mass(discrete.gradients.ufl_element().basix_element))
+        matrix = read_only(mass(self._element))
         products = np.empty((discrete.num_cells, discrete.width))
         factors = read_only(g).ravel(), read_only(other).ravel()
         write_products(discrete.comm, discrete.sides.sizes, matrix, *factors, products)

@@ -18,9 +18,11 @@ from ..backend.mpi.ranks import num_cells
 from ..meshes.geometry import bounding_box, cell_corners
 from ..meshes.shaped import shifts_of
 from ..meshes.tagged import TaggedMesh, bare, refine
+from ..solvers.newton import TOLERANCE
 from .problem import Problem
 
 _ALGEBRAIC = 0.1  # The solver's error on a mesh that is not the last, against the estimate.
+_NEGLIGIBLE = 1e-5  # The same on the last one, unless the solver's own tolerance is looser.
 _FIRST_ACCURACY = 1e-4  # The solver's tolerance on the first mesh, which has no estimate to go by.
 _LEAST_ACCURACY = 1e-2  # Its loosest one, however large the estimate is.
 _NOISE = 1e-9  # An estimate this small against the solution is the solver's and rounding's.
@@ -83,8 +85,8 @@ def solve_adaptive[M: (Mesh, TaggedMesh), P: Problem](
         found = Assessment(problem)
         work = f"{problem.newton_steps} Newton steps, {problem.linear_iterations} Krylov iterations"
         finer, obstacle = _next_mesh(problem, mesh, found, tolerance, max_dofs, share)
-        if finer is None:  # The last mesh gets the solver's full accuracy.
-            problem.solve()
+        if finer is None:
+            problem.polish(min(TOLERANCE, _NEGLIGIBLE * found.relative))
             found = Assessment(problem)
             if obstacle is None:
                 finer, obstacle = _next_mesh(problem, mesh, found, tolerance, max_dofs, share)

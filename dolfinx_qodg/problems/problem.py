@@ -202,6 +202,10 @@ class Problem:
             self._solve(start, tolerance, ways_for, self.is_solved)
         return self.u
 
+    def polish(self, tolerance: float) -> None:
+        """Solve again, to a tolerance that gives way to a user's `snes_rtol`."""
+        self.solve(tolerance=0.0 if self._newton.has_own_tolerance else tolerance)
+
     def solve_by(self, plan: Plan, tolerance: float) -> None:
         """Solve from u by some ways, within `undone_on_error`. A user's `snes_rtol` holds."""
         self._solve(None, 0.0 if self._newton.has_own_tolerance else tolerance, plan, False)

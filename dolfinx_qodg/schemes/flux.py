@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ..backend.compilation.compiler import Form
 from ..backend.matrices.action import Action, Stored
 from ..backend.matrices.cellwise import BlockDiagonal, quadratic_form
-from ..backend.matrices.forms import assemble_into, set_form
+from ..backend.matrices.forms import CellForm, assemble_into, set_form
 from ..backend.matrices.products import Product
 from ..backend.mpi.numbering import owned_vector
 from ..backend.mpi.sharing import new_function
@@ -103,8 +103,8 @@ class Flux:
 
     def evaluate(self) -> PETSc.Vec:
         """Return the flux against each basis function."""
-        form, result, vector = self._tested
-        assemble_into(result, form)
+        form, vector = self._tested
+        form.write(vector.array.reshape(-1, 1, self._space.element.space_dimension))
         return vector
 
     def linearize(self) -> None:
@@ -139,21 +139,21 @@ class Flux:
         return result
 
     def _assemble_tangent(self) -> None:
-        set_form(self._blocks, self._tangent_form)
+        self._tangent_form.write(self._blocks.blocks)
 
     @cached_property
     def _blocks(self) -> BlockDiagonal:
         return BlockDiagonal(self._space, self._space)
 
     @cached_property
-    def _tested(self) -> tuple[fem.Form, fem.Function, PETSc.Vec]:
+    def _tested(self) -> tuple[CellForm, PETSc.Vec]:
         form = self.form("value", [self._space], lambda T: ufl.inner(self.value, T))
-        result = new_function(self._space)
-        return form, result, owned_vector(result)
+        return CellForm(form, self.gradient.value), owned_vector(new_function(self._space))
 
     @cached_property
-    def _tangent_form(self) -> fem.Form:
-        return self.form("tangent", [self._space] * 2, lambda T, A: ufl.inner(self.slope(A), T))
+    def _tangent_form(self) -> CellForm:
+        form = self.form("tangent", [self._space] * 2, lambda T, A: ufl.inner(self.slope(A), T))
+        return CellForm(form, self.gradient.value)
 
     @cached_property
     def _projection(self) -> fem.Function:
@@ -179,8 +179,8 @@ class LeanFlux(Flux):
     def own_tangent(self) -> np.ndarray:
         """Return the blocks of the tangent at the current gradient, in a new array."""
         self._assemble_tangent()
-        set_form(blocks := BlockDiagonal(self._space, self._space), self._tangent_form)
-        return blocks.blocks
+        self._tangent_form.write(blocks := BlockDiagonal(self._space, self._space).blocks)
+        return blocks
 
     def _assemble_tangent(self) -> None:
         self._action.assemble()

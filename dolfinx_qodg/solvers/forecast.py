@@ -5,6 +5,7 @@ step to take is the same combination of their changes.
 """
 
 import collections
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -28,24 +29,37 @@ class Forecast:
         self._changes: collections.deque[PETSc.Vec] = collections.deque(maxlen=_KEPT)
         self._gram = np.zeros((0, 0, gauge.components.width))  # Of the removed residuals.
         self._start: PETSc.Vec
+        self._unloaded: PETSc.Vec | None = None  # The last residual, without the load.
 
-    def advance(self, x: PETSc.Vec, F: PETSc.Vec) -> None:
-        """Move a guess x with the residual F, if the last solves were alike."""
+    def advance(self, x: PETSc.Vec, load: PETSc.Vec, residual: Callable[[], PETSc.Vec]) -> bool:
+        """Move a guess x if the last solves were alike, and tell whether so.
+
+        As a rule only the `load` has changed, which spares the `residual` at the guess.
+        """
+        if self._unloaded is not None and self._advance(x, self._unloaded - load):
+            return True
+        return self._advance(x, residual().copy())
+
+    def _advance(self, x: PETSc.Vec, F: PETSc.Vec) -> bool:
         gauge = self._gauge
-        self._start = F.copy()
+        self._start = F
         if not self._changes:
-            return
+            return False
         weights = self._fit(F)
         left = F.copy()
         left.maxpy(-weights, list(self._removed))
-        step = 0 * x
+        step = x.duplicate()
+        step.zeroEntries()
         step.maxpy(weights, list(self._changes))
         is_alike = gauge.residual(left) <= _ALIKE * gauge.residual(F)
-        if (is_alike & (gauge.peaks(step) <= _FURTHEST * gauge.peaks(self._changes[-1]))).all():
+        is_near = gauge.peaks(step) <= _FURTHEST * gauge.peaks(self._changes[-1])
+        if moves := bool((is_alike & is_near).all()):
             x.axpy(1.0, step)
+        return moves
 
-    def note(self, change: PETSc.Vec, F: PETSc.Vec) -> None:
-        """Take the change from that guess to the solution, and the residual there."""
+    def note(self, change: PETSc.Vec, F: PETSc.Vec, load: PETSc.Vec) -> None:
+        """Take the change from that guess to the solution, and the residual and the load there."""
+        self._unloaded = F + load
         self._start.axpy(-1.0, F)
         self._removed.append(self._start)
         self._changes.append(change.copy())

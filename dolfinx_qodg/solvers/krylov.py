@@ -27,6 +27,7 @@ _SLOW_WITHOUT_PATCHES = 10  # Patches are cheap, and come sooner.
 _SLOW_IF_FRUGAL = 15  # So does the full restart length.
 _SMALL_STEP = 5e-4  # Old matrices serve while the steps are this small,
 _GOOD_RATE = 0.1  # and leave an error of less than this share of themselves.
+_UNSYMMETRIC = "gmres", "fgmres"  # These take any Jacobian, which a user's method may not.
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
 # Touching the Krylov vectors takes a large system much of its time and memory. So it starts with
 # few, and the largest without the second set that FGMRES keeps.
@@ -138,14 +139,14 @@ class Krylov:
 
     @contextlib.contextmanager
     def configured(self) -> Iterator[None]:
-        """Hold the options of the current multigrid method in PETSc's database."""
+        """Hold the options of a new multigrid method in PETSc's database."""
         with self._inserted:
             self._insert_options()
             yield
 
     def _insert_options(self) -> None:
         self._inserted.close()
-        if self._multigrid:
+        if self._multigrid and self._multigrid.is_new:
             options = self._multigrid.options()
             self._inserted.enter_context(inserted(self.ksp.getOptionsPrefix(), options))
 
@@ -163,10 +164,12 @@ class Krylov:
         digits = -math.log10(self.ksp.getTolerances()[0] or 1.0) if self._adapts_forcing else 0.0
         is_slow = self._adapt(self.ksp.getIterationNumber(), max(1.0, digits / _DIGITS))
         is_near = step < _SMALL_STEP and error < _GOOD_RATE * step
+        is_exact = False
         if is_slow or not (self._multigrid and is_near):
             self._linearize(x, F, is_first=step == math.inf)
+            is_exact = self.ksp.getType() in _UNSYMMETRIC and self._system.anticipate()
         if self._adapts_forcing:
-            self.ksp.setTolerances(rtol=self._forcing(progress))
+            self.ksp.setTolerances(rtol=self._forcing(progress, is_exact))
 
     def _adapt(self, iterations: int, allowance: float) -> bool:
         """Get stronger if the last solve was slow, with an allowance for its digits. Tell if so."""
@@ -190,14 +193,15 @@ class Krylov:
         if self._is_explicit:
             self._multiply_out()
 
-    def _forcing(self, progress: Progress) -> float:
+    def _forcing(self, progress: Progress, is_exact: bool) -> float:
         if self._system.is_linear or self._is_one_step:
             # Multigrid first shows whether it needs to be stronger.
             return forcing.linear(progress, is_trial=self.has_multigrid and not self._is_one_step)
         if self._multigrid is None:
             return forcing.nonlinear(progress, forcing.TIGHT)
-        has_patches = self._multigrid.has_patches
-        return forcing.nonlinear(progress, forcing.STEADY if has_patches else forcing.LOOSE)
+        if self._multigrid.has_patches:
+            return forcing.nonlinear(progress, forcing.STEADY)
+        return forcing.nonlinear(progress, forcing.QUADRATIC if is_exact else forcing.LOOSE)
 
     def _balance(self, x: PETSc.Vec, F: PETSc.Vec) -> bool:
         """Weigh the components by their present sizes, and tell whether their factors are new."""

@@ -55,6 +55,7 @@ class Multigrid:
 
     Attributes:
         has_patches: Whether the finest level is solved on patches, on the way up.
+        is_new: Whether the PC has yet to be set up, and so to read its options.
     """
 
     def __init__(self, system: System, is_tuned: bool) -> None:
@@ -66,13 +67,14 @@ class Multigrid:
         self._sweep = None if is_tuned or not self._prolongations else self._hierarchy.sweep
         self.finest = system.compact if self._sweep else system.sparse()
         self._matrices: dict[int, PETSc.Mat] = {}
+        self.is_new = True
         self.has_patches = self._is_cut = False
         self._is_convective = self._is_swept_away = False
 
     def install(self, pc: PETSc.PC) -> None:
         """Make a new PC this multigrid method."""
         self._pc = pc
-        self._is_new = True
+        self.is_new = True
         top = len(self._prolongations)
         pc.setType(PETSc.PC.Type.MG)
         pc.setMGLevels(top + 1)
@@ -182,7 +184,7 @@ class Multigrid:
     def update(self, units: np.ndarray, anyway: bool) -> None:
         """Renew the coarse matrices if they have changed much, for components in these units."""
         top = len(self._prolongations)
-        if self._is_new and self._sweep:
+        if self.is_new and self._sweep:
             down = self._pc.getMGSmootherDown(top)
             up = self._pc.getMGSmootherUp(top)
             for smoother in [down] if self.has_patches else [down, up]:
@@ -191,8 +193,8 @@ class Multigrid:
                 smoother.setPythonContext(_Sweep(weakly(sweep)))
             if self.has_patches:
                 up.setOperators(self.finest, self._system.sparse())
-        matrix = self._hierarchy.coarse_matrix(self._is_new or anyway)
-        self._is_new = False
+        matrix = self._hierarchy.coarse_matrix(self.is_new or anyway)
+        self.is_new = False
         if matrix is None:
             return
         for depth, prolongation in enumerate(self._prolongations):

@@ -21,7 +21,7 @@ from .krylov import Krylov
 from .line_search import find_length, is_flat
 from .multigrid import DIRECT_SIZE
 from .options import UserOptions
-from .progress import Progress
+from .progress import Outcome, Progress
 from .protocols import System
 
 _log = logging.getLogger(__name__)
@@ -99,6 +99,7 @@ class Newton:
             self.gauge = self._new_gauge(system)
             self._usual_rtol = rtol
             self._forecast = Forecast(self.gauge)
+            self._precedent: Outcome | None = None
         self._system = system
         self._known = False
         self._progress = Progress(self.gauge, math.inf)
@@ -195,8 +196,10 @@ class Newton:
         with self._configured():
             iterate = x.copy()  # An exception leaves PETSc's vectors locked.
             try:
-                if self._is_routine:
-                    self._forecast.advance(iterate, self.residual_at(x))
+                if self._is_routine and self._forecast.advance(
+                    iterate, self._system.load(), partial(self.residual_at, x)
+                ):
+                    self._progress.precedent = self._precedent
                 self.snes.solve(None, iterate)
             except (PETSc.Error, FloatingPointError) as error:
                 return self._recover(error)
@@ -212,7 +215,8 @@ class Newton:
         iterate.destroy()
         F = self.residual_at(x)
         if self._is_routine:
-            self._forecast.note(self._trial, F)
+            self._forecast.note(self._trial, F, self._system.load())
+            self._precedent = self._progress.first
         self._progress = Progress(self.gauge, math.inf)
         return None
 

@@ -6,6 +6,7 @@ units. Every component must pass by itself.
 """
 
 import math
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -18,18 +19,29 @@ _STAGNANT = 0.5  # A residual that keeps more than this share has stalled.
 _BY_RESIDUAL = 0.3  # The error is at least about this share of the residual.
 
 
+class Outcome(NamedTuple):
+    """A `step` and the `error` that it has left, as in `Progress`."""
+
+    step: float
+    error: float
+
+
 class Progress:
     """The record of one solve.
 
     Attributes:
         step: The largest relative size of a component's last step. Before the first it is inf.
         error: Likewise, what that step has left, unless rounding explains it.
+        first: Both after the first step.
+        precedent: The same of an earlier solve whose guess was about as good, if there is one.
     """
 
     def __init__(self, gauge: Gauge, tolerance: float) -> None:
         self._gauge = gauge
         self.tolerance = tolerance
         self.step = self.error = math.inf
+        self.first: Outcome | None = None
+        self.precedent: Outcome | None = None
         self._steps: np.ndarray | None = None
 
     def begin_step(self, F: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -51,4 +63,5 @@ class Progress:
         is_rounding = (errors <= resolution) | (is_stalled & (errors <= _STALLED * sizes))
         self.step = float(ratio(steps, np.maximum(sizes, resolution)).max())
         self.error = float(np.where(is_rounding, 0.0, ratio(errors, sizes)).max())
+        self.first = self.first or Outcome(self.step, self.error)
         return self.error <= self.tolerance

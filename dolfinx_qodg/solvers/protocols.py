@@ -76,8 +76,14 @@ class System(Protocol):
     def residual(self, out: PETSc.Vec) -> None:
         """Evaluate F at the x last assigned."""
 
+    def load(self) -> PETSc.Vec:
+        """Return what the load took from F when it was last evaluated, to be read only."""
+
     def linearize(self, is_first: bool = True) -> None:
         """Bring both matrices up to date. After a first step they need only be near F'."""
+
+    def anticipate(self) -> bool:
+        """Add lagged parameters' move to the Jacobian, which loses its symmetry. Tell if so."""
 
     def sparse(self) -> PETSc.Mat:
         """Return `compact` as an AIJ matrix, which follows it from now on."""

@@ -29,12 +29,10 @@ from ..backend.reference import mass
 from ..laws.formula import Formula
 from ..meshes.geometry import (
     bounding_box,
-    cell_corners,
     cell_entities,
     check_domain,
     check_mesh,
-    simplex_slopes,
-    simplex_volumes,
+    volumes_and_slopes,
 )
 from ..meshes.mapping import bent_cells, check_not_inverted, degree_of, positions
 from ..meshes.pieces import pieces_without
@@ -86,10 +84,7 @@ class Discretization:
         collect_garbage(self.comm)
         check_communicators(self.comm)
         self.num_cells = num_cells(self.mesh)
-        corners = cell_corners(self.mesh, slice(None))
-        self._volumes = simplex_volumes(corners)
-        require(self.comm, self._volumes.all(), "The mesh has degenerate (flat) cells: mesh again.")
-        self._slopes = simplex_slopes(corners)
+        self._volumes, self._slopes = volumes_and_slopes(self.mesh)
         self.slopes = self._slopes[: self.num_cells]
         self.is_curved = degree_of(self.mesh) > 1
         check_not_inverted(self.mesh)
@@ -254,9 +249,9 @@ class Discretization:
         if len(values) == 1:
             integrals = self._own_volume * values[0]
         else:  # NumPy is slow to broadcast along a short axis.
-            integrals = np.empty(values.shape[1:])
-            for index in np.ndindex(integrals.shape):
-                integrals[index] = np.einsum("c,c", self.volumes, values[:, *index])
+            columns = values.reshape(len(values), math.prod(values.shape[1:])).T
+            sums = [np.einsum("c,c", self.volumes, column) for column in columns]
+            integrals = np.array(sums).reshape(values.shape[1:])
         return np.asarray(total(self.comm, integrals) / self.volume)
 
     def harmonic_mean(self, values: np.ndarray) -> np.ndarray:

@@ -36,8 +36,7 @@ class SideData:
 
     def __init__(self, mesh: Mesh, parts: list[Part], sides: Sides, compiler: Compiler) -> None:
         self._mesh = mesh
-        self._parts = parts
-        self._slots = sides.slots
+        self._slots = [sides.slots[part.cells, part.facets] for part in parts]
         rule = sides.tables
         self._samplers = [side_sampler(mesh, part, rule.points, compiler) for part in parts]
         self.at_points = np.zeros((1 + sides.slots.max(initial=0), len(rule.weights), sides.width))
@@ -47,10 +46,10 @@ class SideData:
 
     def read(self) -> float:
         """Read the current data, and return their largest size on all ranks."""
-        for part, sample in zip(self._parts, self._samplers, strict=True):
-            self.at_points[self._slots[part.cells, part.facets]] = sample()
+        for slots, sample in zip(self._slots, self._samplers, strict=True):
+            self.at_points[slots] = sample()
         self.at_nodes[:] = self._projection @ self.at_points
-        sizes = np.nan_to_num(np.abs(self.at_points), nan=np.inf, posinf=np.inf)
+        sizes = np.where(np.isnan(self.at_points), np.inf, np.abs(self.at_points))
         largest = maximum(self._mesh.comm, sizes)
         self.are_zero = largest == 0
         return largest
@@ -60,6 +59,8 @@ def side_sampler(
     mesh: Mesh, part: Part, points: np.ndarray, compiler: Compiler
 ) -> Callable[[], np.ndarray]:
     """Return the same as `sampler`, for points by facet, of which each side takes its own."""
+    if isinstance(part.value, fem.Constant):
+        return sampler(mesh, part, points[0], compiler)
     sample = sampler(mesh, part, points.reshape(-1, points.shape[2]), compiler)
     shape = len(part.cells), *points.shape[:2], int(np.prod(part.value.ufl_shape))
     return lambda: sample().reshape(shape)[np.arange(len(part.cells)), part.facets]

@@ -100,7 +100,7 @@ class Solver:
             raise DataError(self._where_nan())
         known = np.maximum(from_data, system.measured.rest_slopes) * discrete.diameter
         sizes = np.maximum(known, system.components.peaks(x))
-        self._given = Given(sizes, system.widened(system.unknowns.tested(load.kept())))
+        self._given = Given(sizes, system.load().copy() if load.holds_u else system.load())
         if system.relaxation.traits.turning and system.alpha == 0:
             raise ValueError(
                 "A law of sym A needs alpha > 0: without jumps Korn's inequality fails."

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 from basix.finite_element import FiniteElement
 
+from ..backend.matrices.inclusion import Inclusion
 from ..backend.matrices.transfer import Restricted, transfer
 from ..backend.mpi.numbering import Numbering
 from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
@@ -29,6 +30,7 @@ from .transport import Transport
 from .unknowns import Unknowns
 
 _STALE = 2.0  # Coarse matrices serve until some cell's stiffness has changed by this factor.
+_MOST_STORED = 50_000  # Rows on a rank. With fewer, the Python around an `Inclusion` would show.
 
 
 class _Space(NamedTuple):
@@ -85,15 +87,22 @@ class CoarseSpaces:
                 if not self.prolongations:
                     self._first = Restricted(self._cells, numbering, reference)
                     reference = reference if cr is None else cr.continuous(space.element)
-            self.prolongations.append(self._along_walls(transfer(finer, columns, reference), space))
+            self.prolongations.append(self._prolongation(finer, columns, reference, space))
             self._spaces.append(space)
             if numbering.sizes[1] <= enough:
                 break
             finer = numbering
             above = space.element
 
-    def _along_walls(self, prolongation: PETSc.Mat, space: _Space) -> PETSc.Mat:
-        """Keep the next prolongation, from a space, to the free directions at both of its ends."""
+    def _prolongation(
+        self, rows: Numbering, columns: Numbering, reference: np.ndarray, space: _Space
+    ) -> PETSc.Mat:
+        """Return the next one, from a space, kept to the free directions at both of its ends."""
+        is_copy = rows.is_broken and np.array_equal(reference, np.eye(len(reference)))
+        if is_copy and space.walls is None and rows.sizes[1] > _MOST_STORED * rows.comm.size:
+            self._inclusion = Inclusion(rows, columns)  # Its matrix works for as long as it lives.
+            return self._inclusion.matrix
+        prolongation = transfer(rows, columns, reference)
         if space.walls is not None:
             prolongation = prolongation.matMult(space.walls.projection)
         if self._spaces and (finer := self._spaces[-1].walls) is not None:

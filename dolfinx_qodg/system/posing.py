@@ -20,6 +20,7 @@ from ..terms.load_pressure import LoadPressure
 from ..terms.penalty import Penalty
 from ..terms.pressure import Pressure
 from ..terms.reaction import Reaction
+from ..terms.shift import MovingShift
 from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
 from ..terms.term import Term
@@ -54,16 +55,18 @@ def pose(discrete: Discretization, recipe: Recipe) -> System:
     unknowns, relaxation, E, stress, load = _common(discrete, recipe, Relaxation)
     u = unknowns.broken
     penalties: list[Penalty | WallPenalty | StiffPenalty] = []
+    shifts = []
     if recipe.alpha != 0 or load.holds_u:
         penalty = Penalty(discrete, relaxation, u, recipe.alpha, load)
         penalties.append(penalty)
+        shifts.append(MovingShift(discrete, relaxation, stress.gradient, penalty))
         if discrete.walls is not None:
             penalties.append(WallPenalty(discrete, discrete.walls, u, penalty))
     is_sized = recipe.alpha is None and not relaxation.law.is_built_in
     if is_sized and discrete.width > 1 and not stress.scheme.is_stable:
         penalties.append(StiffPenalty(discrete, u, stress.measured))
     constraint = _constraint(discrete, relaxation, u, stress, load)
-    terms = Terms(stress, load, [], penalties, recipe.other_terms(discrete, u), constraint)
+    terms = Terms(stress, load, [], penalties, shifts, recipe.other_terms(discrete, u), constraint)
     return System(discrete, unknowns, relaxation, E, terms, recipe.alpha)
 
 
@@ -77,7 +80,8 @@ def pose_flow(
     pressures = Pressure(discrete, divergence, E, pressure), LoadPressure(discrete, load, E, u)
     penalties = [ViscousPenalty(discrete, relaxation, u, recipe.alpha, load, stress, memory)]
     constraint = _constraint(discrete, relaxation, u, stress, load)
-    terms = Terms(stress, load, pressures, penalties, recipe.other_terms(discrete, u), constraint)
+    others = recipe.other_terms(discrete, u)
+    terms = Terms(stress, load, pressures, penalties, [], others, constraint)
     return FlowSystem(discrete, unknowns, relaxation, E, terms, recipe.alpha, divergence)
 
 

@@ -17,6 +17,7 @@ from ..terms.floating import Anchored
 from ..terms.load import FixedLoad
 from ..terms.motions import families
 from ..terms.penalty import Penalty
+from ..terms.shift import MovingShift
 from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
 from ..terms.term import PressureTerm, Term
@@ -40,6 +41,7 @@ class Terms(NamedTuple):
     load: FixedLoad
     pressures: Sequence[PressureTerm]
     penalties: Sequence[Penalty | WallPenalty | StiffPenalty | ViscousPenalty]
+    shifts: Sequence[MovingShift]
     others: Sequence[Term]
     constraint: Anchored
 
@@ -50,6 +52,7 @@ class Terms(NamedTuple):
             self.load,
             *self.pressures,
             *self.penalties,
+            *self.shifts,
             *self.others,
             self.constraint,
         ]
@@ -110,6 +113,8 @@ class System:
                 yield
         finally:
             self._is_solving = False
+            for shift in self.terms.shifts:
+                shift.fix()
 
     def start_from(self, start: Start) -> None:
         """Set u from a function on this mesh or on its parent."""
@@ -131,6 +136,10 @@ class System:
     def read_load(self) -> float:
         """Evaluate the load with the current coefficients and data, and return its norm."""
         return self.terms.load.read()
+
+    def load(self) -> PETSc.Vec:
+        """Return the load on x as it was last evaluated, to be read only."""
+        return self.widened(self.unknowns.tested(self.terms.load.vector))
 
     def select(self, stage: Stage) -> None:
         """Go to a member of the law's family, in which the sizes move freely at first."""
@@ -165,6 +174,10 @@ class System:
     def linearize(self, is_first: bool = True) -> None:
         """Bring the matrices up to date with the last residual."""
         self._equations.linearize(is_first)
+
+    def anticipate(self) -> bool:
+        """Let the Jacobian foresee β's move until it is renewed or the solve ends. Tell if so."""
+        return any(shift.anticipate() for shift in self.terms.shifts)
 
     def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         """Let `compact` have these factors on its components, from now on."""

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -102,15 +103,20 @@ class Unknowns:
     def _new_vector(self, nodes: np.ndarray) -> PETSc.Vec:
         numbering = self.numbering
         vector = PETSc.Vec().createMPI(numbering.sizes, numbering.width, self._discrete.comm)
-        vector.array[:] = nodes.take(numbering.owned, axis=0).ravel()
+        owned = slice(numbering.num_owned) if numbering.is_broken else numbering.owned
+        vector.array[:] = nodes[owned].ravel()
         return vector
 
     def _trace(self, values: np.ndarray) -> np.ndarray:
         """Return a function of V_h at the nodes of each side on Γ_D."""
+        return values.reshape(-1, self._discrete.width).take(self._on_boundary, axis=0)
+
+    @cached_property
+    def _on_boundary(self) -> np.ndarray:
         discrete = self._discrete
         cells, facets = np.nonzero(discrete.boundary.sides)
         nodes = discrete.broken.dofmap.list[cells[:, None], discrete.sides.tables.on[facets]]
-        return np.asarray(values.reshape(-1, discrete.width)[nodes])
+        return np.asarray(nodes)
 
     def _by_node(self, function: fem.Function) -> np.ndarray:
         return function.x.array.reshape(-1, self.numbering.width)

@@ -52,10 +52,6 @@ class FixedLoad(Term):
         self.is_zero = norm == 0
         return norm
 
-    def kept(self) -> PETSc.Vec:
-        """Return `vector` in a form that stays as it is until the next reading."""
-        return self.vector
-
     @property
     def is_on(self) -> bool:
         """Whether the load acts."""

@@ -5,6 +5,7 @@
 For each component, c is the size of the law, and r that of the load's derivative by u.
 """
 
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -111,6 +112,21 @@ class Penalty(Term):
         """Write J' by side."""
         self._sides.linearize(self.law(), *self._state(), is_first, blocks.sides)
 
+    def add_by_shift(self, vector: PETSc.Vec) -> None:
+        """Add ∂J/∂(ln β), which is the penalty of a law with a lower power."""
+        law = self.law()
+        numbers = self._relaxation.numbers
+        gain = law.power * numbers.shift / numbers.reference * law.gain
+        lower = law._replace(power=law.power - 1, gain=_floats(gain))
+        self._without_reaction.add(lower, *self._state(), vector.array)
+
+    @cached_property
+    def _without_reaction(self) -> "PenalizedSides":
+        """They have r = 0. With no r at all the loop would be compiled once more."""
+        c, r = self.fields()
+        r = None if r is None else r._replace(values=np.zeros_like(r.values))
+        return PenalizedSides(self._discrete, self._facets, [c, r])
+
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
         residual = np.zeros_like(self._u.x.array)
@@ -132,21 +148,20 @@ class Penalty(Term):
 
     def law(self) -> JumpLaw:
         """Return the current law of the jumps, for the loops."""
-        discrete = self._discrete
         numbers = self._relaxation.numbers
-        ones = np.ones(discrete.width)
+        width = self._discrete.width
         is_sized = self._c is not None
         return JumpLaw(
-            power=numbers.exponent[0] - 2,
-            lift=numbers.lift[0],
-            delta=numbers.delta[0],
-            gain=tuple(self._alpha * (ones if is_sized else numbers.viscosity)),
-            offset=tuple(numbers.delta + numbers.shift),
-            reference=tuple(numbers.reference),
-            floor=tuple(numbers.floor),
-            give=tuple(numbers.give if is_sized else 0 * ones),
-            pivot=tuple(numbers.pivot),
-            metric=tuple(self._relaxation.traits.metric.ravel()),
+            power=numbers.exponent.item(0) - 2,
+            lift=numbers.lift.item(0),
+            delta=numbers.delta.item(0),
+            gain=_floats(self._alpha * (np.ones(width) if is_sized else numbers.viscosity)),
+            offset=_floats(numbers.delta + numbers.shift),
+            reference=_floats(numbers.reference),
+            floor=_floats(numbers.floor),
+            give=_floats(numbers.give) if is_sized else (0.0,) * width,
+            pivot=_floats(numbers.pivot),
+            metric=_floats(self._relaxation.traits.metric.ravel()),
         )
 
     def _state(self) -> tuple[np.ndarray, np.ndarray]:
@@ -201,6 +216,10 @@ def penalized_facets(discrete: Discretization) -> Facets:
 def add_by_side(discrete: Discretization, forces: np.ndarray, F: PETSc.Vec) -> None:
     """Add to a residual values by owned cell, facet, node of the side and component."""
     add_sides(discrete.sides.sizes.numbers, forces, F.array)
+
+
+def _floats(values: np.ndarray) -> tuple[float, ...]:
+    return tuple(values.tolist())
 
 
 def _only(facets: Facets, sides: np.ndarray) -> Facets:

@@ -55,10 +55,6 @@ class Reaction(FixedLoad):
         self._derivative.forget(only_u_changed=False)
         return super().read()
 
-    def kept(self) -> PETSc.Vec:
-        """Return a copy of `vector`, which each residual overwrites."""
-        return self.vector.copy()
-
     @contextlib.contextmanager
     def only_u_changing(self) -> Iterator[None]:
         """Keep a derivative that does not depend on u, for a while."""

@@ -7,6 +7,7 @@ from helpers import assert_same, shuffled_mesh, space
 
 from dolfinx_qodg.backend.matrices import transfer
 from dolfinx_qodg.backend.matrices.cellwise import BlockDiagonal
+from dolfinx_qodg.backend.matrices.inclusion import Inclusion
 from dolfinx_qodg.backend.matrices.products import multiplied_out
 from dolfinx_qodg.backend.mpi.numbering import Numbering
 from dolfinx_qodg.backend.reference import interpolation
@@ -34,6 +35,26 @@ def test_embedding_and_restriction_in_several_chunks(shape, monkeypatch):
     embedding.matrix.multTranspose(y, image)
     assert_same(image.array, (C.multiplied_out().ptap(Q) @ x).array)
     assert_same(image.array, (restricted.matrix @ x).array)
+
+
+@pytest.mark.parametrize(("k", "shape"), [(1, ()), (3, (2,))])
+def test_the_inclusion_is_the_stored_transfer(k, shape):
+    V, random = space(shuffled_mesh(2, 4), k, shape), np.random.default_rng(0)
+    W = fem.functionspace(V.mesh, ("Lagrange", k, shape))
+    spaces = Numbering.of(V), Numbering.of(W, fixed=W.tabulate_dof_coordinates()[:, 0] < 1e-9)
+    reference = interpolation(*(X.ufl_element().basix_element for X in (V, W)))
+    assert np.array_equal(reference, np.eye(len(reference)))
+    inclusion, Q = Inclusion(*spaces), transfer.transfer(*spaces, reference)
+
+    x, y = Q.createVecs()
+    for vector in x, y:
+        vector.array[:] = random.normal(size=vector.local_size)
+    assert_same((inclusion.matrix @ x).array, (Q @ x).array)
+    inclusion.matrix.multAdd(x, y, total := y.duplicate())
+    assert_same(total.array, (y + Q @ x).array)
+    inclusion.matrix.multTranspose(y, image := x.duplicate())
+    Q.multTranspose(y, x)
+    assert_same(image.array, x.array)
 
 
 @pytest.mark.parametrize(("averaging", "shape"), [("mean", ()), ("single", (2,))])

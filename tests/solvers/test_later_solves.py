@@ -5,17 +5,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, assert_same, integral, space, unknown_in
+from helpers import COMM, assert_same, boundary, integral, space, unknown_in
 
 import dolfinx_qodg as qodg
 
 
-def test_a_later_step_takes_as_few_newton_steps_as_conforming_elements():
+def test_a_later_step_takes_one_newton_step():
     ours, theirs = (heat_steps.posed(name, 1, 32) for name in ("qodg", "mumps"))
     for _ in range(8):
         ours.step()
         theirs.step()
-    assert ours.problem.newton_steps <= theirs.problem.solver.getIterationNumber()
+    assert ours.problem.newton_steps == 1 < theirs.problem.solver.getIterationNumber()
     assert_same(integral(ours.u * ufl.dx), integral(theirs.u * ufl.dx), 2e-3)
 
 
@@ -43,4 +43,29 @@ def test_steps_of_changing_length_and_load_follow_those_that_are_solved_afresh(p
         assert_same(problem.solve(), pose().solve(), 1e-6)
         gain = integral(capacity * (problem.u - last) * ufl.dx)
         assert gain == pytest.approx(dt.value * heat.value / 2, abs=1e-8)
+        last.x.array[:] = problem.u.x.array
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("what", ["data", "law"])
+def test_a_change_that_the_load_does_not_show_is_followed(what):
+    msh = mesh.create_unit_square(COMM, 24, 24)
+    V, x = space(msh), ufl.SpatialCoordinate(msh)
+    last, size = fem.Function(V), fem.Constant(msh, 1.0)
+    last.interpolate(lambda x: np.sin(3 * x[0]) + x[1])
+    values = (size if what == "data" else 1) * (ufl.sin(3 * x[0]) + x[1])
+    data = qodg.Dirichlet(values, boundary(msh))
+
+    def pose():
+        u, v = unknown_in(V)
+        u.x.array[:] = last.x.array
+        law = qodg.PowerLaw(3, size if what == "law" else 1)
+        return qodg.PrimalProblem(V, law, 1e3 * (last - u) * v * ufl.dx, u=u, dirichlet=data)
+
+    problem = pose()
+    for step in range(9):
+        size.value = 1 if step < 6 else 3
+        problem.solve()
+        if step >= 5:
+            assert_same(problem.u, pose().solve(), 1e-6)
         last.x.array[:] = problem.u.x.array

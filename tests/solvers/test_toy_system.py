@@ -30,6 +30,9 @@ class Cubic:
     def linearize(self, is_first=True):
         self.compact.setDiagonal(1 + 3 * self.weight * self.x * self.x)
 
+    def anticipate(self):
+        return False
+
     def sparse(self):
         return self.compact
 

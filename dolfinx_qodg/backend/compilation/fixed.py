@@ -25,6 +25,11 @@ class Fixed[T: tuple[Any, ...]]:
     numbers: T
 
     @functools.cached_property
+    def name(self) -> str:
+        """What stands for the numbers."""
+        return str(self._numba_type_.name)
+
+    @functools.cached_property
     def _numba_type_(self) -> "_FixedType":
         """Numba asks for this in each call, and else takes a long way round."""
         return _type_of(type(self.numbers), self.numbers)

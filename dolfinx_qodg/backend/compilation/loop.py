@@ -23,7 +23,7 @@ from .caches import announce, locked, writable
 from .fixed import Fixed
 from .twin import Account, run_twin
 
-type Variant = tuple[object, ...]  # A communicator, and the `_variant` of each argument.
+type Variant = tuple[object, ...]  # A communicator, and the `_variants` of the arguments.
 
 _OPTIONS = {
     "error_model": "numpy",  # A division by zero gives inf or NaN, and needs no test.
@@ -66,7 +66,7 @@ class Loop:
 
     def __call__(self, comm: MPI.Comm, *arguments: Any) -> Any:
         """Run the loop."""
-        variant = id(comm), *map(_variant, arguments)
+        variant = id(comm), *_variants(arguments)
         if variant not in self._ready:
             account = self._account(comm, variant)
             if self._twin is not None and on_all(comm, not account.calls_for_loop(arguments)):
@@ -105,11 +105,12 @@ def twin_of(function: Callable[..., None]) -> Callable[[Callable[..., None]], Lo
     return functools.partial(Loop, twin=function)
 
 
-def _variant(argument: object) -> object:
-    """Return what of an argument asks for other machine code, and is cheaper than its type."""
-    if isinstance(argument, np.ndarray):
-        return argument.ndim
-    return argument if isinstance(argument, Fixed) else argument is None
+def _variants(arguments: tuple[Any, ...]) -> list[object]:
+    """Return what of each argument asks for other machine code, and is cheaper than its type."""
+    return [
+        a.ndim if isinstance(a, np.ndarray) else a.name if isinstance(a, Fixed) else a is None
+        for a in arguments
+    ]
 
 
 class _SharedCache(caching.FunctionCache):

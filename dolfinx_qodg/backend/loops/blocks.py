@@ -25,10 +25,11 @@ def multiply_transposed(blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> Non
     cells, rows, columns = blocks.shape
     for c in range(cells):
         for s in range(columns):
-            total = 0.0
-            for k in range(rows):
-                total += blocks[c, k, s] * x[in_vector(c, rows, k)]
-            y[in_vector(c, columns, s)] = total
+            y[in_vector(c, columns, s)] = 0.0
+        for k in range(rows):
+            factor = x[in_vector(c, rows, k)]
+            for s in range(columns):
+                y[in_vector(c, columns, s)] += blocks[c, k, s] * factor
 
 
 @twin_of(twins.apply_reference)
@@ -44,19 +45,19 @@ def apply_reference(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> 
                 out[c, i, a] = total
 
 
-@twin_of(twins.gather)
-def gather(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
-    """Write by_cell = by_node[nodes], for the nodes of each cell."""
+@twin_of(twins.add_to_cells)
+def add_to_cells(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
+    """Add by_node[nodes] to `by_cell`, for the nodes of each cell."""
     cells, count, width = by_cell.shape
     for a in range(width):
         for c in range(cells):
             for i in range(count):
-                by_cell[c, i, a] = by_node[unsigned(nodes[c, i]), a]
+                by_cell[c, i, a] += by_node[unsigned(nodes[c, i]), a]
 
 
 @twin_of(twins.add_to_nodes)
 def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) -> None:
-    """Add the values of each cell to its nodes: the transpose of `gather`."""
+    """Add the values of each cell to its nodes: the transpose of `add_to_cells`."""
     cells, count, width = by_cell.shape
     for a in range(width):
         for c in range(cells):

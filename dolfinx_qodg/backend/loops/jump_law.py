@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compilation.loop import inlined, twin_of
-from .indices import SideTables, Sizes, entry, inside, read_jumps
+from .indices import SideTables, Sizes, entry, inside, is_dirichlet, outside, read_jumps
 from .jump_tables import FLATTEST_CHORD, SAME_FLUX, Facets, JumpLaw, LastStep, VertexField
 from .scratch import clear, scratch
 from .twins import jump_law as twins
@@ -54,7 +54,9 @@ def add_penalty(
     t = scratch(sizes.width)
     for c in range(len(facets.areas)):
         for f in range(sizes.facets):
-            if facets.areas[c, f] == 0:
+            # Of two owned cells the first computes their facet, for both.
+            other = c if is_dirichlet(sides, c, f) else sides.across[c, f, 0] // sizes.nodes
+            if facets.areas[c, f] == 0 or other < c:
                 continue
             read_jumps(sizes, sides, c, f, u, jumps)
             clear(moments)
@@ -69,6 +71,9 @@ def add_penalty(
                         moments[entry(sizes, j, a)] += flux * facets.basis[q, j]
             for k in range(sizes.side_entries):
                 vector[inside(sizes, c, f, k)] += moments[k]
+            if c < other < len(facets.areas):
+                for k in range(sizes.side_entries):
+                    vector[outside(sizes, sides, c, f, k)] -= moments[k]
 
 
 @twin_of(twins.linearize_penalty)

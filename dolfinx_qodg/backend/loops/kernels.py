@@ -46,10 +46,15 @@ class Kernel(NamedTuple):
     coordinates: np.ndarray
 
 
+def current_constants(form: fem.Form) -> np.ndarray:
+    """Return the `constants` of its kernels."""
+    return np.require(fem.pack_constants(form), requirements=["C", "W"])
+
+
 def kernels(form: fem.Form) -> Iterator[Kernel]:
     """Yield the integrals of a form over cells and boundary facets."""
     coefficients = fem.pack_coefficients(form)
-    constants = np.require(fem.pack_constants(form), requirements=["C", "W"])
+    constants = current_constants(form)
     geometry = form.mesh.geometry
     corners = read_only(geometry.dofmaps[0])
     for kind, columns in _ENTITY_COLUMNS.items():

@@ -30,12 +30,12 @@ def write_products(
 def write_tops(
     sizes: Sizes, basis: np.ndarray, metric: np.ndarray, g: np.ndarray, tops: np.ndarray
 ) -> None:
-    """Write the largest Σ_b metric_ab |g_b|², over the points at which `basis` is tabulated."""
+    """Write by component and cell the largest Σ_b metric_ab |g_b|² at the points of `basis`."""
     n = sizes.gradient_entries
     squares = scratch(sizes.width)
     largest = scratch(sizes.width)
-    clear(largest)
-    for c in range(len(g) // n):
+    for c in range(tops.shape[1]):
+        clear(largest)
         for q in range(len(basis)):
             clear(squares)
             for b in range(sizes.width):
@@ -50,5 +50,5 @@ def write_tops(
                     square += metric[a, b] * squares[b]
                 if square > largest[a] or square != square:  # A NaN stays.
                     largest[a] = square
-    for a in range(sizes.width):
-        tops[a] = largest[a]
+        for a in range(sizes.width):
+            tops[a, c] = largest[a]

@@ -31,12 +31,16 @@ class CellValues:
         """Return the values by cell, node and component."""
         if self._is_broken:
             return x.reshape(self._shape)
+        values = np.zeros(self._shape)
+        self.add_to_cells(x, values)
+        return values
+
+    def add_to_cells(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Add them to some others."""
         by_node = self._cleared()
         by_node[self._free] = x.reshape(-1, self._width)
         self._vector.scatter_forward()
-        values = np.empty(self._shape)
-        loops.gather(self._comm, self._nodes, by_node, values)
-        return values
+        loops.add_to_cells(self._comm, self._nodes, by_node, values.reshape(self._shape))
 
     def scatter(self, values: np.ndarray, out: np.ndarray) -> None:
         """Write the sums of values by cell, node and component."""

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from .sparse import shell
+from .rank_one import RankOne
+from .sparse import owner_of, shell
 
 type Product = tuple[float, Sequence[PETSc.Mat]]
 
@@ -39,16 +40,18 @@ class SumOfProducts:
         _, first = products[0]
         self._inner = [[f.createVecLeft() for f in factors[1:]] for _, factors in products]
         self._workspace = first[0].createVecLeft() if workspace is None else workspace
+        self._rank_ones = [_rank_one(*product) for product in products]
         sizes = first[0].getSizes()[0], first[-1].getSizes()[1]
         self.matrix = shell(
             first[0].comm, sizes, mult=self._mult, multiplied_out=self.multiplied_out
         )
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        for i, ((scale, factors), inner) in enumerate(
-            zip(self._products, self._inner, strict=True)
-        ):
-            vectors = [self._workspace if i else y, *inner, x]
+        for i, (scale, factors) in enumerate(self._products):
+            if i and (rank_one := self._rank_ones[i]):
+                rank_one.add_image(x, y)
+                continue
+            vectors = [self._workspace if i else y, *self._inner[i], x]
             for j in reversed(range(len(factors))):
                 factors[j].mult(vectors[j + 1], vectors[j])
             if i:
@@ -71,3 +74,9 @@ class SumOfProducts:
         for term in terms[1:]:
             total.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return total
+
+
+def _rank_one(scale: float, factors: Sequence[PETSc.Mat]) -> RankOne | None:
+    """Return the `RankOne` that a product is, if any. It adds its image without a pass over y."""
+    owner = owner_of(factors[0])
+    return owner if (scale, len(factors)) == (1, 1) and isinstance(owner, RankOne) else None

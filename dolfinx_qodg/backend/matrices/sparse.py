@@ -13,7 +13,7 @@ from ..mpi.failures import require
 from ..mpi.numbering import Numbering
 from ..mpi.ranks import inserted, weakly
 
-_CHUNKS = 8  # Sorting all rows at once would set the peak of the memory.
+_CHUNK = 2**18  # Entries. Sorting all rows at once would set the peak of the memory.
 
 
 class _Part(NamedTuple):
@@ -71,7 +71,8 @@ def _sorted_rows(candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sources = np.arange(candidates.size, dtype=PETSc.IntType).reshape(candidates.shape)
     if candidates.shape[1] == 1:
         return candidates, sources
-    chunks = [np.array_split(array, _CHUNKS) for array in (sources, candidates)]
+    count = 1 + candidates.size // _CHUNK
+    chunks = [np.array_split(array, count) for array in (sources, candidates)]
     for places, rows in zip(*chunks, strict=True):
         places[:] = places[:, :1] + np.argsort(rows, axis=1)
     return candidates.ravel()[sources], sources

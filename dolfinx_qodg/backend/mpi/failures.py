@@ -141,12 +141,12 @@ class _Channel:
             time.sleep(_FORWARDING)
             MPI.COMM_WORLD.Abort(1)
         failure = _interrupts.pop() if _interrupts else failure
+        if on_all(self._comm, failure is None):
+            return
         depths, copies = zip(
             *self._comm.allgather((len(self._calls), _portable(failure))), strict=True
         )
         errors = [error for error in (failure, *copies) if error is not None]
-        if not errors:
-            return
         # Ctrl-C also ends the C compiler, whose error is then not the cause.
         causes = [error for error in errors if isinstance(error, KeyboardInterrupt)]
         if causes:
@@ -219,7 +219,7 @@ class Postponed:
         """Raise on all ranks what any has held back."""
         errors = self._errors
         self._errors = []
-        if self._comm.allreduce(len(errors) + len(_interrupts)):
+        if not on_all(self._comm, not (errors or _interrupts)):
             together(self._comm, lambda: _raise_first(errors))
 
     @contextlib.contextmanager

@@ -99,12 +99,12 @@ def total(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
 
 def on_all(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
     """Tell whether a condition holds on all ranks."""
-    return not total(comm, [not condition])[0]
+    return bool(condition) if comm.size == 1 else not total(comm, [not condition])[0]
 
 
 def maximum(comm: MPI.Comm, values: np.ndarray) -> float:
     """Return the maximum of non-negative values over all ranks, which may hold none."""
-    return float(comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX))
+    return float(maxima(comm, values.reshape(-1, 1))[0])
 
 
 def maxima(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:

@@ -20,9 +20,9 @@ def apply_reference(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> 
     np.matmul(matrix, values, out=out)
 
 
-def gather(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
-    """Write the values at the nodes of each cell."""
-    by_cell[:] = by_node.take(nodes, axis=0)
+def add_to_cells(nodes: np.ndarray, by_node: np.ndarray, by_cell: np.ndarray) -> None:
+    """Add the values at the nodes to each cell."""
+    by_cell += by_node.take(nodes, axis=0)
 
 
 def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) -> None:

@@ -15,9 +15,9 @@ def write_products(
 def write_tops(
     sizes: Sizes, basis: np.ndarray, metric: np.ndarray, g: np.ndarray, tops: np.ndarray
 ) -> None:
-    """Write the largest Σ_b metric_ab |g_b|²."""
+    """Write the largest Σ_b metric_ab |g_b|² by component and cell."""
     values = _applied(sizes, basis, g)
-    tops[:] = np.einsum("ab,cqbx,cqbx->acq", metric, values, values).max(axis=(1, 2), initial=0.0)
+    tops[:] = np.einsum("ab,cqbx,cqbx->acq", metric, values, values).max(axis=2)
 
 
 def _shape(sizes: Sizes) -> tuple[int, ...]:
