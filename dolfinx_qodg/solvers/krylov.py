@@ -24,17 +24,16 @@ _RESTART = 50  # Enough for a solve that is not slow to do without one.
 _SLOW = 30  # A solve is slow if it takes more iterations than this for each `_DIGITS`.
 _DIGITS = 3
 _SLOW_WITHOUT_PATCHES = 10  # Patches are cheap, and come sooner.
-_SLOW_IF_FRUGAL = 15  # So does the full restart length.
+_SLOW_IF_FRUGAL = 15  # So does FGMRES, with its full restart length.
 _SMALL_STEP = 5e-4  # Old matrices serve while the steps are this small,
 _GOOD_RATE = 0.1  # and leave an error of less than this share of themselves.
-_UNSYMMETRIC = "gmres", "fgmres"  # These take any Jacobian, which a user's method may not.
+_UNSYMMETRIC = "gcr", "gmres", "fgmres"  # These take any Jacobian, which a user's method may not.
 _DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
 # Touching the Krylov vectors takes a large system much of its time and memory. So it starts with
-# few, and the largest without the second set that FGMRES keeps.
-_FRUGAL: dict[int, dict[str, object]] = {
-    10**5: {"ksp_gmres_restart": 8},
-    2 * 10**6: {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_gmres_restart": 6},
-}
+# few, and with GCR, which has FGMRES's iterates and no further vectors.
+_FRUGAL = {"ksp_type": "gcr", "ksp_gcr_restart": 4}
+_FRUGAL_SIZE = 10**5
+_OWN_METHOD = "pc_type", "ksp_type", "ksp_pc_side", "ksp_norm_type", "ksp_gmres", "ksp_fgmres"
 
 
 class Krylov:
@@ -62,11 +61,9 @@ class Krylov:
         self.pairing = np.ones(gauge.components.width)
         self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
         self._is_one_step = chosen.getString("snes_type", "") == "ksponly"
-        frugal = self._frugal_options(size)
-        self._frugal = bool(frugal) and not any(
-            map(chosen.hasName, ["ksp_type", "pc_type", *frugal])
-        )
-        self.options = self._defaults(size) | (frugal if self._frugal else {})
+        has_method = any(name.startswith(_OWN_METHOD) for name in chosen.getAll())
+        self._is_frugal = self._suits_few_vectors(size) and not has_method
+        self.options = self._defaults(size) | (_FRUGAL if self._is_frugal else {})
         if system.may_convect:  # The multigrid cycle may become nonlinear.
             self.options["ksp_type"] = "fgmres"
         if is_direct:
@@ -102,10 +99,9 @@ class Krylov:
     def _defaults(self, size: int) -> dict[str, object]:
         return _DEFAULTS | default_options(size, self.ksp.comm.size)
 
-    def _frugal_options(self, size: int) -> dict[str, object]:
-        if self._system.may_convect:  # Restarts would double the iterations.
-            return {}
-        return next((o for least, o in reversed(_FRUGAL.items()) if size > least), {})
+    def _suits_few_vectors(self, size: int) -> bool:
+        """Tell whether it does. With convection the restarts would double the iterations."""
+        return size > _FRUGAL_SIZE and not self._system.may_convect
 
     @property
     def has_multigrid(self) -> bool:
@@ -176,7 +172,8 @@ class Krylov:
         multigrid = self._multigrid
         patience = _SLOW_WITHOUT_PATCHES if multigrid and multigrid.wants_patches() else _SLOW
         is_slow = iterations > patience * allowance or bool(multigrid and multigrid.needs_patches())
-        if self._frugal and iterations > _SLOW_IF_FRUGAL:
+        if self._is_frugal and iterations > _SLOW_IF_FRUGAL and self.ksp.getType() == "gcr":
+            self.ksp.setType(PETSc.KSP.Type.FGMRES)
             self.ksp.setGMRESRestart(_RESTART)
         if is_slow and multigrid and multigrid.strengthen():
             self.renew()

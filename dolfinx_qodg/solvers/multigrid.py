@@ -191,8 +191,9 @@ class Multigrid:
                 smoother.setType(PETSc.KSP.Type.PYTHON)
                 sweep = self._sweep.sweep_backward if smoother is up else self._sweep.sweep_forward
                 smoother.setPythonContext(_Sweep(weakly(sweep)))
-            if self.has_patches:
-                up.setOperators(self.finest, self._system.sparse())
+            # A sweep needs no operator, but PETSc restricts the residual of this one.
+            down.setOperators(self._hierarchy.seen_from_below())
+            up.setOperators(self.finest, self._system.sparse() if self.has_patches else self.finest)
         matrix = self._hierarchy.coarse_matrix(self.is_new or anyway)
         self.is_new = False
         if matrix is None:

@@ -26,6 +26,9 @@ class Hierarchy(Protocol):
     prolongations: list[PETSc.Mat]
     sweep: Sweeps | None
 
+    def seen_from_below(self) -> PETSc.Mat:
+        """Return a cheap matrix that the first space cannot tell from the compact one."""
+
     def peclets(self) -> list[float]:
         """Read the convection. If it matters, return each space's Péclet number, and else none.
 

@@ -45,8 +45,8 @@ class SaddleKrylov(Krylov):
         is_cheap = self.may_go_direct and size <= _CHEAP[self._system.dim]
         return super()._defaults(size) | _DEFAULTS | (_IMPATIENT if is_cheap else {})
 
-    def _frugal_options(self, size: int) -> dict[str, object]:
-        return {}
+    def _suits_few_vectors(self, size: int) -> bool:
+        return False
 
     def _replace_preconditioner(self) -> None:
         super()._replace_preconditioner()

@@ -109,6 +109,11 @@ class CoarseSpaces:
             prolongation = finer.projection.matMult(prolongation)
         return prolongation
 
+    def seen_from_below(self) -> PETSc.Mat:
+        """Return the `cells` alone if the first space has no jumps, and else the compact matrix."""
+        has_jumps = self._first is None or self._spaces[0].walls is not None
+        return self._compact if has_jumps else self._cells.shell()
+
     def peclets(self) -> list[float]:
         """Return the largest Péclet number of a cell in each space, if convection is felt."""
         if self._first is None:  # The bubbles of Crouzeix-Raviart have jumps.

@@ -61,14 +61,15 @@ def test_the_inclusion_is_the_stored_transfer(k, shape):
 def test_the_smoother_of_a_large_mesh_is_the_stored_one(averaging, shape, monkeypatch):
     discrete = Discretization(space(shuffled_mesh(2, 4), 2, shape), Choices(*[None] * 5))
     stored = SmoothingMap(discrete, averaging).transpose
-    monkeypatch.setattr(transfer, "_MOST_STORED", 0)
+    monkeypatch.setattr(transfer, "_STORED_AT_ONCE", 0)
     cellwise = SmoothingMap(discrete, averaging)
     assert cellwise.transpose.getType() != stored.getType()
 
     x, y = stored.createVecs()
     x.array[:] = np.random.default_rng(0).normal(size=x.local_size)
     stored.mult(x, y)
-    assert_same((cellwise.transpose @ x).array, y.array)
+    for _ in range(1 + transfer._REPAYING):  # For the last of these it is stored too.
+        assert_same((cellwise.transpose @ x).array, y.array)
     cellwise.transpose.multTranspose(y, image := x.duplicate())
     stored.multTranspose(y, x)
     assert_same(image.array, x.array)

@@ -1,5 +1,7 @@
 """Matrices between two spaces that one reference matrix describes on every cell."""
 
+from functools import cached_property
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -20,7 +22,11 @@ from .sparse import Sparse, shell
 # have this many entries, and PETSc gets this many rows at a time.
 _CHUNK = 2**18
 _ROWS = 2**14
-_MOST_STORED = 2**21  # Entries on a rank. Stored, a transfer is faster and needs no compilation.
+# Entries on a rank. Stored, a transfer is faster and needs no compilation. But storing takes as
+# long as several products, so a larger one waits until it has had as many.
+_STORED_AT_ONCE = 2**18
+_MOST_STORED = 2**21
+_REPAYING = 4
 
 
 def transfer(
@@ -88,9 +94,12 @@ class Transfer:
         self._mask = mask
         self._width = columns.dofmap.bs
         self._owned_weights = weights[: columns.dofmap.index_map.size_local, None]
-        if owned_sizes(rows)[1] * reference.shape[1] <= _MOST_STORED * self._comm.size:
+        entries = owned_sizes(rows)[1] * reference.shape[1] / self._comm.size
+        self._may_store = entries <= _MOST_STORED
+        if self._may_store and entries <= _STORED_AT_ONCE:
             self.matrix = self._expand()
             return
+        self._products = 0
         self._columns = CellValues(Numbering.of(columns), num_cells(rows.mesh))
         self.matrix = shell(
             self._comm,
@@ -101,6 +110,10 @@ class Transfer:
         )
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._products += 1
+        if self._may_store and self._products > _REPAYING:
+            self._stored.mult(x, y)
+            return
         weighted = x.array_r.reshape(-1, self._width) * self._owned_weights
         values = self._columns.gather(weighted.ravel())
         self._apply_mask(values)
@@ -111,6 +124,10 @@ class Transfer:
         self._apply_mask(values)
         self._columns.scatter(values, y.array)
         y.array.reshape(-1, self._width)[:] *= self._owned_weights
+
+    @cached_property
+    def _stored(self) -> PETSc.Mat:
+        return self._expand()
 
     def _apply_mask(self, values: np.ndarray) -> None:
         """Set to zero, in values by cell and node, those that the mask leaves out."""
