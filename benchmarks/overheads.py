@@ -19,6 +19,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+DEGREES, SHARES = (3, 4, 5), (0.5, 0.8, 0.9)
 COMPILED = {"DOLFINX_QODG_ALWAYS_COMPILE": "1"}  # Or a timed run might begin to compile.
 
 
@@ -84,7 +85,7 @@ def l_shape() -> dict[str, float]:
         assert abs(demo.energy(solve(k, share, tolerance)) + 7.960275) < 1e-6
         return timed(lambda: solve(k, share, tolerance), 3)
 
-    return {f"k = {k}, share {share}": seconds(k, share) for k in (3, 4) for share in (0.5, 0.8)}
+    return {f"k = {k}, share {share}": seconds(k, share) for k in DEGREES for share in SHARES}
 
 
 def job(*command: object, **environment: str) -> dict[str, float]:
@@ -140,8 +141,8 @@ def main() -> None:
             f"k = {k}, share {share}": statistics.median(
                 job(args.ngsolve, script, k, share)["seconds"] for _ in range(3)
             )
-            for k in (3, 4, 5)
-            for share in (0.5, 0.8)
+            for k in DEGREES
+            for share in SHARES
         }
         times = job("mpirun", "-n", 2, sys.executable, __file__, "--job", "l_shape", **COMPILED)
         for name, table in ("this package", times), ("NGSolve", rivals):

@@ -18,13 +18,26 @@ settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--part", default="1/1", help="under mpirun, run part i of n, as in 1/2")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """Give each rank its own temporary folder. In a shared one all would clean up at once."""
+    if COMM.size == 1:
+        return (yield)
+    with tempfile.TemporaryDirectory() as config.option.basetemp:
+        return (yield)
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     if COMM.rank:
         config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *a, **k: None
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     seen = collections.Counter()
 
     def runs_in_parallel(item):
@@ -33,7 +46,8 @@ def pytest_collection_modifyitems(items):
         return not (is_skipped or item.get_closest_marker("serial"))
 
     if COMM.size > 1:
-        items[:] = filter(runs_in_parallel, items)
+        part, parts = map(int, config.option.part.split("/"))
+        items[:] = list(filter(runs_in_parallel, items))[part - 1 :: parts]
 
 
 def pytest_collection_finish():

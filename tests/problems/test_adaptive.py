@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from helpers import COMM, COMPILE, ROOT, boundary, integral, pose, space, unit_load
+from helpers import COMM, COMPILE, ROOT, assert_same, boundary, integral, pose, space, unit_load
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg import studies
@@ -53,6 +53,16 @@ def test_the_energy_of_the_l_shape():
     first = qodg.refine(l_shape.l_shape(COMM), 2)
     problem = qodg.solve_adaptive(lambda m: l_shape.pose(m, 3), first, 1.5e-3, 40_000)
     assert l_shape.energy(problem) == pytest.approx(-7.960275, abs=1e-6)
+
+
+@pytest.mark.parametrize(("options", "bound"), [({}, 1e-6), ({"snes_rtol": 1e-12}, 1e-10)])
+def test_the_last_mesh_is_solved_far_below_its_error(options, bound):
+    def on(msh):
+        V = space(msh, 2)
+        return pose(V, "ldg", 3.0, 0.1, unit_load(V), petsc_options=options)
+
+    problem = qodg.solve_adaptive(on, mesh.create_unit_square(COMM, 4, 4), 5e-3)
+    assert_same(problem.u, on(problem.u.function_space.mesh).solve(), bound)
 
 
 def test_a_tagged_mesh_that_misses_its_tolerance_and_compiles_once(monkeypatch):
