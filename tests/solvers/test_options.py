@@ -3,7 +3,7 @@
 from petsc4py import PETSc
 
 import pytest
-from helpers import assert_same, pose, rectangle, shuffled_mesh, space, unit_load
+from helpers import assert_same, pose, shuffled_mesh, space, unit_load
 from refusals import refused
 
 
@@ -59,15 +59,16 @@ def test_the_adjoint_solve_is_right_with_a_direct_solver_and_else_an_error():
 
 
 @pytest.mark.parametrize(
-    ("options", "stretch", "method"),
-    [({}, 1, "gcr"), ({}, 300, "fgmres"), ({"ksp_gmres_restart": 20}, 1, "fgmres")],
+    ("options", "patience", "method"),
+    [({}, 99, "gcr"), ({}, 1, "fgmres"), ({"ksp_gmres_restart": 20}, 99, "fgmres")],
 )
 def test_a_large_system_has_few_krylov_vectors_while_they_serve(
-    options, stretch, method, monkeypatch
+    options, patience, method, monkeypatch
 ):
-    V = space(rectangle(stretch, 1, 32, 32))
+    V = space(shuffled_mesh(2, 32))
     expected = pose(V, "ldg", 2.0, 0.0, unit_load(V)).solve()
     monkeypatch.setattr("dolfinx_qodg.solvers.krylov._FRUGAL_SIZE", 0)
+    monkeypatch.setattr("dolfinx_qodg.solvers.krylov._SLOW_IF_FRUGAL", patience)
     monkeypatch.setattr("dolfinx_qodg.system.hierarchy._MOST_STORED", 0)
     problem = pose(V, "ldg", 2.0, 0.0, unit_load(V), petsc_options=options)
     assert_same(problem.solve(), expected, 1e-8)
