@@ -26,7 +26,7 @@ START, END = 0.1, 1.0
 def main(args: argparse.Namespace) -> None:
     """Step from START to END, beside the exact solution."""
     coarse = create_rectangle(MPI.COMM_WORLD, [[-2, -2], [2, 2]], [16, 16])
-    check_memory(coarse, args.levels, degree=2)
+    check_memory(coarse, args.levels, degree=2, factor=2)
     mesh = qodg.refine(coarse, args.levels)
     V = fem.functionspace(mesh, ("DG", 2))
     u, v = fem.Function(V, name="u"), ufl.TestFunction(V)

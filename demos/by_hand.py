@@ -85,7 +85,7 @@ def matrix(form: fem.Form) -> PETSc.Mat:
 def main(args: argparse.Namespace) -> None:
     """Solve both ways, and compare."""
     coarse = create_unit_square(MPI.COMM_WORLD, 8, 8)
-    check_memory(coarse, args.levels, args.degree, components=8)  # That leaves room for LU.
+    check_memory(coarse, args.levels, args.degree, factor=16)  # That leaves room for LU.
     mesh = qodg.refine(coarse, args.levels)
     V, S = fem.functionspace(mesh, ("DG", args.degree)), qodg.PowerLaw(args.p, delta=1.0)
     # A source on the line x = 1/2, written as the divergence of a step.

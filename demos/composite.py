@@ -88,7 +88,7 @@ def main(args: argparse.Namespace) -> None:
         )
 
     coarse = fibres(MPI.COMM_WORLD)
-    check_memory(coarse.mesh, args.levels, 2)
+    check_memory(coarse.mesh, args.levels, degree=2, factor=1.5)
     composite = Cell(qodg.refine(coarse, args.levels), p)
     for degrees in 45, 30, 15, 0:
         command_line.say(

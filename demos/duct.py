@@ -26,7 +26,7 @@ DELTA = 1.0  # The shear rate at which thinning sets in, in 1/s.
 def main(args: argparse.Namespace) -> None:
     """Sweep over the pressure drop, and write the last flow."""
     coarse = create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.04, 0.02]], [16, 8])
-    check_memory(coarse, args.levels, degree=2)
+    check_memory(coarse, args.levels, degree=2, factor=2.5)
     mesh = qodg.refine(coarse, args.levels)
     V = fem.functionspace(mesh, ("DG", 2))
     law, drop = qodg.CarreauLaw(args.p, DELTA), fem.Constant(mesh, 0.0)

@@ -39,7 +39,7 @@ def exact(x: Expr, time: Expr) -> Expr:
 def begin(levels: int) -> tuple[fem.Function, qodg.Clock]:
     """Return the height at the start, and its clock."""
     coarse = create_rectangle(MPI.COMM_WORLD, [[0, 0], [WIDTH, WIDTH]], [12, 12])
-    check_memory(coarse, levels, DEGREE)
+    check_memory(coarse, levels, DEGREE, factor=2)
     mesh = qodg.refine(coarse, levels)
     V = fem.functionspace(mesh, ("DG", DEGREE))
     H = fem.Function(V, name="H")

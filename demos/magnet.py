@@ -29,7 +29,7 @@ REMANENCE = 1.2  # In T.
 def main(args: argparse.Namespace) -> None:
     """Raise the current, and write the last field."""
     coarse = create_rectangle(MPI.COMM_WORLD, [[-0.1, -0.1], [0.1, 0.1]], [20, 20])
-    check_memory(coarse, args.levels + 1, degree=2)  # The check factorises its matrix.
+    check_memory(coarse, args.levels + 1, degree=2, factor=1.5)  # The check factorises its matrix.
     mesh = qodg.refine(coarse, args.levels)
     cells = fem.functionspace(mesh, ("DG", 0))
 

@@ -46,7 +46,8 @@ def main(args: argparse.Namespace) -> None:
     )
     if args.shift:
         coarse = qodg.periodic(coarse, args.shift)
-    check_memory(coarse.mesh, args.levels, args.degree)
+    is_costly = args.scheme == "cr" or args.p < 2
+    check_memory(coarse.mesh, args.levels, args.degree, factor=2 if is_costly else 1)
 
     def group(name: str) -> str | int:
         return int(name) if name.isdecimal() and name not in coarse.physical_groups else name

@@ -80,7 +80,7 @@ def errors_on(mesh: Mesh, rho: float) -> dict[str, float]:
 def main(args: argparse.Namespace) -> None:
     """Compare the methods on each level."""
     mesh = studies.square_mesh(MPI.COMM_WORLD)
-    check_memory(mesh, args.levels, degree=2)  # A factorisation costs about one degree more.
+    check_memory(mesh, args.levels, factor=5)  # That leaves room for LU.
     sizes, curves = [], {}
     for level in range(args.levels + 1):
         mesh = qodg.refine(mesh) if level else mesh

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.mpi.ranks import maxima, maximum
+from ..backend.mpi.ranks import maxima, maximum, on_all
 from ..laws.relaxation import Relaxation
 from ..operators.gradient import Gradient
 from ..spaces.discretization import Discretization
@@ -24,6 +24,7 @@ _NEAR_ZERO = 1e-3  # Against max |g|.
 _AT_REST = 1e-30  # Likewise, for a law that is regular there.
 _BELOW = 0.5  # Against the size at the cell's own gradient. With less the penalty is unstable,
 _ABOVE = 100.0  # and with more it locks.
+_HIDING = 1e4  # Against the stiffest cell. A larger penalty would hide the law from the solver.
 _EVEN = 4.0  # Up to this ratio of the large to the small stiffness, c is the large one.
 _SHEAR = 2.0  # Where a jump meets μ, a strain that keeps the volume meets 2μ.
 _LEAST = 1e-12  # Against the largest size, where a law vanishes with u.
@@ -87,7 +88,8 @@ class LawSize:
                 ((self._law.delta + slopes) / (self._law.delta + tops)) ** max(p - 2, 0)
             )
 
-        self.last, slopes = self._own(tops)
+        means = self._gradient.means()
+        self.last, slopes = self._own(means, tops)
         sizes = own = self.last.sizes
         if not (traits.is_affine and p == 2):
             low = (_AT_REST if traits.is_regular and p == 2 else _NEAR_ZERO) * tops
@@ -95,14 +97,38 @@ class LawSize:
             if not traits.is_geometric:  # There a large strain along no axis says nothing.
                 wanted = np.fmax(wanted, self.at(tops).sizes)
             sizes = np.fmax(np.fmin(wanted, _ABOVE * own), _BELOW * own * unshifted(slopes))
+        if p > 2:
+            sizes = self._capped(sizes, means, tops)
         self._set(self.ratchet.moved(self._relaxation.sizes(), sizes))
+
+    def _capped(self, sizes: np.ndarray, means: np.ndarray, tops: np.ndarray) -> np.ndarray:
+        """Keep the penalty within a factor of the largest stiffness that the law has anywhere.
+
+        The shift from a soft material can make that of a stiff one so large as to hide its law.
+        """
+        assert self.last is not None
+        comm = self._discrete.comm
+        viscosity = self._relaxation.viscosity
+        slopes = self._norms(means)
+        at_top = viscosity(maxima(comm, slopes))
+
+        def cap(measure: Measure, slopes: np.ndarray) -> np.ndarray:
+            stiffness = measure.large * viscosity(slopes) / at_top
+            most = _HIDING * maxima(comm, np.where(stiffness > 0, stiffness, 0.0))
+            return np.where(most > 0, most, np.inf)
+
+        if on_all(comm, (sizes <= cap(self.last, slopes)).all()):
+            return sizes
+        # That measure has kept the gradients further off 0, where a material may be stiffer.
+        return np.asarray(np.minimum(sizes, cap(*self._off_zero(means, _AT_REST * tops))))
 
     def local(self) -> np.ndarray:
         """Return the stiffness that an error meets, at each owned cell's own gradient."""
         relaxation = self._relaxation
         tops = self._gradient.max_norm(relaxation.traits)
         with np.errstate(all="ignore"):
-            measure = self._own(np.where(tops > 0, tops, relaxation.numbers.pivot))[0]
+            tops = np.where(tops > 0, tops, relaxation.numbers.pivot)
+            measure = self._own(self._gradient.means(), tops)[0]
         sizes = np.minimum(measure.large, _SHEAR * measure.sizes)
         return np.where((sizes > 0) & (sizes < np.inf), sizes, relaxation.sizes())
 
@@ -143,15 +169,15 @@ class LawSize:
         least = np.where(largest > 0, _LEAST * largest, 1.0)
         self._relaxation.set_sizes(np.where(sizes == 0, least, sizes))
 
-    def _own(self, tops: np.ndarray) -> tuple[Measure, np.ndarray]:
+    def _own(self, means: np.ndarray, tops: np.ndarray) -> tuple[Measure, np.ndarray]:
         """Measure the law at each cell's mean gradient, kept off 0. Return its norms as well."""
-        means = self._gradient.means()
-        least = self._probe.oblique(_AT_REST * tops)
-        is_small = self._norms(means) < _AT_REST * tops
-        if self._law.p != 2 or not self._relaxation.traits.is_regular:
-            least = self._probe.oblique(_NEAR_ZERO * tops)
-            is_small = self._norms(means) < _NEAR_ZERO * tops
-        gradients = np.where(is_small[..., None], least, means)
+        may_rest = self._law.p == 2 and self._relaxation.traits.is_regular
+        return self._off_zero(means, (_AT_REST if may_rest else _NEAR_ZERO) * tops)
+
+    def _off_zero(self, means: np.ndarray, least: np.ndarray) -> tuple[Measure, np.ndarray]:
+        """Do so for gradients that are kept at some least norms."""
+        is_small = self._norms(means) < least
+        gradients = np.where(is_small[..., None], self._probe.oblique(least), means)
         return self._measure(gradients), self._norms(gradients)
 
     def _norms(self, gradients: np.ndarray) -> np.ndarray:

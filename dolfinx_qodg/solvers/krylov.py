@@ -28,12 +28,23 @@ _SLOW_IF_FRUGAL = 15  # So does FGMRES, with its full restart length.
 _SMALL_STEP = 5e-4  # Old matrices serve while the steps are this small,
 _GOOD_RATE = 0.1  # and leave an error of less than this share of themselves.
 _UNSYMMETRIC = "gcr", "gmres", "fgmres"  # These take any Jacobian, which a user's method may not.
-_DEFAULTS = {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_atol": 0, "ksp_max_it": 300}
+_MOST_ITERATIONS = 300
+_DEFAULTS = {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": _RESTART,
+    "ksp_atol": 0,
+    "ksp_max_it": _MOST_ITERATIONS,
+}
 # Touching the Krylov vectors takes a large system much of its time and memory. So it starts with
-# few, and with GCR, which has FGMRES's iterates and no further vectors.
-_FRUGAL = {"ksp_type": "gcr", "ksp_gcr_restart": 4}
+# few, and with GCR, which has FGMRES's iterates and no further vectors. Its restarts can stall it,
+# so it is cut short.
+_FRUGAL = {"ksp_type": "gcr", "ksp_gcr_restart": 4, "ksp_max_it": _SLOW_IF_FRUGAL + 1}
 _FRUGAL_SIZE = 10**5
-_OWN_METHOD = "pc_type", "ksp_type", "ksp_pc_side", "ksp_norm_type", "ksp_gmres", "ksp_fgmres"
+# Options that begin so are meant for the usual method, or let no linear solve be cut short.
+_NOT_FRUGAL = (
+    *("pc_type", "ksp_type", "ksp_pc_side", "ksp_norm_type", "ksp_gmres", "ksp_fgmres"),
+    *("ksp_max_it", "ksp_error_if", "snes_max_linear", "snes_type"),
+)
 
 
 class Krylov:
@@ -61,8 +72,8 @@ class Krylov:
         self.pairing = np.ones(gauge.components.width)
         self._adapts_forcing = not any(map(chosen.hasName, ("ksp_rtol", "snes_ksp_ew")))
         self._is_one_step = chosen.getString("snes_type", "") == "ksponly"
-        has_method = any(name.startswith(_OWN_METHOD) for name in chosen.getAll())
-        self._is_frugal = self._suits_few_vectors(size) and not has_method
+        is_ruled_out = any(name.startswith(_NOT_FRUGAL) for name in chosen.getAll())
+        self._is_frugal = self._suits_few_vectors(size) and not is_ruled_out
         self.options = self._defaults(size) | (_FRUGAL if self._is_frugal else {})
         if system.may_convect:  # The multigrid cycle may become nonlinear.
             self.options["ksp_type"] = "fgmres"
@@ -172,12 +183,20 @@ class Krylov:
         multigrid = self._multigrid
         patience = _SLOW_WITHOUT_PATCHES if multigrid and multigrid.wants_patches() else _SLOW
         is_slow = iterations > patience * allowance or bool(multigrid and multigrid.needs_patches())
-        if self._is_frugal and iterations > _SLOW_IF_FRUGAL and self.ksp.getType() == "gcr":
-            self.ksp.setType(PETSc.KSP.Type.FGMRES)
-            self.ksp.setGMRESRestart(_RESTART)
+        if self._is_frugal and (iterations > _SLOW_IF_FRUGAL or self.ksp.getType() != "gcr"):
+            self._end_frugality()
         if is_slow and multigrid and multigrid.strengthen():
             self.renew()
         return is_slow
+
+    def _end_frugality(self) -> None:
+        """Go to the usual method and limit, but leave what a user has set on the KSP itself."""
+        self._is_frugal = False
+        if self.ksp.getType() == "gcr":
+            self.ksp.setType(PETSc.KSP.Type.FGMRES)
+            self.ksp.setGMRESRestart(_RESTART)
+        if self.ksp.getTolerances()[3] == _FRUGAL["ksp_max_it"]:
+            self.ksp.setTolerances(max_it=_MOST_ITERATIONS)
 
     def _linearize(self, x: PETSc.Vec, F: PETSc.Vec, is_first: bool) -> None:
         self._system.linearize(is_first)

@@ -225,7 +225,8 @@ class Newton:
         origin = origin_of(error)
         if "PCApply_MG" in str(error):
             self._krylov.abandon()
-        is_singular = isinstance(origin, FloatingPointError)
+        # After a factorisation that has failed, MUMPS may be asked to solve all the same.
+        is_singular = isinstance(origin, FloatingPointError) or "MUMPS error in solve" in str(error)
         if not is_singular and getattr(origin, "ierr", 0) != _NOT_CONVERGED:
             raise origin from None
         self.attach(self._system, is_direct=self._krylov.is_direct)

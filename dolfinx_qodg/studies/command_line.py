@@ -120,7 +120,8 @@ def run_study(
     title: str,
 ) -> None:
     """Run and save the study that the options of `with_adaptive(study_parser(...))` ask for."""
-    check_memory(mesh, args.levels, args.degree)
+    has_penalized_cr = getattr(args, "scheme", None) == "cr" and getattr(args, "alpha", None)
+    check_memory(mesh, args.levels, args.degree, factor=2 if has_penalized_cr else 1)
     say(title)
     last: list[fem.Function] = []
 

@@ -11,15 +11,15 @@ import psutil
 from dolfinx.mesh import Mesh
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-_FOR_SOLVE = 0.6  # The share of the memory that an adaptive loop's meshes leave to its solve.
+_FOR_SOLVE = 0.4  # The share of the memory that an adaptive loop's meshes leave to its solve.
 
 
 def bytes_needed(cells: float, dim: int, degree: int, components: int = 1) -> float:
-    """Estimate the peak memory of a solve, beyond that of the imports, from measured runs."""
+    """Estimate a solve's peak memory beyond the imports, as fitted by `benchmarks/memory.py`."""
     unknowns = math.comb(degree + dim, dim) * components  # In a cell.
     if degree == 1:
-        return cells * unknowns * (820 + 45 * unknowns * (dim - 1))
-    return cells * unknowns * (650 + 65 * unknowns * dim)
+        return cells * unknowns * (560 + 48 * unknowns)
+    return cells * unknowns * (400 + 97 * unknowns)
 
 
 def bytes_available(comm: MPI.Comm) -> float:
@@ -37,10 +37,17 @@ def bytes_available(comm: MPI.Comm) -> float:
     return float(comm.allreduce(share, op=MPI.MIN) * comm.size)
 
 
-def check_memory(mesh: Mesh, levels: int, degree: int = 1, components: int = 1) -> None:
-    """Raise a MemoryError on all ranks if the mesh cannot be refined `levels` times and solved."""
+def check_memory(
+    mesh: Mesh, levels: int, degree: int = 1, components: int = 1, factor: float = 1.0
+) -> None:
+    """Raise a MemoryError on all ranks if the mesh cannot be refined `levels` times and solved.
+
+    The estimate takes a `factor`: about 2 for time steps, for p < 2 with a small δ, or for
+    Crouzeix-Raviart with a penalty, and more for a direct solver.
+    """
     dim = mesh.topology.dim
-    coarse = bytes_needed(mesh.topology.index_map(dim).size_global, dim, degree, components)
+    cells = mesh.topology.index_map(dim).size_global
+    coarse = factor * bytes_needed(cells, dim, degree, components)
     available = bytes_available(mesh.comm)
     most = math.floor(math.log2(max(available, 1.0) / coarse) / dim)
     if levels > most:

@@ -9,16 +9,20 @@ from helpers import (
     SCHEMES,
     assert_same,
     assert_small,
+    at,
     conforming_solution,
+    ds_on,
     integral,
     largest,
     mean,
     owned,
     pose,
+    rectangle,
     scaled,
     shuffled_mesh,
     space,
     unit_load,
+    wall,
 )
 
 import dolfinx_qodg as qodg
@@ -142,3 +146,22 @@ def test_a_given_alpha_keeps_its_meaning_and_warns():
     assert_same(weak, pose(V, "iidg", 2.0, 0.0, unit_load(V), alpha=1e-5).solve(), 1e-7)
     strong = scaled(V, "iidg", K, 2.0, 0.0, L, alpha=1e7).solve()
     assert_same(strong, pose(V, "iidg", 2.0, 0.0, unit_load(V)).solve())
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    ("p", "flux", "size"),
+    [(8, 1e3, 1e4), (8, 1e3, 1), (6, 1e3, 1e4), (4.5, 1e4, 1e4)],
+)
+def test_the_shift_of_a_linear_layer_does_not_hide_a_thickening_one(p, flux, size):
+    msh = rectangle(1, 1, 26, 26)
+    V, is_linear = space(msh), fem.Function(fem.functionspace(msh, ("DG", 0)))
+    is_linear.interpolate(lambda x: 1.0 * (x[0] < 0.5))
+    S, size = qodg.PowerLaw(p), fem.Constant(msh, float(size))
+    law = qodg.Law(lambda A: is_linear * A + (1 - is_linear) * size * S(A), p)
+    L = fem.Constant(msh, flux) * ufl.TestFunction(V) * ds_on(msh, wall(msh, 0, 1))
+    problem = qodg.PrimalProblem(V, law, L, dirichlet=qodg.Dirichlet(0, wall(msh, 0, 0)))
+    u = problem.solve()
+    rise = (flux / size.value) ** (1 / (p - 1)) / 4
+    assert at(u, 0.9, 0.4) - at(u, 0.65, 0.4) == pytest.approx(rise, rel=1e-5)
+    assert problem.boundary_flux(wall(msh, 0, 0)) == pytest.approx(-flux, rel=1e-7)

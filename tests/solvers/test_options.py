@@ -3,8 +3,10 @@
 from petsc4py import PETSc
 
 import pytest
-from helpers import assert_same, pose, shuffled_mesh, space, unit_load
+from helpers import assert_same, pose, rectangle, shuffled_mesh, space, unit_load, wall
 from refusals import refused
+
+import dolfinx_qodg as qodg
 
 
 def posed(options, n=4, p=3.0):
@@ -73,3 +75,16 @@ def test_a_large_system_has_few_krylov_vectors_while_they_serve(
     problem = pose(V, "ldg", 2.0, 0.0, unit_load(V), petsc_options=options)
     assert_same(problem.solve(), expected, 1e-8)
     assert problem.solver.getKSP().getType() == method
+
+
+@pytest.mark.parametrize("method", ["gcr", "gmres"])
+def test_few_krylov_vectors_do_not_stall_a_large_system(method, monkeypatch):
+    V = space(rectangle(1, 1e-3, 64, 64))
+    fixed = qodg.Dirichlet(0, wall(V.mesh, 0, 0))
+    usual = pose(V, "ldg", 2.0, 0.0, unit_load(V), dirichlet=fixed)
+    monkeypatch.setattr("dolfinx_qodg.solvers.krylov._FRUGAL_SIZE", 0)
+    problem = pose(V, "ldg", 2.0, 0.0, unit_load(V), dirichlet=fixed)
+    problem.solver.getKSP().setType(method)
+    assert_same(problem.solve(), usual.solve(), 1e-6)
+    assert problem.solver.getKSP().getTolerances()[3] == usual.solver.getKSP().getTolerances()[3]
+    assert problem.linear_iterations < usual.linear_iterations + 50
