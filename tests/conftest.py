@@ -2,6 +2,7 @@
 
 import collections
 import gc
+import os
 import shutil
 import sys
 import tempfile
@@ -22,6 +23,17 @@ def pytest_addoption(parser):
     parser.addoption("--part", default="1/1", help="under mpirun, run part i of n, as in 1/2")
 
 
+def part_of(config):
+    part, parts = map(int, config.option.part.split("/"))
+    return part - 1, parts
+
+
+def take_cores(job, jobs):
+    """Keep to a share of the cores. Ranks that wait for each other are far slower without."""
+    if hasattr(os, "sched_setaffinity") and len(cores := sorted(os.sched_getaffinity(0))) >= jobs:
+        os.sched_setaffinity(0, cores[job::jobs])
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_cmdline_main(config):
     """Give each rank its own temporary folder. In a shared one all would clean up at once."""
@@ -33,6 +45,10 @@ def pytest_cmdline_main(config):
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    if worker := getattr(config, "workerinput", None):
+        take_cores(int(worker["workerid"].removeprefix("gw")), worker["workercount"])
+    else:
+        take_cores(*part_of(config))
     if COMM.rank:
         config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *a, **k: None
 
@@ -46,8 +62,8 @@ def pytest_collection_modifyitems(config, items):
         return not (is_skipped or item.get_closest_marker("serial"))
 
     if COMM.size > 1:
-        part, parts = map(int, config.option.part.split("/"))
-        items[:] = list(filter(runs_in_parallel, items))[part - 1 :: parts]
+        part, parts = part_of(config)
+        items[:] = list(filter(runs_in_parallel, items))[part::parts]
 
 
 def pytest_collection_finish():
