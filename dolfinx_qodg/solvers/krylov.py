@@ -25,6 +25,7 @@ _SLOW = 30  # A solve is slow if it takes more iterations than this for each `_D
 _DIGITS = 3
 _SLOW_WITHOUT_PATCHES = 10  # Patches are cheap, and come sooner.
 _SLOW_IF_FRUGAL = 15  # So does FGMRES, with its full restart length.
+_FAST = 3  # Iterations for a digit. With more, a further digit costs more than a Newton step.
 _SMALL_STEP = 5e-4  # Old matrices serve while the steps are this small,
 _GOOD_RATE = 0.1  # and leave an error of less than this share of themselves.
 _UNSYMMETRIC = "gcr", "gmres", "fgmres"  # These take any Jacobian, which a user's method may not.
@@ -169,14 +170,16 @@ class Krylov:
         step = progress.step
         error = progress.error
         digits = -math.log10(self.ksp.getTolerances()[0] or 1.0) if self._adapts_forcing else 0.0
-        is_slow = self._adapt(self.ksp.getIterationNumber(), max(1.0, digits / _DIGITS))
+        iterations = self.ksp.getIterationNumber()
+        is_slow = self._adapt(iterations, max(1.0, digits / _DIGITS))
         is_near = step < _SMALL_STEP and error < _GOOD_RATE * step
         is_exact = False
         if is_slow or not (self._multigrid and is_near):
             self._linearize(x, F, is_first=step == math.inf)
             is_exact = self.ksp.getType() in _UNSYMMETRIC and self._system.anticipate()
         if self._adapts_forcing:
-            self.ksp.setTolerances(rtol=self._forcing(progress, is_exact))
+            may_save_step = is_exact and iterations <= _FAST * digits
+            self.ksp.setTolerances(rtol=self._forcing(progress, may_save_step))
 
     def _adapt(self, iterations: int, allowance: float) -> bool:
         """Get stronger if the last solve was slow, with an allowance for its digits. Tell if so."""
@@ -209,7 +212,7 @@ class Krylov:
         if self._is_explicit:
             self._multiply_out()
 
-    def _forcing(self, progress: Progress, is_exact: bool) -> float:
+    def _forcing(self, progress: Progress, may_save_step: bool) -> float:
         if self._system.is_linear or self._is_one_step:
             # Multigrid first shows whether it needs to be stronger.
             return forcing.linear(progress, is_trial=self.has_multigrid and not self._is_one_step)
@@ -217,7 +220,7 @@ class Krylov:
             return forcing.nonlinear(progress, forcing.TIGHT)
         if self._multigrid.has_patches:
             return forcing.nonlinear(progress, forcing.STEADY)
-        return forcing.nonlinear(progress, forcing.QUADRATIC if is_exact else forcing.LOOSE)
+        return forcing.nonlinear(progress, forcing.QUADRATIC if may_save_step else forcing.LOOSE)
 
     def _balance(self, x: PETSc.Vec, F: PETSc.Vec) -> bool:
         """Weigh the components by their present sizes, and tell whether their factors are new."""
