@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from ..backend.matrices.cellwise import apply_to_cells
 from ..backend.matrices.products import SumOfProducts, multiplied_out, transposed
-from ..backend.matrices.transfer import Restricted
+from ..backend.matrices.restricted import Restricted
 from ..backend.mpi.numbering import Numbering
 from ..backend.mpi.sharing import new_vector
 from ..spaces.crouzeix_raviart import CrouzeixRaviart

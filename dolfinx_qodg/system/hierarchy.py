@@ -14,7 +14,8 @@ import numpy as np
 from basix.finite_element import FiniteElement
 
 from ..backend.matrices.inclusion import Inclusion
-from ..backend.matrices.transfer import Restricted, transfer
+from ..backend.matrices.restricted import Restricted
+from ..backend.matrices.transfer import transfer
 from ..backend.mpi.numbering import Numbering
 from ..backend.mpi.ranks import local_size, maximum, num_cells, summed
 from ..backend.reference import interpolation, lagrange

@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 from helpers import assert_same, shuffled_mesh, space
 
-from dolfinx_qodg.backend.matrices import transfer
+from dolfinx_qodg.backend.matrices import restricted, transfer
 from dolfinx_qodg.backend.matrices.cellwise import BlockDiagonal
 from dolfinx_qodg.backend.matrices.inclusion import Inclusion
 from dolfinx_qodg.backend.matrices.products import multiplied_out
@@ -15,18 +15,19 @@ from dolfinx_qodg.operators.smoothing_map import SmoothingMap
 from dolfinx_qodg.spaces.discretization import Choices, Discretization
 
 
+@pytest.mark.usefixtures("compared_loops")
 @pytest.mark.parametrize("shape", [(), (2,)])
 def test_embedding_and_restriction_in_several_chunks(shape, monkeypatch):
-    monkeypatch.setattr(transfer, "_ROWS", 7)
-    monkeypatch.setattr(transfer, "_CHUNK", 200)
+    monkeypatch.setattr(restricted, "_ROWS", 7)
+    monkeypatch.setattr(restricted, "_CHUNK", 200)
     V, random = space(shuffled_mesh(2, 5), 2, shape), np.random.default_rng(0)
     W = fem.functionspace(V.mesh, ("Lagrange", 1, shape))
     columns = Numbering.of(W, fixed=W.tabulate_dof_coordinates()[:, 0] < 1e-9)
     reference = interpolation(*(X.ufl_element().basix_element for X in (V, W)))
     embedding, C = transfer.Embedding(V, columns, reference), BlockDiagonal(V, V)
     C.blocks[:] = random.normal(size=C.blocks.shape)
-    restricted, Q = transfer.Restricted(C, columns, reference), multiplied_out(embedding.matrix)
-    restricted.assemble()
+    galerkin, Q = restricted.Restricted(C, columns, reference), multiplied_out(embedding.matrix)
+    galerkin.assemble()
 
     x = Q.createVecRight()
     x.array[:] = random.normal(size=x.local_size)
@@ -34,7 +35,7 @@ def test_embedding_and_restriction_in_several_chunks(shape, monkeypatch):
     y, image = C.multiplied_out() @ (Q @ x), x.duplicate()
     embedding.matrix.multTranspose(y, image)
     assert_same(image.array, (C.multiplied_out().ptap(Q) @ x).array)
-    assert_same(image.array, (restricted.matrix @ x).array)
+    assert_same(image.array, (galerkin.matrix @ x).array)
 
 
 @pytest.mark.parametrize(("k", "shape"), [(1, ()), (3, (2,))])

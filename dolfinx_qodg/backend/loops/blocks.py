@@ -65,20 +65,43 @@ def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) ->
                 by_node[unsigned(nodes[c, i]), a] += by_cell[c, i, a]
 
 
-@twin_of(twins.add_to_pattern)
-def add_to_pattern(
-    nodes: np.ndarray, blocks: np.ndarray, pattern: Pattern, values: np.ndarray
+@twin_of(twins.write_pattern)
+def write_pattern(
+    nodes: np.ndarray, by_node: np.ndarray, last: np.ndarray, pattern: Pattern, places: np.ndarray
 ) -> None:
-    """Add each cell's block to the `values` of a sparse matrix, by place and two components."""
+    """Write the pairs of nodes that share a cell into a pattern of zeros, and their places in it.
+
+    `by_node` is the order that sorts the flat `nodes`. So each row meets its columns in rising
+    order, and one is new unless it is the row's `last`, which is -1 at first.
+    """
     cells, count = nodes.shape
-    width = values.shape[1]
+    starts, columns = pattern
+    for position in by_node:
+        c = unsigned(position) // unsigned(count)
+        j = unsigned(position) % unsigned(count)
+        for i in range(count):
+            row = unsigned(nodes[c, i])
+            starts[row + 1] += last[row] != nodes[c, j]  # For now, the row's length.
+            last[row] = nodes[c, j]
+            places[c, i, j] = starts[row + 1] - 1
+    for row in range(len(last)):
+        starts[row + 1] += starts[row]
     for c in range(cells):
         for i in range(count):
-            start = pattern.starts[unsigned(nodes[c, i])]
             for j in range(count):
-                place = start
-                while pattern.columns[unsigned(place)] != nodes[c, j]:  # A row is short.
-                    place += 1
-                for a in range(width):
-                    for b in range(width):
-                        values[unsigned(place), a, b] += blocks[c, i * width + a, j * width + b]
+                places[c, i, j] += starts[unsigned(nodes[c, i])]
+                columns[unsigned(places[c, i, j])] = nodes[c, j]
+
+
+@twin_of(twins.add_to_places)
+def add_to_places(places: np.ndarray, blocks: np.ndarray, values: np.ndarray) -> None:
+    """Add each cell's block to the `values` of a sparse matrix, by place and two components."""
+    cells, count, _ = places.shape
+    width = values.shape[1]
+    for c in range(cells):
+        for a in range(width):
+            for b in range(width):
+                for i in range(count):
+                    for j in range(count):
+                        place = unsigned(places[c, i, j])
+                        values[place, a, b] += blocks[c, i * width + a, j * width + b]

@@ -7,26 +7,20 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from scipy.sparse import csr_array
 
 from ..compilation.loop import read_only
-from ..loops.blocks import add_to_pattern, apply_reference
-from ..loops.indices import Pattern
+from ..loops.blocks import apply_reference
 from ..mpi.numbering import Numbering, owned_sizes
-from ..mpi.ranks import lasting_comm, num_cells, summed
+from ..mpi.ranks import lasting_comm, num_cells
 from .cell_values import CellValues
-from .cellwise import BlockDiagonal, apply_to_cells
+from .cellwise import apply_to_cells
 from .sparse import Sparse, shell
 
-# Large temporaries would set the peak of the memory. So the cells are taken in chunks whose blocks
-# have this many entries, and PETSc gets this many rows at a time.
-_CHUNK = 2**18
-_ROWS = 2**14
-# Entries on a rank. Stored, a transfer is faster and needs no compilation. But storing takes as
-# long as several products, so a larger one waits until it has had as many.
+# Entries on a rank. Stored, a transfer is faster and needs no compilation. But storing repays
+# only after some dozens of products, so a larger one waits until it has had as many.
 _STORED_AT_ONCE = 2**18
 _MOST_STORED = 2**21
-_REPAYING = 4
+_REPAYING = 25
 
 
 def transfer(
@@ -177,83 +171,3 @@ def _write_image(comm: MPI.Comm, reference: np.ndarray, values: np.ndarray, y: P
 def _preimage(comm: MPI.Comm, reference: np.ndarray, x: PETSc.Vec, width: int) -> np.ndarray:
     """Return the transpose of a reference matrix times a discontinuous x, in each cell."""
     return apply_to_cells(comm, reference.T, x.array_r.reshape(-1, len(reference), width))
-
-
-class Restricted:
-    """Qᵀ C Q for the embedding Q, assembled cell by cell.
-
-    PETSc's general triple product takes several times as long, and keeps three times C's memory.
-
-    Args:
-        cells: The block-diagonal matrix C.
-        space: The numbering of the subspace.
-        reference: Q on a cell, for one component.
-    """
-
-    def __init__(self, cells: BlockDiagonal, space: Numbering, reference: np.ndarray) -> None:
-        self._cells = cells
-        self._space = space
-        self._reference = np.kron(reference, np.eye(space.width))
-        self._is_identity = np.array_equal(reference, np.eye(reference.shape[1]))
-        self._nodes = read_only(space.cells[: len(cells.blocks)].astype(np.int32, copy=False))
-        self._pattern = _pattern(self._nodes, len(space.numbers))
-        self.matrix = PETSc.Mat().createAIJ(
-            (space.sizes,) * 2, space.width, _row_lengths(space, self._pattern), comm=space.comm
-        )
-
-    def assemble(self, instead: np.ndarray | None = None) -> None:
-        """Bring `matrix` up to date with C, or with other blocks `instead`."""
-        whole = self._cells.blocks if instead is None else instead
-        space = self._space
-        values = np.zeros((len(self._pattern.columns), space.width, space.width))
-        count = 1 + space.comm.allreduce(whole.size, MPI.MAX) // _CHUNK  # The loops are collective.
-        chunks = [np.array_split(array, count) for array in (self._nodes, whole)]
-        for nodes, blocks in zip(*chunks, strict=True):
-            add_to_pattern(space.comm, nodes, self._restrict(blocks), self._pattern, values)
-        self._insert(values)
-
-    def _restrict(self, blocks: np.ndarray) -> np.ndarray:
-        """Return Qᵀ C Q for some blocks C."""
-        if self._is_identity:
-            return read_only(blocks)
-        comm = self._space.comm
-        half = apply_to_cells(comm, self._reference.T, blocks).transpose(0, 2, 1)
-        return read_only(apply_to_cells(comm, self._reference.T, half).transpose(0, 2, 1))
-
-    def _insert(self, values: np.ndarray) -> None:
-        """Set `matrix` to the sum of all ranks' values. PETSc skips the -1 of a fixed node."""
-        matrix = self.matrix
-        numbers = self._space.numbers
-        insert = matrix.setValuesIJV if self._space.width == 1 else matrix.setValuesBlockedIJV
-        matrix.zeroEntries()
-        for low in range(0, len(numbers), _ROWS):
-            rows = numbers[low : low + _ROWS]
-            starts = self._pattern.starts[low : low + _ROWS + 1]
-            places = slice(starts[0], starts[-1])
-            columns = numbers.take(self._pattern.columns[places])
-            insert(starts - starts[0], columns, values[places].ravel(), addv=True, rowmap=rows)
-        matrix.assemble()
-
-
-def _pattern(nodes: np.ndarray, size: int) -> Pattern:
-    """Return the pairs among `size` local nodes that share a cell, for the nodes of each cell."""
-    ends = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
-    incidence = csr_array((np.ones(nodes.size, bool), nodes.ravel(), ends), (len(nodes), size))
-    pairs = (incidence.T.tocsr() @ incidence).T.tocsr()  # Transposing sorts the rows.
-    return Pattern(
-        starts=pairs.indptr.astype(np.int32, copy=False),
-        columns=pairs.indices.astype(np.int32, copy=False),
-    )
-
-
-def _row_lengths(space: Numbering, pattern: Pattern) -> tuple[np.ndarray, ...]:
-    """Return for each owned row a bound on its own columns, and one on those of other ranks."""
-    owned_nodes = space.index_map.size_local
-    lengths = np.diff(pattern.starts)
-    remote = np.diff(np.flatnonzero(pattern.columns >= owned_nodes).searchsorted(pattern.starts))
-    # What a ghost row has is remote for its owner at worst.
-    remote[owned_nodes:] = lengths[owned_nodes:]
-    by_node = summed(space.index_map, np.column_stack([lengths, remote]))[space.owned]
-    local, total = space.sizes
-    bounds = np.minimum(by_node * space.width, [local, total - local]).repeat(space.width, axis=0)
-    return tuple(bound.astype(PETSc.IntType) for bound in bounds.T)

@@ -31,14 +31,19 @@ def add_to_nodes(nodes: np.ndarray, by_cell: np.ndarray, by_node: np.ndarray) ->
         by_node[:, a] += np.bincount(nodes.ravel(), by_cell[..., a].ravel(), len(by_node))
 
 
-def add_to_pattern(
-    nodes: np.ndarray, blocks: np.ndarray, pattern: Pattern, values: np.ndarray
+def write_pattern(
+    nodes: np.ndarray, by_node: np.ndarray, last: np.ndarray, pattern: Pattern, places: np.ndarray
 ) -> None:
+    """Write the pairs of nodes that share a cell, and their places."""
+    size = np.int64(len(last))
+    pairs, inverse = np.unique(size * nodes[:, :, None] + nodes[:, None, :], return_inverse=True)
+    places[:] = inverse.reshape(places.shape)
+    pattern.starts[:] = pairs.searchsorted(size * np.arange(size + 1))
+    pattern.columns[: len(pairs)] = pairs % size
+
+
+def add_to_places(places: np.ndarray, blocks: np.ndarray, values: np.ndarray) -> None:
     """Add each cell's block to the `values` of a sparse matrix."""
-    cells, count = nodes.shape
+    cells, count, _ = places.shape
     width = values.shape[1]
-    size = np.int64(len(pattern.starts) - 1)
-    rising_pairs = size * np.arange(size).repeat(np.diff(pattern.starts)) + pattern.columns
-    places = rising_pairs.searchsorted(size * nodes[:, :, None] + nodes[:, None, :])
-    by_pair = blocks.reshape(cells, count, width, count, width).swapaxes(2, 3)
-    np.add.at(values, places, by_pair)
+    np.add.at(values, places, blocks.reshape(cells, count, width, count, width).swapaxes(2, 3))
