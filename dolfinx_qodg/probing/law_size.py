@@ -32,6 +32,7 @@ _LEAST = 1e-12  # Against the largest size, where a law vanishes with u.
 _SHALLOW = 0.5
 _STEEP = 4.0
 _DRIFT = 3.0
+_THICKER = 3.0  # A smaller rise in stiffness is no thickening, and a floor may ignore it.
 
 
 class Measure(NamedTuple):
@@ -97,30 +98,33 @@ class LawSize:
             if not traits.is_geometric:  # There a large strain along no axis says nothing.
                 wanted = np.fmax(wanted, self.at(tops).sizes)
             sizes = np.fmax(np.fmin(wanted, _ABOVE * own), _BELOW * own * unshifted(slopes))
-        if p > 2:
-            sizes = self._capped(sizes, means, tops)
+            sizes = self._capped(sizes, means, slopes, tops)
         self._set(self.ratchet.moved(self._relaxation.sizes(), sizes))
 
-    def _capped(self, sizes: np.ndarray, means: np.ndarray, tops: np.ndarray) -> np.ndarray:
+    def _capped(
+        self, sizes: np.ndarray, means: np.ndarray, slopes: np.ndarray, tops: np.ndarray
+    ) -> np.ndarray:
         """Keep the penalty within a factor of the largest stiffness that the law has anywhere.
 
-        The shift from a soft material can make that of a stiff one so large as to hide its law.
+        A material that thickens is measured at gradients as large as a softer one's, or gets that
+        one's shift. Either can make its penalty so large as to hide its law.
         """
         assert self.last is not None
         comm = self._discrete.comm
         viscosity = self._relaxation.viscosity
-        slopes = self._norms(means)
-        at_top = viscosity(maxima(comm, slopes))
+        norms = self._norms(means)
+        at_top = viscosity(maxima(comm, norms))
 
-        def cap(measure: Measure, slopes: np.ndarray) -> np.ndarray:
-            stiffness = measure.large * viscosity(slopes) / at_top
+        def cap(large: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+            stiffness = large * viscosity(slopes) / at_top
             most = _HIDING * maxima(comm, np.where(stiffness > 0, stiffness, 0.0))
             return np.where(most > 0, most, np.inf)
 
-        if on_all(comm, (sizes <= cap(self.last, slopes)).all()):
+        # The cells that were measured at their own gradients mostly settle it, with no new measure.
+        if on_all(comm, (sizes <= cap(self.last.large * (slopes == norms), norms)).all()):
             return sizes
-        # That measure has kept the gradients further off 0, where a material may be stiffer.
-        return np.asarray(np.minimum(sizes, cap(*self._off_zero(means, _AT_REST * tops))))
+        measure, slopes = self._off_zero(means, _AT_REST * tops)
+        return np.asarray(np.minimum(sizes, cap(measure.large, slopes)))
 
     def local(self) -> np.ndarray:
         """Return the stiffness that an error meets, at each owned cell's own gradient."""
@@ -157,6 +161,11 @@ class LawSize:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
         is_slow = self.at(_STEEP * slopes).sizes < _DRIFT * self.at(_SHALLOW * slopes).sizes
         return maximum(self._discrete.comm, ~is_slow) == 0
+
+    def thickens(self, low: np.ndarray, high: np.ndarray) -> bool:
+        """Tell whether some cell is much stiffer at the `high` slopes than at the `low` ones."""
+        below, above = (self.at(t).large * self._relaxation.viscosity(t) for t in (low, high))
+        return maximum(self._discrete.comm, above > _THICKER * below) > 0
 
     def at(self, slopes: np.ndarray) -> Measure:
         """Measure the law at a gradient along no axis."""

@@ -87,6 +87,10 @@ class BuiltInLaw:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
         return True
 
+    def thickens(self, low: np.ndarray, high: np.ndarray) -> bool:
+        """Tell whether some cell is much stiffer at the `high` slopes than at the `low` ones."""
+        return self._relaxation.law.p > 2
+
     def most_even(self, slopes: np.ndarray) -> np.ndarray:
         """Return a multiple of some slopes at which the law's size varies least in space."""
         return slopes
@@ -176,6 +180,10 @@ class OwnLaw(BuiltInLaw):
     def is_power_like(self, slopes: np.ndarray) -> bool:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""
         return self._size.is_power_like(slopes)
+
+    def thickens(self, low: np.ndarray, high: np.ndarray) -> bool:
+        """Tell whether some cell is much stiffer at the `high` slopes than at the `low` ones."""
+        return self._size.thickens(low, high)
 
     def most_even(self, slopes: np.ndarray) -> np.ndarray:
         """Return a multiple of some slopes at which the law's size varies least in space."""

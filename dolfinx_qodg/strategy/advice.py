@@ -40,4 +40,7 @@ def _advice(stages: Stages, reasons: str) -> list[str]:
     steps += [text for sign, text in _BY_SIGN.items() if sign in reasons]
     if not has_one_solution(system):
         steps.append("a first guess nearer to the solution")
-    return steps or ["a larger delta, or the scheme ldg"]
+    steps = steps or ["a larger delta, or the scheme ldg"]
+    if not system.law.is_built_in and system.law.p != 2:
+        steps.append("p = 2 in the law, if its materials grow unlike each other")
+    return steps

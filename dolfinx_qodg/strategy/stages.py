@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..backend.mpi.ranks import on_all
 from ..laws.relaxation import Stage
 from ..solvers.gauge import ratio
 from ..solvers.newton import SEARCHING, Manner, Newton
@@ -138,7 +139,13 @@ class Stages:
 
     def limits(self, slopes: np.ndarray) -> np.ndarray | float:
         """Return the viscosity at which the mean flux leaves a gradient that can be neglected."""
-        if self.system.law.is_built_in or self.system.law.p >= 2:
+        system = self.system
+        if system.law.is_built_in or system.law.p >= 2:
             return math.inf
-        flux = self.system.terms.stress.mean_flux()
-        return np.where((flux > 0) & (flux < np.inf), flux / (REGULARIZATION * slopes), np.inf)
+        floors = REGULARIZATION * slopes
+        flux = system.terms.stress.mean_flux()
+        limits = np.where((flux > 0) & (flux < np.inf), flux / floors, np.inf)
+        at_floors = system.relaxation.sizes() * system.relaxation.viscosity(floors)
+        is_idle = on_all(system.discrete.comm, (at_floors <= limits).all())
+        # A material may thicken, whatever the law's p. A higher floor would then make it rigid.
+        return limits if is_idle or not system.measured.thickens(floors, slopes) else math.inf

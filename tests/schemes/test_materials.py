@@ -148,20 +148,42 @@ def test_a_given_alpha_keeps_its_meaning_and_warns():
     assert_same(strong, pose(V, "iidg", 2.0, 0.0, unit_load(V)).solve())
 
 
-@pytest.mark.sampled
-@pytest.mark.parametrize(
-    ("p", "flux", "size"),
-    [(8, 1e3, 1e4), (8, 1e3, 1), (6, 1e3, 1e4), (4.5, 1e4, 1e4)],
-)
-def test_the_shift_of_a_linear_layer_does_not_hide_a_thickening_one(p, flux, size):
+def layered(p, declared, flux, size, **options):
+    """Pose a flux through a linear layer, and then through one that is `size` times a power law."""
     msh = rectangle(1, 1, 26, 26)
     V, is_linear = space(msh), fem.Function(fem.functionspace(msh, ("DG", 0)))
     is_linear.interpolate(lambda x: 1.0 * (x[0] < 0.5))
     S, size = qodg.PowerLaw(p), fem.Constant(msh, float(size))
-    law = qodg.Law(lambda A: is_linear * A + (1 - is_linear) * size * S(A), p)
+    law = qodg.Law(lambda A: is_linear * A + (1 - is_linear) * size * S(A), declared)
     L = fem.Constant(msh, flux) * ufl.TestFunction(V) * ds_on(msh, wall(msh, 0, 1))
-    problem = qodg.PrimalProblem(V, law, L, dirichlet=qodg.Dirichlet(0, wall(msh, 0, 0)))
+    return qodg.PrimalProblem(V, law, L, dirichlet=qodg.Dirichlet(0, wall(msh, 0, 0)), **options)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    ("p", "declared", "flux", "size"),
+    [
+        (8, 8, 1e3, 1e4),
+        (8, 8, 1e3, 1),
+        (6, 6, 1e3, 1e4),
+        (4.5, 4.5, 1e4, 1e4),
+        (8, 2, 1e7, 1),
+        (4.5, 1.5, 1e4, 1e4),
+        (8, 2, 1e5, 1e4),
+    ],
+)
+def test_the_gradient_of_a_linear_layer_does_not_hide_a_thickening_one(p, declared, flux, size):
+    problem = layered(p, declared, flux, size)
     u = problem.solve()
-    rise = (flux / size.value) ** (1 / (p - 1)) / 4
+    rise = (flux / size) ** (1 / (p - 1)) / 4
     assert at(u, 0.9, 0.4) - at(u, 0.65, 0.4) == pytest.approx(rise, rel=1e-5)
-    assert problem.boundary_flux(wall(msh, 0, 0)) == pytest.approx(-flux, rel=1e-7)
+    inlet = wall(u.function_space.mesh, 0, 0)
+    assert problem.boundary_flux(inlet) == pytest.approx(-flux, rel=1e-7)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("size", [1, 1e4])
+def test_layers_too_unlike_for_the_path_of_their_p_are_told_of_a_better_one(size):
+    """At the larger size MUMPS fails in a solve, which must not raise PETSc's own error."""
+    with pytest.raises(qodg.ConvergenceError, match="p = 2 in the law"):
+        layered(8, 8, 1e5, size, petsc_options={"snes_max_it": 8}).solve()
