@@ -31,7 +31,8 @@ def part_of(config):
 def take_cores(job, jobs):
     """Keep to a share of the cores. Ranks that wait for each other are far slower without."""
     if hasattr(os, "sched_setaffinity") and len(cores := sorted(os.sched_getaffinity(0))) >= jobs:
-        os.sched_setaffinity(0, cores[job::jobs])
+        # A worker that replaces a crashed one has a higher number.
+        os.sched_setaffinity(0, cores[job % jobs :: jobs])
 
 
 @pytest.hookimpl(wrapper=True)

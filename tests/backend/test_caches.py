@@ -85,6 +85,23 @@ def test_a_compiler_that_is_missing_or_fails(tmp_path, monkeypatch, variables, c
     assert not list(tmp_path.iterdir())
 
 
+def test_a_compiler_that_fails_without_reading_a_long_form(tmp_path):
+    """Its code is more than a pipe holds, and PETSc ends the process at a broken pipe."""
+    script = """
+from mpi4py import MPI
+import ufl
+from dolfinx import fem, mesh
+from dolfinx_qodg.backend.compilation.compiler import Compiler
+u = fem.Function(fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 1, 1, 1), ("DG", 4)))
+try:
+    Compiler(MPI.COMM_WORLD).form(ufl.grad(u) ** 2 * ufl.dx(degree=10))
+except RuntimeError as error:
+    print("C compiler failed" in str(error))
+"""
+    output = run("-c", script, ranks=3, CFLAGS="--bad", XDG_CACHE_HOME=str(tmp_path)).stdout
+    assert output.count("True") == 3
+
+
 def test_points_that_print_alike_get_their_own_code():
     square = rectangle(1, 1, 1, 1)
     x, cell = ufl.SpatialCoordinate(square), np.zeros(1, np.int32)

@@ -90,14 +90,24 @@ def _build(code: str, command: list[str], path: Path, is_verbose: bool) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         built = Path(folder, path.name)
         command = [*command, f"-I{ffcx.codegeneration.get_include_path()}", "-o", str(built)]
-        try:
-            done = subprocess.run(command, input=code, capture_output=True, text=True, check=False)
-        except FileNotFoundError:
-            message = f"Forms need a C compiler, and {command[0]} is missing: install it or set CC."
-            raise RuntimeError(message) from None
-        report = f"{shlex.join(command)}\n{done.stdout}{done.stderr}"
-        if done.returncode:
-            raise RuntimeError(f"The C compiler failed on a form:\n{report}")
+        # A compiler that fails early would break a pipe, and PETSc ends the job at that signal.
+        source = built.with_suffix(".c")
+        source.write_text(code, encoding="utf-8")
+        report = _compile(command, source)
         if is_verbose:
             print(report)
         built.replace(path)
+
+
+def _compile(command: list[str], source: Path) -> str:
+    """Run a compiler with a file as its standard input, and return the command and its output."""
+    with source.open("rb") as code:
+        try:
+            done = subprocess.run(command, stdin=code, capture_output=True, text=True, check=False)
+        except FileNotFoundError:
+            message = f"Forms need a C compiler, and {command[0]} is missing: install it or set CC."
+            raise RuntimeError(message) from None
+    report = f"{shlex.join(command)}\n{done.stdout}{done.stderr}"
+    if done.returncode:
+        raise RuntimeError(f"The C compiler failed on a form:\n{report}")
+    return report
