@@ -159,6 +159,12 @@ def layered(p, declared, flux, size, **options):
     return qodg.PrimalProblem(V, law, L, dirichlet=qodg.Dirichlet(0, wall(msh, 0, 0)), **options)
 
 
+def assert_rise(u, p, flux, size):
+    """Compare the rise of u across half of the second layer with the exact one."""
+    rise = (flux / size) ** (1 / (p - 1)) / 4
+    assert at(u, 0.9, 0.4) - at(u, 0.65, 0.4) == pytest.approx(rise, rel=1e-5)
+
+
 @pytest.mark.sampled
 @pytest.mark.parametrize(
     ("p", "declared", "flux", "size"),
@@ -175,15 +181,25 @@ def layered(p, declared, flux, size, **options):
 def test_the_gradient_of_a_linear_layer_does_not_hide_a_thickening_one(p, declared, flux, size):
     problem = layered(p, declared, flux, size)
     u = problem.solve()
-    rise = (flux / size) ** (1 / (p - 1)) / 4
-    assert at(u, 0.9, 0.4) - at(u, 0.65, 0.4) == pytest.approx(rise, rel=1e-5)
+    assert_rise(u, p, flux, size)
     inlet = wall(u.function_space.mesh, 0, 0)
     assert problem.boundary_flux(inlet) == pytest.approx(-flux, rel=1e-7)
 
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("size", [1, 1e4])
-def test_layers_too_unlike_for_the_path_of_their_p_are_told_of_a_better_one(size):
-    """At the larger size MUMPS fails in a solve, which must not raise PETSc's own error."""
-    with pytest.raises(qodg.ConvergenceError, match="p = 2 in the law"):
-        layered(8, 8, 1e5, size, petsc_options={"snes_max_it": 8}).solve()
+def test_layers_too_unlike_for_the_path_of_their_p_are_right_or_refused(size):
+    """Rounding decides whether the path gets through."""
+    try:
+        u = layered(8, 8, 1e5, size, petsc_options={"snes_max_it": 8}).solve()
+    except qodg.ConvergenceError as error:
+        assert "p = 2 in the law" in str(error)
+    else:
+        assert_rise(u, 8, 1e5, size)
+
+
+@pytest.mark.parametrize("declared", [8, 2])
+def test_a_failure_suggests_p_2_only_if_the_law_declares_another(declared):
+    with pytest.raises(qodg.ConvergenceError) as failure:
+        layered(8, declared, 1e3, 1, petsc_options={"snes_max_it": 0}).solve()
+    assert ("p = 2 in the law" in str(failure.value)) == (declared != 2)

@@ -51,6 +51,19 @@ def test_newton_finds_the_roots():
     assert_same(x.array, roots)
 
 
+def test_an_error_of_mumps_in_a_solve_is_a_failure_that_the_next_solve_gets_over():
+    """MUMPS raises one after some failed factorisations. Here a request it cannot meet does."""
+    roots, newton = np.array([-30.0, 0.1, 2.0]), Newton(COMM, "toy_", {})
+    newton.attach(system := Cubic(roots + roots**3), is_direct=True)
+    x, ksp = system.compact.createVecLeft(), newton.snes.getKSP()
+    ksp.setMonitor(lambda ksp, *_: ksp.getPC().getFactorMatrix().setMumpsIcntl(30, 1))
+    assert newton.solve(x) == "a singular matrix"
+    assert x.norm() == 0
+    ksp.monitorCancel()
+    assert newton.solve(x) is None
+    assert_same(x.array, roots)
+
+
 def test_continuation_gets_there_in_stages_that_newton_can_manage():
     newton = Newton(COMM, "toy_", {"snes_max_it": 4, "snes_rtol": 1e-3})
     newton.attach(system := Cubic(np.array([1.0, 30.0, 1010.0])))
