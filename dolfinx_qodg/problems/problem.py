@@ -15,8 +15,9 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from ..backend.mpi.callbacks import origin_of
 from ..backend.mpi.failures import guarded, together, uninterrupted
-from ..backend.mpi.ranks import collect_garbage, lasting_comm, origin_of
+from ..backend.mpi.ranks import collect_garbage, lasting_comm
 from ..backend.mpi.sharing import new_function
 from ..laws.constitutive import InverseLaw, Law, number
 from ..laws.formula import Formula

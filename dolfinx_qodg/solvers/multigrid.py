@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backend.mpi.ranks import weakly
+from ..backend.mpi.callbacks import weakly
 from . import recipes
 from .protocols import System
 

@@ -13,8 +13,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..backend.compilation.twin import compiling
+from ..backend.mpi.callbacks import noting_errors, origin_of, weakly
 from ..backend.mpi.failures import Postponed
-from ..backend.mpi.ranks import inserted, on_all, origin_of, remove_inserted, weakly
+from ..backend.mpi.ranks import inserted, on_all, remove_inserted
 from .forecast import Forecast
 from .gauge import Gauge, ratio
 from .krylov import Krylov
@@ -150,8 +151,9 @@ class Newton:
         self.steps = self.iterations = 0
         held = [monitors for o in (self.snes, self.snes.getKSP()) if (monitors := o.getMonitor())]
         originals = [monitors.copy() for monitors in held]
+        call = noting_errors(self._postponed.call)
         for monitors in held:
-            monitors[:] = [(partial(self._postponed.call, f), *rest) for f, *rest in monitors]
+            monitors[:] = [(partial(call, f), *rest) for f, *rest in monitors]
         try:
             is_long = is_routine and self._F.size > _LONG_SERIES_SIZE
             with self._postponed.interrupts(), compiling(is_long):

@@ -7,7 +7,7 @@ act only while the KSP solves. Anyone else who applies the Jacobian gets the der
 from petsc4py import PETSc
 
 from ..backend.matrices.sparse import shell
-from ..backend.mpi.ranks import weakly
+from ..backend.mpi.callbacks import weakly
 from .gauge import Gauge
 
 

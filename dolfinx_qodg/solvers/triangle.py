@@ -7,7 +7,8 @@ from types import SimpleNamespace
 
 from petsc4py import PETSc
 
-from ..backend.mpi.ranks import inserted, weakly
+from ..backend.mpi.callbacks import weakly
+from ..backend.mpi.ranks import inserted
 from .multigrid import algebraic_options
 from .protocols import Constrained
 from .saddle_gauge import SaddleGauge

@@ -1,8 +1,12 @@
 """The solvers on a system that knows no mesh: x + weight · x³ = b."""
 
+import gc
+from functools import partial
+
 from petsc4py import PETSc
 
 import numpy as np
+import pytest
 from helpers import COMM, assert_same
 
 from dolfinx_qodg.solvers.continuation import follow
@@ -62,6 +66,46 @@ def test_an_error_of_mumps_in_a_solve_is_a_failure_that_the_next_solve_gets_over
     ksp.monitorCancel()
     assert newton.solve(x) is None
     assert_same(x.array, roots)
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("place", ["system", "monitor"])
+def test_an_error_in_a_callback_survives_a_collection_of_garbage_at_any_moment(place):
+    def listener(phase, info):
+        """Run Python during a collection, as a finaliser does."""
+        info.copy()
+
+    def fail(allocations, *_):
+        gc.collect(0)
+        gc.set_threshold(allocations)
+        raise ZeroDivisionError
+
+    usual = gc.get_threshold()
+    for allocations in range(1, 60):
+        newton = Newton(COMM, "toy_", {})
+        newton.attach(system := Cubic(np.ones(3)))
+        if place == "system":
+            system.linearize = partial(fail, allocations)
+        else:
+            newton.snes.getKSP().setMonitor(partial(fail, allocations))
+        gc.callbacks.append(listener)
+        try:
+            with pytest.raises(ZeroDivisionError), newton.solving():
+                newton.solve(system.compact.createVecLeft())
+        finally:
+            gc.set_threshold(*usual)
+            gc.callbacks.remove(listener)
+
+
+def test_a_failure_is_not_taken_for_the_error_that_the_caller_is_handling():
+    newton = Newton(COMM, "toy_", {"snes_max_it": 1, "snes_error_if_not_converged": True})
+    newton.attach(system := Cubic(np.ones(3)))
+    try:
+        raise KeyError
+    except KeyError:
+        failure = newton.solve(system.compact.createVecLeft())
+    assert failure == "an error_if_not_converged option"
 
 
 def test_continuation_gets_there_in_stages_that_newton_can_manage():

@@ -9,9 +9,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..mpi.callbacks import weakly
 from ..mpi.failures import require
 from ..mpi.numbering import Numbering
-from ..mpi.ranks import inserted, weakly
+from ..mpi.ranks import inserted
 
 _CHUNK = 2**18  # Entries. Sorting all rows at once would set the peak of the memory.
 

@@ -1,9 +1,7 @@
 """Sums and maxima over ranks and ghosts, and the care of PETSc's shared state."""
 
 import contextlib
-import weakref
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -34,32 +32,6 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
 def collect_garbage(comm: MPI.Comm) -> None:
     """Destroy, in the same order on all ranks, the PETSc objects that all ranks have dropped."""
     PETSc.garbage_cleanup(comm)
-
-
-def origin_of(error: BaseException) -> BaseException:
-    """Return the Python error behind a PETSc error, such as the KeyboardInterrupt of a Ctrl-C."""
-    seen = [error]  # Raising an origin again closes the chain to a ring.
-    while isinstance(error, PETSc.Error) and (cause := error.__cause__ or error.__context__):
-        if any(cause is other for other in seen):
-            break
-        seen.append(error := cause)
-    return error
-
-
-def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a method for PETSc to call, so that PETSc does not keep its owner alive.
-
-    Otherwise the owner's PETSc objects are dropped inside `collect_garbage`, which loses them.
-    """
-    reference = weakref.WeakMethod(method)
-
-    def callback(*arguments: Any) -> Any:
-        bound = reference()
-        if bound is None:
-            raise RuntimeError("This PETSc object belongs to a problem that no longer exists.")
-        return bound(*arguments)
-
-    return callback
 
 
 @contextlib.contextmanager
