@@ -68,10 +68,11 @@ class LawSize:
         self.ratchet = Ratchet()
         self.last: Measure | None = None
 
-    def void_share(self) -> float:
-        """Return the share of the domain in which the law had no stiffness at all."""
+    def void_share(self, among: np.ndarray | bool = True) -> float:
+        """Return the share of the domain with no stiffness at all, by marked cell and component."""
         assert self.last is not None
-        return float(self._discrete.mean(np.where(self.last.large == 0, 1.0, 0.0)).max())
+        is_void = (self.last.large == 0) & among
+        return float(self._discrete.mean(np.where(is_void, 1.0, 0.0)).max())
 
     def read(self) -> None:
         """Set c to its value at the pivot."""

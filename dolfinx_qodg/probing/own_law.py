@@ -79,8 +79,8 @@ class BuiltInLaw:
         """Return those of the sizes."""
         return []
 
-    def void_share(self) -> float:
-        """Return the share of the domain in which the law had no stiffness at all."""
+    def void_share(self, among: np.ndarray | bool = True) -> float:
+        """Return the share of the domain with no stiffness at all, by marked cell and component."""
         return 0.0
 
     def is_power_like(self, slopes: np.ndarray) -> bool:
@@ -173,9 +173,9 @@ class OwnLaw(BuiltInLaw):
         """Return that of the sizes."""
         return [self._size.ratchet]
 
-    def void_share(self) -> float:
-        """Return the share of the domain in which the law had no stiffness at all."""
-        return self._size.void_share()
+    def void_share(self, among: np.ndarray | bool = True) -> float:
+        """Return the share of the domain with no stiffness at all, by marked cell and component."""
+        return self._size.void_share(among)
 
     def is_power_like(self, slopes: np.ndarray) -> bool:
         """Tell whether the law grows hardly faster than its p says, around some slopes."""

@@ -68,6 +68,7 @@ class Solver:
 
         self._try(plan(system, is_warm and has_guess), x)
         check_rotations(system)
+        _check_voids(system)
         self.regularization = float(self._stages.regularization().max())
         is_kept = system.components.peaks(x) > system.negligible()
         if not is_kept.all():
@@ -200,6 +201,17 @@ class Solver:
         if rejection and rejection.is_imbalance:
             raise _out_of_balance(rejection.reason)
         return rejection
+
+
+def _check_voids(system: System) -> None:
+    """Warn if in some cells neither the law nor a term in u determines the solution."""
+    void_share = system.measured.void_share
+    if void_share() and (share := void_share(among=system.terms.load.sizes() == 0)):
+        warnings.warn(
+            f"The law vanishes on {100 * share:.3g}% of the domain, so the values of u there may "
+            "be arbitrary. Give it a small positive size, or leave those cells out of the mesh.",
+            stacklevel=2,
+        )
 
 
 def _out_of_balance(excess: str) -> DataError:

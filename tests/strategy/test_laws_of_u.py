@@ -139,6 +139,22 @@ def test_a_solve_owes_nothing_to_a_far_larger_solution_before_it():
     assert_same(u, first)
 
 
+@pytest.mark.parametrize("term", ["none", "wall", "mass"])
+def test_an_unloaded_insulator_is_named_unless_a_term_in_u_determines_it(term):
+    msh = rectangle(1, 1, 6, 6)
+    V, k = space(msh), fem.Function(space(msh, 0))
+    k.interpolate(lambda x: 40.0 * (x[0] > 0.5))
+    T, v, end = fem.Function(V), ufl.TestFunction(V), wall(msh, 0, 1)
+    L = {"none": [], "wall": (300 - T) * v * ds_on(msh, end), "mass": (300 - T) * v * ufl.dx}[term]
+    dirichlet = [qodg.Dirichlet(300, end)] if term == "none" else []
+    problem = qodg.PrimalProblem(V, qodg.Law(lambda A: k * A, 2), L, u=T, dirichlet=dirichlet)
+    if term == "mass":
+        assert at(problem.solve(), 0.2, 0.4) == pytest.approx(300)
+    else:  # The matrix is singular, so rounding decides between a warning and an error.
+        with pytest.raises((UserWarning, qodg.ConvergenceError), match=r"vanish.* 50% "):
+            problem.solve()
+
+
 @pytest.mark.parametrize(("share", "message"), [(1.0, "vanish.* 100% "), (0.5, "vanish.* 50% ")])
 def test_a_law_that_has_come_to_vanish_is_named(share, message):
     V = space(rectangle(1, 1, 6, 6))
