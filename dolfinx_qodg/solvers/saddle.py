@@ -21,6 +21,7 @@ _DEFAULTS = {
 }
 _CHEAP = {2: 200_000, 3: 20_000}  # Up to so many unknowns, factorising beats a long struggle.
 _IMPATIENT = {"ksp_max_it": 250, "snes_max_linear_solve_fail": 1}
+_FACTORISED = {"ksp_max_it": 50}  # Beyond one restart, GMRES only chases rounding.
 _METHODS = "gmres", "fgmres", "lgmres", "dgmres", "gcr", "bcgs", "fbcgs", "tfqmr", "preonly"
 _SLOWER = 2.0  # A solve takes about this many times the iterations of one without a constraint.
 
@@ -43,7 +44,8 @@ class SaddleKrylov(Krylov):
 
     def _defaults(self, size: int) -> dict[str, object]:
         is_cheap = self.may_go_direct and size <= _CHEAP[self._system.dim]
-        return super()._defaults(size) | _DEFAULTS | (_IMPATIENT if is_cheap else {})
+        limits = _FACTORISED if self.is_direct else _IMPATIENT if is_cheap else {}
+        return super()._defaults(size) | _DEFAULTS | limits
 
     def _suits_few_vectors(self, size: int) -> bool:
         return False
