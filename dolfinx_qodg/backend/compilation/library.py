@@ -109,5 +109,5 @@ def _compile(command: list[str], source: Path) -> str:
             raise RuntimeError(message) from None
     report = f"{shlex.join(command)}\n{done.stdout}{done.stderr}"
     if done.returncode:
-        raise RuntimeError(f"The C compiler failed on a form:\n{report}")
+        raise RuntimeError(f"The C compiler failed with status {done.returncode}:\n{report}")
     return report
