@@ -20,7 +20,7 @@ from .scaling import Scaling
 # Up to this many unknowns, the Jacobian is factorised if all else fails.
 _DIRECT = {2: 10**6, 3: 200_000}
 _OFF_SCALE = 3.0  # Components get new factors once these would change by more than this.
-_RESTART = 50  # Enough for a solve that is not slow to do without one.
+RESTART = 50  # Enough for a solve that is not slow to do without one.
 _SLOW = 30  # A solve is slow if it takes more iterations than this for each `_DIGITS`.
 _DIGITS = 3
 _SLOW_WITHOUT_PATCHES = 10  # Patches are cheap, and come sooner.
@@ -32,7 +32,7 @@ _UNSYMMETRIC = "gcr", "gmres", "fgmres"  # These take any Jacobian, which a user
 _MOST_ITERATIONS = 300
 _DEFAULTS = {
     "ksp_type": "fgmres",
-    "ksp_gmres_restart": _RESTART,
+    "ksp_gmres_restart": RESTART,
     "ksp_atol": 0,
     "ksp_max_it": _MOST_ITERATIONS,
 }
@@ -197,7 +197,7 @@ class Krylov:
         self._is_frugal = False
         if self.ksp.getType() == "gcr":
             self.ksp.setType(PETSc.KSP.Type.FGMRES)
-            self.ksp.setGMRESRestart(_RESTART)
+            self.ksp.setGMRESRestart(RESTART)
         if self.ksp.getTolerances()[3] == _FRUGAL["ksp_max_it"]:
             self.ksp.setTolerances(max_it=_MOST_ITERATIONS)
 

@@ -5,7 +5,7 @@ from typing import cast
 from petsc4py import PETSc
 
 from .gauge import Gauge
-from .krylov import Krylov
+from .krylov import RESTART, Krylov
 from .multigrid import DIRECT_SIZE
 from .newton import Newton
 from .protocols import Constrained, System
@@ -21,7 +21,7 @@ _DEFAULTS = {
 }
 _CHEAP = {2: 200_000, 3: 20_000}  # Up to so many unknowns, factorising beats a long struggle.
 _IMPATIENT = {"ksp_max_it": 250, "snes_max_linear_solve_fail": 1}
-_FACTORISED = {"ksp_max_it": 50}  # Beyond one restart, GMRES only chases rounding.
+_FACTORISED = {"ksp_max_it": RESTART}  # Beyond one restart, GMRES only chases rounding.
 _METHODS = "gmres", "fgmres", "lgmres", "dgmres", "gcr", "bcgs", "fbcgs", "tfqmr", "preonly"
 _SLOWER = 2.0  # A solve takes about this many times the iterations of one without a constraint.
 

@@ -144,7 +144,8 @@ def test_an_unloaded_insulator_is_named_unless_a_term_in_u_determines_it(term):
     msh = rectangle(1, 1, 6, 6)
     V, k = space(msh), fem.Function(space(msh, 0))
     k.interpolate(lambda x: 40.0 * (x[0] > 0.5))
-    T, v, end = fem.Function(V), ufl.TestFunction(V), wall(msh, 0, 1)
+    T, v = unknown_in(V)
+    end = wall(msh, 0, 1)
     L = {"none": [], "wall": (300 - T) * v * ds_on(msh, end), "mass": (300 - T) * v * ufl.dx}[term]
     dirichlet = [qodg.Dirichlet(300, end)] if term == "none" else []
     problem = qodg.PrimalProblem(V, qodg.Law(lambda A: k * A, 2), L, u=T, dirichlet=dirichlet)
