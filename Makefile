@@ -1,9 +1,12 @@
-# Each target creates .venv on first use. PYTHON=... names the interpreter for it.
+# Each target creates .venv on first use, by scripts/install.sh, which reads DOLFINX and PYTHON.
 # The demo takes a rank for each core, up to 8.
 VENV ?= .venv
 RANKS ?= $(shell seq $$(getconf _NPROCESSORS_ONLN) | head -n 8 | tail -n 1)
 BIN := $(abspath $(VENV))/bin
-INSTALL = "$(BIN)/python" -m pip install --quiet --no-compile -c constraints.txt -e
+# DOLFINx takes its C compiler from the PATH, and conda-forge's build brings its own.
+ACTIVE = PATH="$(BIN):$$PATH"
+INSTALL = "$(BIN)/python" -m pip install --quiet --no-compile --no-build-isolation \
+	--root-user-action ignore -c constraints.txt -e
 # Python compiles these once, for all ranks. pip would compile every module, which takes far longer.
 WARM_UP = import dolfinx_qodg.studies, matplotlib.figure, matplotlib.backends.backend_agg
 unexport PYTHONDONTWRITEBYTECODE
@@ -12,13 +15,13 @@ unexport PYTHONDONTWRITEBYTECODE
 
 install: $(VENV)/.installed
 
-$(VENV)/.runs: pyproject.toml constraints.txt
-	@PYTHON="$(PYTHON)" sh scripts/create_venv.sh "$(VENV)"
-	$(INSTALL) ".[dolfinx]"
+$(VENV)/.runs: pyproject.toml environment.yml requirements-wheel.txt
+	@DOLFINX="$(DOLFINX)" PYTHON="$(PYTHON)" sh scripts/install.sh "$(VENV)"
+	$(INSTALL) .
 	"$(BIN)/python" -c "$(WARM_UP)"
 	@touch "$@"
 
-$(VENV)/.installed: $(VENV)/.runs
+$(VENV)/.installed: $(VENV)/.runs constraints.txt
 	$(INSTALL) ".[test,lint]"
 	@touch "$@"
 
@@ -27,10 +30,10 @@ $(VENV)/.docs-installed: $(VENV)/.installed
 	@touch "$@"
 
 demo: $(VENV)/.runs
-	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" demos/primal.py --plot results/demo.png $(ARGS)
+	$(ACTIVE) mpirun -n $(RANKS) python demos/primal.py --plot results/demo.png $(ARGS)
 
 test: install
-	PATH="$(BIN):$$PATH" sh scripts/test.sh
+	$(ACTIVE) sh scripts/test.sh
 
 lint: install
 	"$(BIN)/ruff" check .
