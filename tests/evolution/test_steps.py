@@ -161,6 +161,7 @@ def test_newton_does_not_cycle_on_the_latent_heat_of_a_quenched_casting():
 
 @pytest.mark.filterwarnings("error")
 def test_a_thermostat_that_chatters_says_so():
+    """A step across the switch has no solution, so the limit only saves time."""
     u, v, clock = insulated(0.5 - 1e-9)
     options = {"snes_max_it": 3}
     problem = heated(u, v, clock, ufl.conditional(u < 0.5, 1, 0) - u, petsc_options=options)

@@ -148,9 +148,9 @@ def test_a_given_alpha_keeps_its_meaning_and_warns():
     assert_same(strong, pose(V, "iidg", 2.0, 0.0, unit_load(V)).solve())
 
 
-def layered(p, declared, flux, size, **options):
+def layered(p, declared, flux, size, n=26, **options):
     """Pose a flux through a linear layer, and then through one that is `size` times a power law."""
-    msh = rectangle(1, 1, 26, 26)
+    msh = rectangle(1, 1, n, n)
     V, is_linear = space(msh), fem.Function(fem.functionspace(msh, ("DG", 0)))
     is_linear.interpolate(lambda x: 1.0 * (x[0] < 0.5))
     S, size = qodg.PowerLaw(p), fem.Constant(msh, float(size))
@@ -191,7 +191,7 @@ def test_the_gradient_of_a_linear_layer_does_not_hide_a_thickening_one(p, declar
 def test_layers_too_unlike_for_the_path_of_their_p_are_right_or_refused(size):
     """Rounding decides whether the path gets through."""
     try:
-        u = layered(8, 8, 1e5, size, petsc_options={"snes_max_it": 8}).solve()
+        u = layered(8, 8, 1e5, size, n=6).solve()
     except qodg.ConvergenceError as error:
         assert "p = 2 in the law" in str(error)
     else:

@@ -1,6 +1,7 @@
 """The solver as users meet it: cold starts, units, sweeps, options and failures."""
 
 import gc
+import itertools
 import logging
 import weakref
 
@@ -165,7 +166,7 @@ def test_a_failed_solve_keeps_the_last_solution():
         assert_fails(f"{name} (is|are) NaN")
         constant.value = old
     f.value = 4.0
-    problem.solver.setTolerances(max_it=1)
+    problem.solver.setTolerances(max_it=0)
     assert_fails("did not converge.*DIVERGED_MAX_IT.*Try")
     problem.solver.setTolerances(max_it=50)
     assert_same(problem.solve(), 2 * good)
@@ -173,7 +174,13 @@ def test_a_failed_solve_keeps_the_last_solution():
 
 def test_continuation_backs_off_when_a_stage_fails(caplog):
     msh = shuffled_mesh(2, 8)
-    problem = constant_load(msh, p=1.1, petsc_options={"snes_max_it": 6})
+    problem, stages = constant_load(msh, p=1.1), itertools.count()
+
+    def deny_the_second_stage_any_step(snes, step, _):
+        if step == 0:
+            snes.setTolerances(max_it=0 if next(stages) == 1 else 60)
+
+    problem.solver.setMonitor(deny_the_second_stage_any_step)
     with caplog.at_level(logging.INFO, "dolfinx_qodg"):
         u = problem.solve()
     assert any("DIVERGED" in message for message in caplog.messages) == (COMM.rank == 0)

@@ -99,7 +99,7 @@ def test_an_error_in_a_callback_survives_a_collection_of_garbage_at_any_moment(p
 
 
 def test_a_failure_is_not_taken_for_the_error_that_the_caller_is_handling():
-    newton = Newton(COMM, "toy_", {"snes_max_it": 1, "snes_error_if_not_converged": True})
+    newton = Newton(COMM, "toy_", {"snes_max_it": 0, "snes_error_if_not_converged": True})
     newton.attach(system := Cubic(np.ones(3)))
     try:
         raise KeyError
@@ -109,16 +109,20 @@ def test_a_failure_is_not_taken_for_the_error_that_the_caller_is_handling():
 
 
 def test_continuation_gets_there_in_stages_that_newton_can_manage():
-    newton = Newton(COMM, "toy_", {"snes_max_it": 4, "snes_rtol": 1e-3})
+    newton = Newton(COMM, "toy_", {"snes_rtol": 1e-3})
     newton.attach(system := Cubic(np.array([1.0, 30.0, 1010.0])))
-    x, failures = system.compact.createVecLeft(), []
+    x, failures, reached = system.compact.createVecLeft(), [], [-9]
 
     def visit(exponent):
+        """Newton's method gets no step for a stage of over three decades."""
         system.weight = 10.0**exponent
+        newton.snes.setTolerances(max_it=0 if exponent - reached[-1] > 3 else 60)
         failures.append(newton.solve(x))
+        reached.extend([] if failures[-1] else [exponent])
         return failures[-1]
 
     assert visit(-9) is None
     assert follow(x, [-9, 0], visit, lambda a, b: (a + b) / 2) is None
     assert any(failures)
+    assert reached == [-9, -9, -6.75, -4.5, -2.25, 0]
     assert np.allclose(x.array + x.array**3, system.b, rtol=1e-2)
