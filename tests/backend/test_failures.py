@@ -1,7 +1,9 @@
 """Errors and Ctrl-C reach all ranks, or end the job. No rank is left waiting."""
 
+import os
 import signal
 import time
+import weakref
 
 import pytest
 import ufl
@@ -38,23 +40,37 @@ def test_ctrl_c_while_rank_0_compiles(stage, receivers, ctrl_c, monkeypatch):
     problem = linear_problem(shuffled_mesh(2, 3))
     V, x = problem.u.function_space, ufl.SpatialCoordinate(problem.u.function_space.mesh)
 
+    processes = COMM.allgather(os.getpid())
+
     def killed_compiler(*_, **__):
-        time.sleep(0.6)
+        time.sleep(0.3)  # The other ranks are waiting by then.
+        for process in processes if receivers == "all" else processes[-1:]:
+            os.kill(process, signal.SIGINT)
+        time.sleep(0.3)
         raise RuntimeError("The C compiler was interrupted too.")
 
     monkeypatch.setattr(COMPILE, killed_compiler)
-    usual = signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
-    COMM.barrier()
-    if receivers == "all" or COMM.rank == COMM.size - 1:
-        signal.setitimer(signal.ITIMER_REAL, 0.4)
     with pytest.raises(KeyboardInterrupt):
         if stage == "pose":
             pose(V, "ldg", 2.0, 0.0, 0.4321 * x[0] * ufl.TestFunction(V) * ufl.dx)
         else:
             qodg.errors(problem, 0.4321 * x)
-    signal.signal(signal.SIGALRM, usual)
     monkeypatch.undo()
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert_in_step()
+
+
+@pytest.mark.parametrize("is_solving", [False, True])
+def test_ctrl_c_in_a_finaliser_is_not_lost(is_solving, ctrl_c):
+    def interrupt_a_finaliser(*_):
+        weakref.finalize(set(), signal.raise_signal, signal.SIGINT)
+        if not is_solving or COMM.size == 1:  # A solve in parallel holds it back.
+            time.sleep(10)
+
+    problem = linear_problem(shuffled_mesh(2, 3))
+    problem.solver.setMonitor(interrupt_a_finaliser)
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve() if is_solving else interrupt_a_finaliser()
     assert_in_step()
 
 

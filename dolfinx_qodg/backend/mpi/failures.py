@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .interrupts import repeat_lost_interrupts
 from .ranks import lasting_comm, on_all
 
 _PATIENCE = 30.0  # Seconds: long for ranks to be apart, and short for a job that only waits.
@@ -51,6 +52,7 @@ def wait_for_all(comm: MPI.Comm, patience: float = math.inf) -> bool:
 
 def together[T](comm: MPI.Comm, action: Callable[[], T], patience: float = math.inf) -> T:
     """Run a rank-local action on every rank. If it fails on any, raise that error on all."""
+    repeat_lost_interrupts()
     if comm.size == 1:
         return action()
     channel = _channel(comm)
