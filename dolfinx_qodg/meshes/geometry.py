@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from ..backend.compilation.terminals import check_values
+from ..backend.compilation.terminals import check_bessel_functions, check_values
 from ..backend.mpi.failures import require, together
 from ..backend.mpi.ranks import extremes, largest, local_size, maximum, num_cells, summed
 from .mapping import degree_of
@@ -131,22 +131,32 @@ def _listed(mesh: Mesh, dim: int, values: np.ndarray, dtype: DTypeLike) -> MeshT
 
 def tags_by_cell(mesh: Mesh, tags: MeshTags) -> np.ndarray:
     """Return the tag of each entity of each owned cell, or else -inf."""
-    return np.asarray(dense_tags(mesh, tags)[_owned_entities(mesh, tags.dim)])
+    return np.asarray(dense_tags(mesh, tags)[owned_entities(mesh, tags.dim)])
 
 
 def tags_from_cells(mesh: Mesh, dim: int, values: np.ndarray, dtype: DTypeLike) -> MeshTags:
     """Undo `tags_by_cell`. Of two values on one entity the larger stays."""
-    places = _owned_entities(mesh, dim)
+    places = owned_entities(mesh, dim)
     index_map = mesh.topology.index_map(dim)
     dense = np.full(local_size(index_map), -np.inf)
     np.maximum.at(dense, places, values)
     return _listed(mesh, dim, largest(index_map, dense), dtype)
 
 
-def _owned_entities(mesh: Mesh, dim: int) -> np.ndarray:
+def owned_entities(mesh: Mesh, dim: int) -> np.ndarray:
+    """Return the entities of each owned cell, which may be the cell itself."""
     if dim == mesh.topology.dim:
         return np.arange(num_cells(mesh))[:, None]
     return cell_entities(mesh, dim)[: num_cells(mesh)]
+
+
+def boundary_sides(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return the owned cell of each boundary facet, and the facet's number in it."""
+    facets = owned_entities(mesh, mesh.topology.dim - 1)
+    index_map = mesh.topology.index_map(mesh.topology.dim - 1)
+    counts = summed(index_map, np.bincount(facets.ravel(), minlength=local_size(index_map)))
+    cells, sides = np.nonzero(counts[facets] == 1)
+    return cells, sides
 
 
 def marked_facets(mesh: Mesh, facets: ArrayLike, name: str) -> np.ndarray:
@@ -185,6 +195,7 @@ def check_domain(mesh: Mesh, source: Expr | ufl.Integral, name: str) -> None:
         parts = [("a measure", source.ufl_domain())]
         source = source.integrand()
     check_values(source, name)
+    check_bessel_functions(source, name)
     for node in traverse_unique_terminals(source):
         if isinstance(node, ufl.Coefficient | ufl.Argument):
             label = f"the Function {node.name!r}" if hasattr(node, "name") else "a test function"

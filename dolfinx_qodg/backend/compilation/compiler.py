@@ -19,8 +19,8 @@ from ..private import joined_expression, joined_form
 from .library import Source, address, load
 from .signatures import signed_array, signed_form
 
-# These inline square roots and share divisions. They keep NaN, and suit any processor.
-_C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-freciprocal-math"]
+# These inline square roots. They change no result, and suit any processor.
+_C_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 # FFCx's defaults would round the innermost points of a graded rule onto the singularity.
 _TABLE_TOLERANCES = {"table_rtol": 1e-14, "table_atol": 1e-13}
 

@@ -27,6 +27,9 @@ from .caches import announce, writable
 
 type Source = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
 
+# Python.h defines these for FFCx's own way. Without them math.h has no Bessel functions.
+_AS_IN_AN_EXTENSION = "-D_GNU_SOURCE", "-D_XOPEN_SOURCE=700", "-D_DARWIN_C_SOURCE"
+
 
 def load(source: Source, ffcx_options: dict[str, Any], jit_options: dict[str, Any]) -> Any:
     """Return the `ufcx_form` of a form, or the `ufcx_expression` of an expression with its points.
@@ -71,6 +74,9 @@ def _command(options: dict[str, Any]) -> list[str]:
         *shlex.split(compiler),
         *shlex.split(os.getenv("CFLAGS", "")),
         *("-std=c17", "-shared", "-fPIC"),
+        *_AS_IN_AN_EXTENSION,
+        # C would take a function that it does not know to return an integer.
+        "-Werror=implicit-function-declaration",
         *(["-g"] if options["cffi_debug"] else []),
         *options["cffi_extra_compile_args"],
         *("-x", "c", "-", "-x", "none"),

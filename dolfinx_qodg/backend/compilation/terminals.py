@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms.analysis import extract_coefficients, extract_constants, has_type
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type, has_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
@@ -33,6 +33,18 @@ def check_values(expression: Expr, name: str) -> None:
         if node.dtype != np.float64:
             label = f"the Function {node.name!r}" if hasattr(node, "name") else "a Constant"
             raise TypeError(f"{name} holds {label} of type {node.dtype}: create it with float64.")
+
+
+def check_bessel_functions(expression: Expr, name: str) -> None:
+    """Raise for those that C lacks. FFCx would cut the fraction off an order in silence."""
+    for node in extract_type(expression, ufl.classes.BesselFunction):
+        order = node.ufl_operands[0]
+        is_whole = isinstance(order, ufl.classes.IntValue | ufl.classes.Zero)
+        if not (is_whole and isinstance(node, ufl.classes.BesselJ | ufl.classes.BesselY)):
+            raise ValueError(
+                f"{name} holds bessel_{type(node).__name__[-1]} of the order {order}, and FFCx "
+                "computes only J and Y of a fixed whole order: interpolate SciPy's in a Function."
+            )
 
 
 def check_integrable(expression: Expr, name: str) -> None:
