@@ -14,14 +14,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..backend.mpi.failures import on_root, require, together
-from ..output.files import PathLike, remove_drafts, replacing
+from ..backend.mpi.failures import require, together
+from ..output.files import PathLike
+from ..output.shared_files import Share, checksum, write_shares
 
 VERSION = 1
 _MAGIC = b"QODGCKPT"
 _PREAMBLE = struct.Struct("<8sIIQ")  # The magic, the version, and the text's CRC-32 and length.
 _TYPES = {"f": "<f8", "i": "<i8"}
-_CHUNK = 2**24  # The bytes that are in memory at once while a checksum is verified.
 
 
 class Writer:
@@ -57,22 +57,9 @@ class Writer:
         text = json.dumps({"size": self._size, "arrays": self._arrays, **contents}).encode()
         head = _PREAMBLE.pack(_MAGIC, VERSION, zlib.crc32(text), len(text)) + text
         start = comm.bcast(len(head))
-
-        def write_own(draft: Path) -> None:
-            try:
-                with draft.open("r+b") as file:
-                    file.write(head if comm.rank == 0 else b"")
-                    for offset, rows in self._own:
-                        file.seek(start + offset)
-                        file.write(rows.data)
-                    file.flush()
-                    os.fsync(file.fileno())
-            except OSError as error:
-                raise type(error)(f"Cannot write {path}: {error.strerror}.") from error
-
-        on_root(comm, lambda: remove_drafts(path))
-        with replacing(comm, path) as draft:
-            together(comm, lambda: write_own(draft))
+        shares = [Share(0, head if comm.rank == 0 else b"")]
+        shares += [Share(start + at, rows.ravel().view(np.uint8).data) for at, rows in self._own]
+        write_shares(comm, path, shares, waits_for_disk=True)
 
 
 class Reader:
@@ -110,7 +97,7 @@ class Reader:
         if not _MAGIC.startswith(preamble[: len(_MAGIC)]):
             raise ValueError("it is no checkpoint of dolfinx_qodg. For a mesh file, use read_mesh")
         self._check_size(_PREAMBLE.size)
-        _, version, checksum, length = _PREAMBLE.unpack(preamble)
+        _, version, stored, length = _PREAMBLE.unpack(preamble)
         if version > VERSION:
             raise ValueError(
                 f"it has the newer format {version}, and this release reads up to format "
@@ -118,7 +105,7 @@ class Reader:
             )
         self._check_size(_PREAMBLE.size + length)
         text = self._file.read(length)
-        if version < 1 or zlib.crc32(text) != checksum:
+        if version < 1 or zlib.crc32(text) != stored:
             raise ValueError("it is damaged, as the checksum of its header differs")
         return text
 
@@ -132,12 +119,8 @@ class Reader:
         pieces = [piece for array in self.contents["arrays"] for piece in array["pieces"]]
         ends = self._start + np.cumsum([size for size, _ in pieces])
         for i in range(self.comm.rank, len(pieces), self.comm.size):
-            size, checksum = pieces[i]
-            self._file.seek(ends[i] - size)
-            found = 0
-            for done in range(0, size, _CHUNK):
-                found = zlib.crc32(self._file.read(min(_CHUNK, size - done)), found)
-            if found != checksum:
+            size, stored = pieces[i]
+            if checksum(self._file, ends[i] - size, size) != stored:
                 raise ValueError("it is damaged, as the checksum of an array differs")
 
 

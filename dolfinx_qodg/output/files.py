@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 import zlib
 from collections.abc import Callable, Iterator
@@ -11,6 +12,9 @@ from mpi4py import MPI
 
 from ..backend.mpi.failures import on_root
 from ..meshes.reading import PathLike
+
+_DRAFT = ".draft-"
+_ANYONE_WRITES = 0o222
 
 
 @contextlib.contextmanager
@@ -39,24 +43,39 @@ def check_writable(comm: MPI.Comm, path: PathLike) -> None:
     on_root(comm, lambda: _draft(Path(path)).unlink())
 
 
-def remove_drafts(path: PathLike) -> None:
-    """Delete what writes of a file have left that were killed halfway."""
-    for draft in Path(os.path.realpath(path)).parent.glob(f"{_mark(Path(path))}*"):
+def remove_drafts(folder: Path, mark: str = _DRAFT) -> None:
+    """Delete what writes that were killed halfway have left in a folder."""
+    for draft in folder.glob(f"{mark}*"):
         draft.unlink(missing_ok=True)
 
 
-def _mark(path: Path) -> str:
-    """Return how the names of a file's drafts begin. Its own name may be too long to add to."""
-    return f".draft-{zlib.crc32(os.fsencode(path.name)):08x}-"
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Let the system's errors name the user's file, and not a draft."""
+    try:
+        yield
+    except OSError as error:
+        raise type(error)(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
 def _draft(path: Path) -> Path:
-    if path.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
-    draft = Path(os.path.realpath(path)).with_name(f"{_mark(path)}{uuid.uuid4().hex}{path.suffix}")
-    try:
-        draft.parent.mkdir(parents=True, exist_ok=True)
+    """Return a new file beside `path` and with its permissions, in place of its older drafts."""
+    target = Path(os.path.realpath(path))
+    # The file's own name may be too long to add to.
+    mark = f"{_DRAFT}{zlib.crc32(os.fsencode(path.name)):08x}-"
+    draft = target.with_name(f"{mark}{uuid.uuid4().hex}{path.suffix}")
+    with naming(path):
+        if target.is_dir():
+            raise IsADirectoryError("it is a folder")
+        status = target.stat() if target.exists() else None
+        # A rename would ask only for the right to write to the folder.
+        if status and not (status.st_mode & _ANYONE_WRITES and os.access(target, os.W_OK)):
+            raise PermissionError("it is read-only")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        remove_drafts(target.parent, mark)
         draft.touch()
-    except OSError as error:
-        raise type(error)(f"Cannot write {path}: {error.strerror}.") from error
+        if status:
+            with contextlib.suppress(PermissionError):  # Not all users or disks can set these.
+                shutil.copymode(target, draft)
+                os.chown(draft, -1, status.st_gid)
     return draft

@@ -2,6 +2,7 @@
 
 import math
 import re
+import shutil
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
@@ -11,7 +12,7 @@ from mpi4py import MPI
 from ..backend.mpi.failures import on_root
 from ..evolution.times import blur
 from ..problems.problem import Problem
-from .files import PathLike, write_on_root
+from .files import PathLike, check_writable, remove_drafts, write_on_root
 from .vtk import write_vtk
 
 type Entry = dict[str, str]  # The attributes of a DataSet.
@@ -26,13 +27,14 @@ class TimeSeries:
         path: The .pvd file.
         append: Whether to continue the series in that file, if there is one. Each `write` then
             drops the entries at or after its time, and keeps all before. Otherwise the series
-            starts afresh.
+            starts afresh, and its first `write` moves an earlier one to `name.previous.pvd`, in
+            place of any that is there.
     """
 
     def __init__(self, path: PathLike, *, append: bool = False) -> None:
         self._path = Path(path)
         self._appends = append
-        self._entries: list[Entry] | None = None if append else []  # None until the file is read.
+        self._entries: list[Entry] | None = None  # Until the first write.
         if self._path.suffix != ".pvd":
             raise ValueError(f"A TimeSeries is a PVD file: end the name {path} with .pvd.")
 
@@ -42,7 +44,7 @@ class TimeSeries:
             raise ValueError(f"The time must be finite, not {time}.")
         comm = problem.u.function_space.mesh.comm
         if self._entries is None:
-            self._entries = on_root(comm, lambda: _read(self._path))
+            self._entries = on_root(comm, self._start)
         kept = self._entries
         if self._appends:
             kept = [entry for entry in kept if float(entry["timestep"]) < time - blur(time)]
@@ -52,12 +54,61 @@ class TimeSeries:
         write_vtk(self._path.parent / name, problem)
         self._list(comm, [*kept, {"timestep": repr(time), "file": name}])
 
-    def _list(self, comm: MPI.Comm, entries: list[Entry]) -> None:
-        def write(draft: Path) -> None:
-            draft.write_text(_FILE.format("".join(map(_line, entries))), encoding="utf-8")
+    def _start(self) -> list[Entry]:
+        """Clear up after an earlier run, and return the entries to go on from."""
+        check_writable(MPI.COMM_SELF, self._path)
+        remove_drafts(_folder(self._path))
+        if self._appends:
+            return _read(self._path)
+        _set_aside(self._path)
+        return []
 
-        write_on_root(comm, self._path, write)
+    def _list(self, comm: MPI.Comm, entries: list[Entry]) -> None:
+        _write_index(comm, self._path, _index(entries))
         self._entries = entries
+
+
+def _set_aside(path: Path) -> None:
+    """Move a series to the previous one's place. If that is cut short, the next call ends it."""
+    previous = path.with_suffix(".previous.pvd")
+    if path.exists() and path.read_bytes() != _index([]):
+        check_writable(MPI.COMM_SELF, previous)
+        for frame in _frames(previous):
+            frame.unlink()
+        _write_index(MPI.COMM_SELF, previous, _moved_index(path, previous))
+        shutil.copymode(path, previous)
+        _write_index(MPI.COMM_SELF, path, _index([]))
+    for frame in _frames(path):
+        _folder(previous).mkdir(exist_ok=True)
+        if not (moved := _folder(previous) / frame.name).exists():
+            shutil.move(frame, moved)
+
+
+def _moved_index(path: Path, target: Path) -> bytes:
+    """Return the index of a series for another name, or as it is if it cannot be read."""
+    try:
+        entries = _read(path)
+    except ValueError:
+        return path.read_bytes()
+    names = {f"{path.stem}/{f.name}": f"{target.stem}/{f.name}" for f in _frames(path)}
+    return _index([entry | {"file": names.get(entry["file"], entry["file"])} for entry in entries])
+
+
+def _folder(path: Path) -> Path:
+    return path.with_suffix("")
+
+
+def _frames(path: Path) -> list[Path]:
+    """Return the files of a series. Its folder may hold others too."""
+    return [file for file in _folder(path).glob("*.vtu") if re.fullmatch(r"\d{5,}", file.stem)]
+
+
+def _write_index(comm: MPI.Comm, path: Path, index: bytes) -> None:
+    write_on_root(comm, path, lambda draft: draft.write_bytes(index))
+
+
+def _index(entries: list[Entry]) -> bytes:
+    return _FILE.format("".join(map(_line, entries))).encode()
 
 
 def _line(entry: Entry) -> str:

@@ -14,7 +14,7 @@ from helpers import (
 )
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.output import vtk
+from dolfinx_qodg.output import shared_files
 
 
 def solved(dim=2, k=1, shape=(), n=3):
@@ -72,7 +72,7 @@ def test_a_failed_write_leaves_the_earlier_file(folder, monkeypatch):
         raise OSError("No space left on device")
 
     if COMM.rank == COMM.size - 1:
-        monkeypatch.setattr(vtk, "_write", fill_the_disk)
+        monkeypatch.setattr(shared_files, "_write", fill_the_disk)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", fill_the_disk)
     COMM.barrier()
     with pytest.raises(OSError, match="No space"):
