@@ -3,6 +3,8 @@
     mpirun -n 2 python benchmarks/cycles.py 3000
 
 Each cycle has a new mesh. MPICH has about 2000 communicators, so a leak of those ends the run.
+The meshes are partitioned as the package's own are. The first line shows what DOLFINx alone loses
+with its default partitioner, if that is ParMETIS.
 """
 
 import gc
@@ -16,6 +18,7 @@ from dolfinx import fem
 from dolfinx.mesh import create_unit_square
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg.meshes.creation import partitioner
 from dolfinx_qodg.studies.command_line import say
 
 COMM = MPI.COMM_WORLD
@@ -24,7 +27,8 @@ COMM = MPI.COMM_WORLD
 def cycle(number: int) -> None:
     """Solve one problem: every twentieth is nonlinear, and large enough for multigrid."""
     n, p = (24, 3.0) if number % 20 == 0 else (3, 2.0)
-    V = fem.functionspace(create_unit_square(COMM, n, n), ("DG", 1))
+    square = create_unit_square(COMM, n, n, partitioner=partitioner())
+    V = fem.functionspace(square, ("DG", 1))
     qodg.PrimalProblem(V, qodg.PowerLaw(p), ufl.TestFunction(V) * ufl.dx).solve()
 
 
@@ -49,6 +53,9 @@ def usage() -> tuple[int, int]:
 
 def main(cycles: int) -> None:
     """Compare the usage after 20 cycles with that at the end."""
+    free = usage()[1]
+    create_unit_square(COMM, 3, 3)
+    say(f"Communicators that plain create_unit_square loses: {free - usage()[1]}.")
     for number in range(20):
         cycle(number)
     before = usage()

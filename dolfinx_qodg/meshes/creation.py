@@ -1,9 +1,12 @@
 """New meshes with ghost cells: from cells and points, and from a flat mesh in space."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+from dolfinx import graph
 from dolfinx.mesh import CellType, GhostMode, Mesh, create_cell_partitioner, create_mesh
 
 from ..backend.mpi.ranks import num_cells
@@ -56,5 +59,13 @@ def distributed(comm: MPI.Comm, cells: np.ndarray, points: np.ndarray) -> Mesh:
     """Partition simplices, of which each rank holds some. The points count on from rank to rank."""
     dim = points.shape[1]
     element = basix.ufl.element("P", SIMPLEX[dim], 1, shape=(dim,))
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
-    return create_mesh(comm, cells, element, points, partitioner)
+    return create_mesh(comm, cells, element, points, partitioner())
+
+
+def partitioner() -> Callable[..., object]:
+    """Return one that makes ghost cells, with SCOTCH if DOLFINx has it.
+
+    DOLFINx prefers ParMETIS, for which it loses a communicator on each mesh.
+    """
+    method = getattr(graph, "partitioner_scotch", graph.partitioner)
+    return create_cell_partitioner(method(), GhostMode.shared_facet, 2)

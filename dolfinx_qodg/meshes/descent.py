@@ -6,14 +6,14 @@ import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import mesh as meshing
-from dolfinx.mesh import GhostMode, Mesh, MeshTags
+from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
 from ..backend.mpi.failures import together
 from ..backend.mpi.ranks import largest, local_size, num_cells, summed
 from ..backend.reference import SIMPLEX, barycentric, lagrange, tabulate
 from .bending import bend, surfaces_in_force
-from .creation import redistributed
+from .creation import partitioner, redistributed
 from .geometry import (
     bounding_box,
     cell_corners,
@@ -165,8 +165,7 @@ def split_some(mesh: Mesh, cells: ArrayLike) -> Descendant:
     straight = _straightened(mesh)
     finer, parents, _ = meshing.refine(straight, marked)
     if not _is_balanced(finer):
-        partitioner = meshing.create_cell_partitioner(GhostMode.shared_facet, 2)
-        finer, parents, _ = meshing.refine(straight, marked, partitioner)
+        finer, parents, _ = meshing.refine(straight, marked, partitioner())
     return _shaped_like(mesh, Descendant(finer, mesh, parents, straight))
 
 

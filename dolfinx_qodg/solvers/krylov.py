@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend.matrices.products import multiplied_out
 from ..backend.mpi.ranks import collect_garbage, inserted
-from . import forcing
+from . import forcing, recipes
 from .gauge import Gauge
 from .multigrid import Multigrid, default_options
 from .progress import Progress
@@ -78,16 +78,14 @@ class Krylov:
         self.options = self._defaults(size) | (_FRUGAL if self._is_frugal else {})
         if system.may_convect:  # The multigrid cycle may become nonlinear.
             self.options["ksp_type"] = "fgmres"
-        if is_direct:
-            self.options |= {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-        kind = chosen.getString("pc_type", str(self.options["pc_type"]))
+        kind = chosen.getString("pc_type", "lu" if is_direct else str(self.options["pc_type"]))
         self._multigrid = None
         self._is_explicit = kind == "lu"
         if self._is_explicit:
+            self.options |= self._factorization()
             preconditioner = multiplied_out(system.jacobian)
         elif kind == "mg":
-            is_tuned = any(name.startswith("mg_levels") for name in chosen.getAll())
-            self._multigrid = Multigrid(system, is_tuned)
+            self._multigrid = Multigrid(system, chosen)
             preconditioner = self._multigrid.finest
         else:
             preconditioner = system.sparse()
@@ -110,6 +108,10 @@ class Krylov:
 
     def _defaults(self, size: int) -> dict[str, object]:
         return _DEFAULTS | default_options(size, self.ksp.comm.size)
+
+    def _factorization(self) -> dict[str, object]:
+        """Return the options for factorising the Jacobian. A user's `lu` has PETSc's defaults."""
+        return recipes.direct("", "lu") if self.is_direct else {}
 
     def _suits_few_vectors(self, size: int) -> bool:
         """Tell whether it does. With convection the restarts would double the iterations."""

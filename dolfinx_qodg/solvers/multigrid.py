@@ -7,6 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..backend.mpi.callbacks import weakly
+from ..backend.requirements import PETSC_PACKAGES
 from . import recipes
 from .protocols import System
 
@@ -22,6 +23,7 @@ _AFFORDABLE = {2: 10**6, 3: 10**5}
 _ALMOST_ONE = 1 - 1e-9
 _SMOOTHABLE = 1.0  # Above this Péclet number a level is better factorised than smoothed.
 _STRONG_LINK = 0.02  # GAMG joins no nodes whose entry is smaller, against their diagonal.
+_ALGEBRAIC = "gamg", "hypre"
 
 
 def default_options(size: int, ranks: int) -> dict[str, object]:
@@ -29,14 +31,22 @@ def default_options(size: int, ranks: int) -> dict[str, object]:
     return recipes.factorization("", ranks) if size <= DIRECT_SIZE else {"pc_type": "mg"}
 
 
-def algebraic_options(system: System, matrix: PETSc.Mat) -> dict[str, object]:
-    """Return those for a scalar, symmetric matrix that has no coarse spaces."""
+def algebraic_options(system: System, matrix: PETSc.Mat, chosen: str) -> dict[str, object]:
+    """Return those for a scalar, symmetric matrix with no coarse spaces, and a user's `pc_type`."""
     size = matrix.getSize()[0]
-    if size <= DIRECT_SIZE:
-        return recipes.factorization("", matrix.comm.size)
-    if system.has_inclusions() and size <= _AFFORDABLE[system.dim]:
-        return recipes.mumps("", "cholesky")
+    if chosen not in _ALGEBRAIC:
+        if size <= DIRECT_SIZE:
+            return recipes.factorization("", matrix.comm.size)
+        if system.has_inclusions() and size <= _AFFORDABLE[system.dim]:
+            return recipes.direct("", "cholesky")
+    if _takes_hypre(chosen, suits=True):
+        return recipes.boomeramg("")
     return recipes.gamg("", False, _STRONG_LINK / 2, _ALMOST_ONE) | {"mg_levels_ksp_max_it": 2}
+
+
+def _takes_hypre(chosen: str, suits: bool) -> bool:
+    """Tell whether a user has chosen it, or has left the choice open and it is there."""
+    return chosen == "hypre" or (not chosen and suits and "hypre" in PETSC_PACKAGES)
 
 
 class _Sweep:
@@ -58,10 +68,11 @@ class Multigrid:
         is_new: Whether the PC has yet to be set up, and so to read its options.
     """
 
-    def __init__(self, system: System, is_tuned: bool) -> None:
-        """Take the system's own sweep on the finest level, unless a user has tuned PETSc's."""
+    def __init__(self, system: System, chosen: PETSc.Options) -> None:
+        """Take the system's own sweep on the finest level, unless a user has `chosen` PETSc's."""
         self._system = system
-        self._is_tuned = is_tuned
+        self._is_tuned = is_tuned = any(name.startswith("mg_levels") for name in chosen.getAll())
+        self._chosen_bottom = chosen.getString("mg_coarse_pc_type", "")
         self._hierarchy = system.hierarchy(DIRECT_SIZE)
         self._prolongations = self._hierarchy.prolongations
         self._sweep = None if is_tuned or not self._prolongations else self._hierarchy.sweep
@@ -85,8 +96,7 @@ class Multigrid:
     def options(self) -> dict[str, object]:
         """Return the PETSc options of the smoothers and of the bottom solver."""
         bottom = self._prolongations[-1] if self._prolongations else self.finest
-        is_symmetric = self._system.width == 1 and not self._is_convective
-        factors = "cholesky" if is_symmetric else "lu"  # Coupling may be one-sided.
+        factors = "cholesky" if self._is_symmetric else "lu"
         undamped = _ALMOST_ONE if self._system.width == 1 else 1.0
         options = {"pc_mg_distinct_smoothup": True} | recipes.sweeps(undamped)
         if self._is_convective and not self._is_tuned:
@@ -95,6 +105,11 @@ class Multigrid:
                     options |= recipes.incomplete(f"mg_levels_{level}_{way}")
         bottom_options = self._bottom_options(bottom.getSize()[1], factors, undamped)
         return options | self._top_options(factors) | bottom_options
+
+    @property
+    def _is_symmetric(self) -> bool:
+        """Whether the matrices surely are. The coupling of components may be one-sided."""
+        return self._system.width == 1 and not self._is_convective
 
     def _top_options(self, factors: str) -> dict[str, object]:
         options: dict[str, object] = {}
@@ -122,12 +137,16 @@ class Multigrid:
     def _bottom_options(self, size: int, factors: str, undamped: float) -> dict[str, object]:
         prefix = "mg_coarse_"
         options: dict[str, object] = {f"{prefix}ksp_type": "preonly"}
-        if size <= DIRECT_SIZE:
-            return options | recipes.factorization(prefix, self.finest.comm.size)
-        # GAMG's aggregates would span the materials.
-        is_exact = self._is_cut or self._is_swept_away or self._system.has_inclusions()
-        if is_exact and size <= _AFFORDABLE[self._hierarchy.dim]:
-            return options | recipes.mumps(prefix, factors)
+        if self._chosen_bottom not in _ALGEBRAIC:
+            if size <= DIRECT_SIZE:
+                return options | recipes.factorization(prefix, self.finest.comm.size)
+            # An algebraic method's coarse functions would span the materials.
+            is_exact = self._is_cut or self._is_swept_away or self._system.has_inclusions()
+            if is_exact and size <= _AFFORDABLE[self._hierarchy.dim]:
+                return options | recipes.direct(prefix, factors)
+        # BoomerAMG coarsens each component alone, and its sweeps diverge with strong convection.
+        if _takes_hypre(self._chosen_bottom, suits=self._is_symmetric):
+            return options | recipes.boomeramg(prefix)
         # Each aggregate must have room for all soft modes, or its matrix is singular.
         is_soft = self._hierarchy.has_soft_modes()
         options |= recipes.gamg(prefix, is_soft, -1 if is_soft else _STRONG_LINK, undamped)

@@ -109,7 +109,7 @@ class Newton:
         self._point = self._F.duplicate()
         self._value = self._F.duplicate()
         snes.reset()
-        with inserted(prefix, self._user.chosen):
+        with self._user.refusing(), inserted(prefix, self._user.chosen):
             self._user.refuse_names()
             self._krylov = self._new_krylov(is_direct)
             self._user.note_use()
@@ -135,9 +135,10 @@ class Newton:
 
     @contextlib.contextmanager
     def _configured(self) -> Iterator[None]:
-        with inserted(self._user.prefix, self._options), self._krylov.configured():
+        user = self._user
+        with user.refusing(), inserted(user.prefix, self._options), self._krylov.configured():
             yield
-            self._user.note_use()
+            user.note_use()
 
     @contextlib.contextmanager
     def solving(self, is_routine: bool = False) -> Iterator[None]:

@@ -1,10 +1,17 @@
 """A user's PETSc options: each is honoured, refused, or named in a warning."""
 
+import contextlib
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from petsc4py import PETSc
 
+from ..backend.mpi.callbacks import origin_of
+
+# PETSc's codes for: not supported, wrong argument, wrong state, inconsistent, unknown type, and
+# missing factorisation.
+_UNSUITABLE = 56, 62, 73, 77, 86, 92
 _SNES_TYPES = "newtonls", "ksponly"
 # These would replace the Jacobian, of which the sizes and the preconditioner are a part.
 _REFUSED = "snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color"
@@ -24,10 +31,12 @@ class UserOptions:
         self.prefix = prefix
         self.chosen = {name.lstrip("-"): value for name, value in options.items()}
         self._unread = set(self.chosen)
+        self._given: dict[str, str] = {}  # With those of PETSc's database.
 
     def refuse_names(self) -> None:
         """Raise if PETSc's database holds an option that cannot be honoured."""
         database = PETSc.Options(self.prefix)
+        self._given = database.getAll()
         for name in _REFUSED:
             if database.getBool(name, False):
                 raise ValueError(f"The option {name} is not supported: the Jacobian is exact.")
@@ -42,6 +51,19 @@ class UserOptions:
             )
         if snes.hasNPC():
             raise ValueError("A nonlinear preconditioner (npc_snes_type) is not supported.")
+
+    @contextlib.contextmanager
+    def refusing(self) -> Iterator[None]:
+        """Name the user's options, if PETSc lacks a method or cannot apply it to these matrices."""
+        try:
+            yield
+        except PETSc.Error as error:
+            origin = origin_of(error)
+            if not self._given or getattr(origin, "ierr", 0) not in _UNSUITABLE:
+                raise
+            options = ", ".join(f"{name}: {value}" for name, value in self._given.items())
+            cause = re.sub(r"^\[\d+\]\s*", "", str(origin).splitlines()[-1]).rstrip(".")
+            raise ValueError(f"PETSc cannot solve with the options {options}. {cause}.") from error
 
     def note_use(self) -> None:
         """Note which options PETSc has read, while they are in its database."""

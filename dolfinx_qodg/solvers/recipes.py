@@ -1,10 +1,12 @@
 """The PETSc options of the smoothers and the bottom solvers that multigrid is made of."""
 
+from ..backend.requirements import PETSC_PACKAGES
 from .replicated import Replicated
 
 _FEW = 4  # Up to this many ranks, PETSc's own way to gather a matrix takes few messages.
 _LEAST_SHARE = 100  # GAMG moves a level with fewer unknowns a rank onto fewer ranks.
 _DAMPING = 0.8  # Across ranks a sweep is Jacobi's, and undamped it only flips the sign of a jump.
+_INTERPOLATED = 4  # The most coarse nodes for a fine one, as hypre advises.
 _SPARE = 200  # Percent of room for MUMPS. On many ranks it outgrows its own estimate.
 
 
@@ -25,13 +27,36 @@ def gamg(prefix: str, is_soft: bool, threshold: float, omega: float) -> dict[str
     return {prefix + name: value for name, value in options.items()}
 
 
-def mumps(prefix: str, factors: str) -> dict[str, object]:
-    """Factorise in parallel."""
-    return {
-        f"{prefix}pc_type": factors,
-        f"{prefix}pc_factor_mat_solver_type": "mumps",
-        f"{prefix}mat_mumps_icntl_14": _SPARE,
+def boomeramg(prefix: str) -> dict[str, object]:
+    """Coarsen by hypre's BoomerAMG, with few entries in a coarse row and one sweep each way."""
+    options = {
+        "coarsen_type": "HMIS",
+        "interp_type": "ext+i",
+        "P_max": _INTERPOLATED,
+        "no_CF": True,
+        "relax_type_down": "l1-Gauss-Seidel",
+        "relax_type_up": "backward-l1-Gauss-Seidel",
     }
+    tuning = {f"{prefix}pc_hypre_boomeramg_{name}": value for name, value in options.items()}
+    return {f"{prefix}pc_type": "hypre"} | tuning
+
+
+def direct(prefix: str, factors: str, spare: int = _SPARE) -> dict[str, object]:
+    """Factorise in parallel: by MUMPS with `spare` percent of room, or else by SuperLU_DIST."""
+    if "mumps" in PETSC_PACKAGES:
+        options = {
+            "pc_type": factors,
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": spare,
+        }
+    else:
+        options = {
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "superlu_dist",
+            # It chooses its pivots beforehand. The Krylov method makes up for a replaced one.
+            "mat_superlu_dist_replacetinypivot": True,
+        }
+    return {prefix + name: value for name, value in options.items()}
 
 
 def factorization(prefix: str, ranks: int) -> dict[str, object]:

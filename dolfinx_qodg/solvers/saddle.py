@@ -4,6 +4,7 @@ from typing import cast
 
 from petsc4py import PETSc
 
+from . import recipes
 from .gauge import Gauge
 from .krylov import RESTART, Krylov
 from .multigrid import DIRECT_SIZE
@@ -12,13 +13,8 @@ from .protocols import Constrained, System
 from .saddle_gauge import SaddleGauge
 from .triangle import Triangle
 
-_DEFAULTS = {
-    "ksp_type": "gmres",
-    "ksp_pc_side": "right",
-    "ksp_max_it": 400,
-    "pc_factor_mat_solver_type": "mumps",  # PETSc's own does not pivot.
-    "mat_mumps_icntl_14": 400,  # Percent of room for the pivots that a zero diagonal delays.
-}
+_DEFAULTS = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 400}
+_SPARE = 400  # Percent of room for the pivots that a zero diagonal delays.
 _CHEAP = {2: 200_000, 3: 20_000}  # Up to so many unknowns, factorising beats a long struggle.
 _IMPATIENT = {"ksp_max_it": 250, "snes_max_linear_solve_fail": 1}
 _FACTORISED = {"ksp_max_it": RESTART}  # Beyond one restart, GMRES only chases rounding.
@@ -46,6 +42,10 @@ class SaddleKrylov(Krylov):
         is_cheap = self.may_go_direct and size <= _CHEAP[self._system.dim]
         limits = _FACTORISED if self.is_direct else _IMPATIENT if is_cheap else {}
         return super()._defaults(size) | _DEFAULTS | limits
+
+    def _factorization(self) -> dict[str, object]:
+        """Return them for a user's `lu` too, as PETSc's own does not pivot."""
+        return recipes.direct("", "lu", _SPARE)
 
     def _suits_few_vectors(self, size: int) -> bool:
         return False

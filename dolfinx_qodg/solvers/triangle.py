@@ -55,8 +55,8 @@ class Triangle:
             self._darcy_pc = PETSc.PC().create(pc.comm)
             self._darcy_pc.setOptionsPrefix(prefix)
             self._darcy_pc.setOperators(matrix, matrix)
-            options = algebraic_options(self._system, matrix)
-            with inserted(prefix, options):
+            chosen = PETSc.Options(prefix).getString("pc_type", "")
+            with inserted(prefix, algebraic_options(self._system, matrix, chosen)):
                 self._darcy_pc.setFromOptions()
                 self._darcy_pc.apply(self._sources, self._seepage)
 

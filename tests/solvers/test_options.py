@@ -3,10 +3,23 @@
 from petsc4py import PETSc
 
 import pytest
-from helpers import assert_same, pose, rectangle, shuffled_mesh, space, unit_load, wall
+import ufl
+from helpers import (
+    COMM,
+    assert_same,
+    at,
+    pose,
+    rectangle,
+    shuffled_mesh,
+    space,
+    unit_load,
+    unknown_in,
+    wall,
+)
 from refusals import refused
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg.backend.requirements import PETSC_PACKAGES
 
 
 def posed(options, n=4, p=3.0):
@@ -26,6 +39,45 @@ def posed(options, n=4, p=3.0):
 def test_what_cannot_be_honoured_is_refused(options, message):
     with refused(message):
         posed(options)
+
+
+def stirred(options, n=4):
+    V = space(shuffled_mesh(2, n), 1, (2,))
+    u, v = unknown_in(V)
+    L = 1e3 * (ufl.SpatialCoordinate(V.mesh)[1] * v[0] - ufl.inner(u, v)) * ufl.dx
+    return qodg.StokesProblem(V, qodg.PowerLaw(2), L, u=u, petsc_options=options)
+
+
+@pytest.mark.parametrize("problem", [posed, stirred])
+@pytest.mark.parametrize("kind", ["ilu", "icc", "bddc", "nonsense"])
+def test_a_preconditioner_works_or_is_refused_by_name(problem, kind):
+    if kind in ("ilu", "icc") and COMM.size == 1:  # PETSc has them on one rank only.
+        assert_same(problem({"pc_type": kind}).solve(), problem({}).solve(), 1e-8)
+    else:
+        with refused(f"(?i)options pc_type: {kind}\\. .*{kind}"):
+            problem({"pc_type": kind}).solve()
+
+
+@pytest.mark.parametrize("kind", ["gamg", "hypre"])
+def test_either_algebraic_multigrid_method_can_be_chosen(kind):
+    for problem, name in (posed, "mg_coarse"), (stirred, "mg_coarse"), (stirred, "darcy"):
+        chosen = problem({f"{name}_pc_type": kind}, 24)
+        if kind in PETSC_PACKAGES | {"gamg"}:
+            usual = problem({}, 24)
+            assert_same(chosen.solve(), usual.solve(), 1e-7)
+            assert chosen.linear_iterations < 2 * usual.linear_iterations
+        else:
+            with refused(f"{name}_pc_type: hypre"):
+                chosen.solve()
+
+
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_hypre_is_the_default_for_a_scalar_where_petsc_has_it(shape):
+    V = space(rectangle(1, 1, 64, 64), 1, shape)
+    problem = pose(V, "ldg", 2.0, 0.0, unit_load(V))
+    assert at(problem.solve(), 0.5, 0.5) == pytest.approx(0.0736714, rel=1e-3)
+    bottom = problem.solver.getKSP().getPC().getMGCoarseSolve().getPC().getType()
+    assert bottom == ("hypre" if "hypre" in PETSC_PACKAGES and not shape else "gamg")
 
 
 def test_bounds_are_refused():

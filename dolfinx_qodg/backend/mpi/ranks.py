@@ -81,16 +81,27 @@ def maximum(comm: MPI.Comm, values: np.ndarray) -> float:
 
 def maxima(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """Return the same for each column."""
-    local = np.array([column.max(initial=0.0) for column in values.T], dtype=np.float64)
-    comm.Allreduce(MPI.IN_PLACE, local, op=MPI.MAX)
-    return local
+    return _highest(comm, [column.max(initial=0.0) for column in values.T])
 
 
 def extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest and the highest value of each column, of any sign."""
-    ends = np.array([[(-c).max(initial=-np.inf), c.max(initial=-np.inf)] for c in values.T])
-    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    own = [[(-c).max(initial=-np.inf), c.max(initial=-np.inf)] for c in values.T]
+    ends = _highest(comm, own)
     return -ends[:, 0], ends[:, 1]
+
+
+def _highest(comm: MPI.Comm, own: ArrayLike) -> np.ndarray:
+    """Return the largest of each number over the ranks, or NaN if it is that on any.
+
+    MPI's own maximum of a NaN and a number depends on their order, and so on the rank.
+    """
+    values = np.array(own, dtype=np.float64)
+    if comm.size == 1:
+        return values
+    both = np.array([values, np.isnan(values)])
+    comm.Allreduce(MPI.IN_PLACE, both, op=MPI.MAX)
+    return np.where(both[1] > 0, np.nan, both[0])
 
 
 def num_cells(mesh: Mesh) -> int:
