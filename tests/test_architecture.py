@@ -36,7 +36,7 @@ RELEASED = {
     "Smoother": f"V * {SMOOTHER}",
     "Smoother.apply": "self u",
     "Smoother.assemble": "self L",
-    "read_mesh": "path comm",
+    "read_mesh": "path comm * facets attribute name simplices periodic",
     "TaggedMesh": "mesh cell_tags facet_tags physical_groups",
     "refine": "mesh times",
     "write_vtk": "path problem",

@@ -35,12 +35,18 @@ class Contents(NamedTuple):
     """A file's points, elements and names. An element is listed once for each of its groups.
 
     `links` holds, for each periodic side, the pairs of its points and those that they copy.
+    `advice` says how the program that writes this format comes to leave cells out.
     """
 
     points: np.ndarray
     blocks: list[Block]
     names: list[tuple[str, Group]]
     links: Sequence[np.ndarray] = ()
+    advice: str = ""
+
+    def lacking(self, cause: str) -> ValueError:
+        """Return the error for a file in which cells seem to be missing."""
+        return ValueError(f"{cause}. {self.advice or 'Mesh a volume, or an area in the xy plane'}")
 
 
 class Simplices(NamedTuple):
@@ -77,10 +83,8 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
     blocks = [_as_simplices(block, contents.points, is_plane) for block in blocks]
     dim = max((_SIMPLICES[block.kind] for block in blocks), default=0)
     if dim < 2:
-        raise ValueError(
-            "it has no triangles or tetrahedra. Mesh the surface or volume, and if the model has "
-            "physical groups, give it one too: Gmsh saves nothing else"
-        )
+        only = "only lines, as a 1D mesh or a frame of beams has" if dim else "nor other cells"
+        raise contents.lacking(f"it has no triangles or tetrahedra, {only}")
     cells = np.vstack([block.nodes for block in blocks if _SIMPLICES[block.kind] == dim])
     kept = np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])
     cells = cells[kept]
@@ -88,7 +92,7 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
     number = np.full(len(contents.points), -1, dtype=np.int64)
     number[used] = np.arange(len(used))
     cells = number[cells]
-    points = _coordinates(contents.points[used], dim)
+    points = _coordinates(contents, used, dim)
 
     flat = np.flatnonzero(simplex_volumes(points[cells]) == 0)
     if len(flat):
@@ -110,12 +114,12 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
     groups = {group: np.unique(np.vstack(rows), axis=0) for group, rows in parts.items()}
     tagged = [rows for group, rows in groups.items() if group.dim < dim]
     if tagged and len(np.unique(np.vstack([facets, *tagged]), axis=0)) > len(facets):
-        raise ValueError(
-            "a tagged curve or surface is not made of facets of the cells. Embed it in the "
-            "domain before meshing, and put all of the domain in physical groups"
+        raise contents.lacking(
+            "a tagged curve or surface is not made of facets of the cells, so it lies outside "
+            "them or was not embedded before meshing"
         )
     degree = 1 if convert else _degree(given, dim)
-    curved = _nodes(given, kept, contents.points, dim) if degree > 1 else np.zeros((0, 0, dim))
+    curved = _nodes(given, kept, contents, dim) if degree > 1 else np.zeros((0, 0, dim))
     return Simplices(points, cells, groups, used, degree, curved)
 
 
@@ -129,12 +133,12 @@ def _degree(blocks: list[Block], dim: int) -> int:
     return degrees.pop()
 
 
-def _nodes(blocks: list[Block], kept: np.ndarray, points: np.ndarray, dim: int) -> np.ndarray:
+def _nodes(blocks: list[Block], kept: np.ndarray, contents: Contents, dim: int) -> np.ndarray:
     """Return the coordinates of the nodes of the `kept` cells."""
     rows = np.vstack([block.nodes for block in blocks if dimension(block.kind) == dim])[kept]
     cell = CellType.triangle if dim == 2 else CellType.tetrahedron
     rows = rows[:, cell_perm_vtk(cell, rows.shape[1])]
-    return _coordinates(points[rows.ravel()], dim).reshape(*rows.shape, dim)
+    return _coordinates(contents, rows.ravel(), dim).reshape(*rows.shape, dim)
 
 
 def dimension(kind: str) -> int:
@@ -167,12 +171,14 @@ def _as_simplices(block: Block, points: np.ndarray, is_plane: bool) -> Block:
     return Block(list(_SIMPLICES)[parts.shape[2] - 1], parts.reshape(-1, parts.shape[2]), tags)
 
 
-def _coordinates(points: np.ndarray, dim: int) -> np.ndarray:
+def _coordinates(contents: Contents, nodes: np.ndarray, dim: int) -> np.ndarray:
+    points = contents.points[nodes]
+    if points.shape[1] < dim:
+        raise ValueError(f"its cells need {dim} coordinates, and its nodes have {points.shape[1]}")
     if not np.isfinite(points).all():
         raise ValueError("a coordinate is NaN or infinite")
     if points.shape[1] > dim and np.ptp(points[:, dim]) > PLANE * np.abs(points).max():
-        raise ValueError(
-            "its triangles do not lie in a plane z = constant. If they bound a volume, mesh it "
-            "in 3D and give it a physical group"
+        raise contents.lacking(
+            "its cells do not lie in a plane z = constant, so they are a shell or a surface in 3D"
         )
     return np.array(points[:, :dim], dtype=np.float64)

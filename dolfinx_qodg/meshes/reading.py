@@ -46,6 +46,7 @@ def read_mesh(
     *,
     facets: PathLike | None = None,
     attribute: str | Sequence[str] = (),
+    name: str | None = None,
     simplices: bool = False,
     periodic: bool = False,
 ) -> TaggedMesh:
@@ -61,6 +62,7 @@ def read_mesh(
         comm: The ranks.
         facets: A second XDMF file, with the tags of the facets.
         attribute: The XDMF or VTK cell data with the tags, or one for cells and one for facets.
+        name: The mesh to read, of a MED file that holds several.
         simplices: Whether to straighten curved cells, and split other shapes into simplices.
         periodic: Whether to join the sides that Gmsh's $Periodic names, as `qodg.periodic` does.
 
@@ -69,7 +71,7 @@ def read_mesh(
     """
     paths = [Path(path)] if facets is None else [Path(path), Path(facets)]
     chosen = [attribute] if isinstance(attribute, str) else list(attribute)
-    options = chosen, simplices, periodic
+    options = chosen, name, simplices, periodic
     whole = together(comm, lambda: _parse(paths, *options) if comm.rank == 0 else None)
     rest = comm.bcast(whole and whole.emptied())
     contents, names, links = whole or rest
@@ -109,20 +111,29 @@ def _marked_vertices(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     return marks
 
 
-def _parse(paths: list[Path], attributes: list[str], convert: bool, periodic: bool) -> _Parsed:
+def _parse(
+    paths: list[Path], attributes: list[str], name: str | None, convert: bool, periodic: bool
+) -> _Parsed:
     from .formats import read  # meshio is slow to import, and only one rank needs it.
 
     for path in paths:
         if not path.is_file():
             raise FileNotFoundError(f"There is no mesh file {path}.")
     try:
-        contents = read(paths, attributes, periodic)
+        contents = read(paths, attributes, periodic, name)
         mesh = simplices(contents, convert)
+        _check_tags(mesh)
         found = periods(contents, mesh) if periodic else None
     except ValueError as error:
         raise ValueError(f"Cannot read {' with '.join(map(str, paths))}: {error}.") from error
-    names = [(name, group) for name, group in contents.names if group in mesh.groups]
+    names = [(label, group) for label, group in contents.names if group in mesh.groups]
     return _Parsed(mesh, names, found)
+
+
+def _check_tags(mesh: Simplices) -> None:
+    for _, tag in mesh.groups:
+        if abs(tag) > np.iinfo(np.int32).max:
+            raise ValueError(f"its tag {tag} does not fit the 32 bits of DOLFINx's tags")
 
 
 def _smallest_group(groups: dict[Group, np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,30 +1,31 @@
-"""Reading VTK, Abaqus, MED and Medit files."""
+"""What holds for every format of mesh files, and reading VTK's."""
 
-import contextlib
-import math
 import re
-import struct
-import warnings
 
 import basix.ufl
-import meshio
 import numpy as np
 import pytest
 from dolfinx import fem, io, mesh
-from helpers import COMM, ROOT, grid
+from helpers import COMM, grid
+from mesh_files import (
+    FILES,
+    PLATE,
+    assert_groups,
+    assert_vtk_order,
+    perimeter,
+    saved,
+    square,
+    text_of,
+    warns,
+    written,
+)
 
 import dolfinx_qodg as qodg
 from dolfinx_qodg.meshes.formats import abaqus, med, medit, vtk_legacy, vtu
 
-FILES = ROOT / "tests/data/meshes/formats"
 # The measures of the groups of cells, and of those of facets.
 HALVES = {1: 1}, {1: 4, 3: 1}
 NAMED_HALVES = {"entrée": 1, "middle": 1, "wall": 4}
-PLATE = (
-    {"Head": 1, "Plate-1.Set-1": 2, "Whole plate, à nous": 3},
-    {"Floor": 3, "Set-1": 1, "Roof": 1, "End": 1, "Cut": 1, "Left": 1}
-    | {"Round head": 3, "Round tail": 5},
-)
 MEASURES = {
     **dict.fromkeys(["halves.vtk", "halves_binary.vtk", "halves_5.1_binary.vtk"], HALVES),
     **dict.fromkeys(["halves_polygons.vtk", "halves_appended.vtu", "halves_raw.vtu"], HALVES),
@@ -36,75 +37,6 @@ MEASURES = {
     **dict.fromkeys(["corner_2.inp", "corner_2.med"], ({"solid": 4}, {"floor": 3, "wall": 6})),
     **dict.fromkeys(["corner_2.mesh", "corner_3.vtk"], ({5: 4}, {7: 3, 8: 6})),
 }
-# In VTK's order, the corners of which each further node is the mean.
-VTK_NODES = {
-    "line3": "01",
-    "triangle6": "01 12 20",
-    "triangle10": "001 011 112 122 220 200 012",
-    "tetra10": "01 12 20 03 13 23",
-    "tetra20": "001 011 112 122 220 200 003 033 113 133 223 233 013 123 023 012",
-}
-
-
-def written(path, write):
-    if COMM.rank == 0:
-        write(path)
-    COMM.barrier()
-    return path
-
-
-def saved(path, data):
-    return written(path, lambda p: p.write_bytes(data.encode() if isinstance(data, str) else data))
-
-
-def text_of(name):
-    return (FILES / name).read_text(encoding="utf-8")
-
-
-@contextlib.contextmanager
-def warns(message):
-    """Only the rank that reads the file warns."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
-    assert any(re.search(message, str(w.message)) for w in caught) == (COMM.rank == 0)
-
-
-def measure(domain, dim, entities):
-    topology = domain.mesh.topology
-    topology.create_connectivity(dim, topology.dim)
-    owned = entities[entities < topology.index_map(dim).size_local]
-    x = domain.mesh.geometry.x[mesh.entities_to_geometry(domain.mesh, dim, owned)]
-    sides = x[:, 1 : dim + 1] - x[:, :1]
-    total = np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1))).sum()
-    return COMM.allreduce(total) / math.factorial(dim)
-
-
-def perimeter(domain):
-    topology = domain.mesh.topology
-    return measure(domain, topology.dim - 1, mesh.exterior_facet_indices(topology))
-
-
-def assert_groups(domain, cells, facets):
-    dim = domain.mesh.topology.dim
-    assert {k: measure(domain, dim, domain.cells(k)) for k in cells} == pytest.approx(cells)
-    assert {k: measure(domain, dim - 1, domain.facets(k)) for k in facets} == pytest.approx(facets)
-
-
-def assert_vtk_order(contents, kinds):
-    curved = [block for block in contents.blocks if block.kind[-1].isdigit()]
-    assert {block.kind for block in curved} == set(kinds.split())
-    for kind, nodes, _ in curved:
-        x = contents.points[nodes]
-        means = [x[:, list(map(int, node))].mean(axis=1) for node in VTK_NODES[kind].split()]
-        assert np.allclose(x[:, -len(means) :], np.stack(means, axis=1))
-
-
-def square(**data):
-    """The unit square in two triangles, and its left side."""
-    points = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
-    cells = [("triangle", np.array([[0, 1, 2], [0, 2, 3]])), ("line", np.array([[3, 0]]))]
-    return meshio.Mesh(points, cells, cell_data={k: [v[:2], v[2:]] for k, v in data.items()})
 
 
 def legacy(points, cells, code):
@@ -175,12 +107,44 @@ def test_a_file_of_another_format(suffix, folder, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_pointer_of_git_lfs(folder):
+    path = saved(folder / "a.med", "version https://git-lfs.github.com/spec/v1\nsize 9\n")
+    with pytest.raises(ValueError, match="git lfs pull"):
+        qodg.read_mesh(path)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("name", ["plate.inp", "halves.mesh", "halves.vtk"])
+@pytest.mark.parametrize("remark", [b"caf\xe9", b"\x81\x8d\x90"])
+def test_a_comment_in_a_code_page_changes_no_name(name, remark, folder, capfd):
+    first, rest = (FILES / name).read_bytes().split(b"\n", 1)
+    mark = {"plate.inp": b"\n** ", "halves.mesh": b" # ", "halves.vtk": b" "}[name]
+    path = saved(folder / name, first + mark + remark + b"\n" + rest)
+    assert_groups(qodg.read_mesh(path), *MEASURES[name])
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_xml_in_another_encoding(encoding, folder):
+    path = saved(folder / "a.vtu", text_of("halves_appended.vtu").encode(encoding))
+    assert_groups(qodg.read_mesh(path), *HALVES)
+    path = saved(folder / "a.xdmf", text_of("../data_first.xdmf").encode(encoding))
+    assert_groups(qodg.read_mesh(path), {1: 0.75, 2: 0.75}, {})
+
+
+def test_an_attribute_named_in_a_code_page(folder):
+    text = text_of("halves.vtk").replace("CellEntityIds", "région")
+    with warns("not UTF-8"):
+        domain = qodg.read_mesh(saved(folder / "a.vtk", text.encode("cp1252")), attribute="région")
+    assert_groups(domain, *HALVES)
+
+
 def test_options_and_files_that_do_not_fit():
     for name, options, message in [
         ("plate.inp", {"attribute": "a"}, "attribute= is for XDMF and VTK"),
         ("halves.vtk", {"facets": FILES / "halves.vtk"}, "facets= is for .xdmf"),
         ("halves.vtk", {"attribute": "a"}, "no whole-numbered.*CellEntityIds"),
-        ("two_meshes.med", {}, "several meshes.*'other'"),
+        ("plate.inp", {"name": "Plate"}, "name= is for MED"),
     ]:
         with pytest.raises(ValueError, match=message):
             qodg.read_mesh(FILES / name, **options)
@@ -292,156 +256,3 @@ def test_the_files_of_dolfinx(family, degree, kind, folder):
     if COMM.size > 1:
         with pytest.raises(ValueError, match=r"one piece.*u000000.pvtu"):
             qodg.read_mesh(folder / "u_p0_000000.vtu")
-
-
-def test_abaqus_names_get_tags_in_sorted_order():
-    cells, facets = map(sorted, PLATE)
-    expected = {name: (2, tag) for tag, name in enumerate(cells, start=1)}
-    expected |= {name: (1, tag) for tag, name in enumerate(facets, start=1)}
-    assert qodg.read_mesh(FILES / "plate.inp").physical_groups == expected
-
-
-def test_abaqus_in_another_case_and_code_page(folder):
-    path = saved(folder / "a.inp", text_of("plate.inp").lower().encode("cp1252"))
-    with warns("not UTF-8"):
-        domain = qodg.read_mesh(path)
-    assert_groups(domain, *({k.lower(): v for k, v in groups.items()} for groups in PLATE))
-
-
-@pytest.mark.serial
-def test_an_instance_is_translated_and_then_turned(folder):
-    place = "1., 0., 0.\n1., 1., 0., 1., 1., 2., 90.\n*End Instance"
-    path = saved(folder / "a.inp", text_of("plate.inp").replace("*End Instance", place))
-    assert np.allclose(abaqus.read(path).points[[0, 5]], [[2, 1, 0], [1, 4, 0]])
-
-
-def test_an_independent_instance_and_included_files(folder):
-    text = text_of("plate.inp")
-    start = text.index("*Node\n     10")
-    middle = text.index("*Element")
-    end = text.index("*End Part", start)
-    saved(folder / "the nodes.txt", text[start:middle].removeprefix("*Node"))
-    saved(folder / "Cells.inp", text[middle:end])
-    body = '*Node, input="the nodes.txt"\n*INCLUDE, INPUT=Cells.inp\n*End Instance'
-    path = saved(folder / "a.inp", text[:start] + text[end:].replace("*End Instance", body))
-    assert_groups(qodg.read_mesh(path), *PLATE)
-
-
-@pytest.mark.parametrize(
-    ("kind", "corners", "areas"),
-    [
-        ("C3D4", "000 200 030 004", [3, 4, 61**0.5, 6]),
-        ("DC3D6", "000 300 040 002 302 042", [6, 6, 6, 10, 8]),
-        ("C3D8R", "000 100 420 020 003 103 423 023", [5, 5, 3, 3 * 13**0.5, 12, 6]),
-    ],
-)
-def test_the_faces_of_abaqus_solids(kind, corners, areas, folder):
-    nodes = dict(enumerate(corners.split(), start=1))
-    text = "*NODE\n" + "".join(f"{i}, {', '.join(x)}\n" for i, x in nodes.items())
-    text += f"*ELEMENT, TYPE={kind}\n1, {', '.join(map(str, nodes))}\n"
-    faces = {f"S{i}": area for i, area in enumerate(areas, start=1)}
-    text += "".join(f"*SURFACE, NAME={face}\n1, {face}\n" for face in faces)
-    text += f"*NSET, NSET=all, GENERATE\n1, {len(nodes)}\n"
-    domain = qodg.read_mesh(saved(folder / "a.inp", text), simplices=True)
-    assert_groups(domain, {}, faces | {"all": sum(areas)})
-
-
-@pytest.mark.serial
-def test_abaqus_from_meshio(folder):
-    curved = abaqus.read(FILES / "halves_2.inp")
-    cells = [(kind, nodes) for kind, nodes, tags in curved.blocks if tags is None]
-    meshio.Mesh(curved.points, cells).write(folder / "curved.inp")
-    assert_vtk_order(abaqus.read(folder / "curved.inp"), "line3 triangle6")
-    source = square()
-    source.cell_sets = {"upper half": [[1], []], "left": [[], [0]]}
-    source.point_sets = {"floor": [0, 1]}
-    source.write(folder / "a.inp")
-    assert_groups(qodg.read_mesh(folder / "a.inp"), {"upper half": 0.5}, {"left": 1, "floor": 1})
-
-
-@pytest.mark.sampled
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("*End Assembly", "*Instance, name=B, part=Plate\n*End Instance\n*End Assembly", "'B'"),
-        ("part=Plate", "part=Disc", "part 'Disc'"),
-        ("*Material", "*System\n1., 0., 0.\n*Material", r"\*SYSTEM"),
-        ("*Material", "*Ngen\n10, 30, 10\n*Material", r"\*NGEN"),
-        ("*Material", "*Include, input=b.inp\n*Material", "'b.inp' that it includes is missing"),
-        ("*Material", "*Include, input=a.inp\n*Material", "includes itself"),
-        ("*Node\n     10", "*Node, system=C\n10", "SYSTEM=C"),
-        ("DC2D3", "COH2D4", "type COH2D4"),
-        ("DC2D3", "CPS6", "lists 3 nodes, and not 6"),
-        ("type=MASS, elset=Weight\n1, 10", "type=CPS3\n1, 1, 2, 3", "outside the instance"),
-        ("3.,           1.", "<length>, 1.", "<length>.*parameter"),
-        ("3.,           1.", "3,0, 1,0", "3,0, 1,0"),
-        ("     60,", "50,", "nodes have the same number"),
-        ("7, 20, 60", "5, 20, 60", "elements have the same number"),
-        ("7, 20, 60", "7, 20, 61", "node that is not"),
-        (" head,", " foot,", "ELSET 'foot'"),
-        ("5,  7,  2", "5", "GENERATE"),
-        ("7, S3", "7, S4", "face S4 of a triangle"),
-        ("7, S3", "8, S3", "lacks the element 8"),
-    ],
-)
-def test_abaqus_files_that_cannot_be_used(old, new, message, folder):
-    with pytest.raises(ValueError, match=message):
-        qodg.read_mesh(saved(folder / "a.inp", text_of("plate.inp").replace(old, new)))
-
-
-@pytest.mark.parametrize("card", ["*Tie, name=A\nEnd, Cut", "*Surface, name=A, combine=UNION\nEnd"])
-def test_what_abaqus_would_join_is_named(card, folder):
-    with warns("TIE is ignored|'A' is ignored"):
-        qodg.read_mesh(saved(folder / "a.inp", text_of("plate.inp") + card))
-
-
-MEDIT = """MeshVersionFormatted 1 # As a remesher writes it.
-Dimension 2 Identifier "Triangles 5"
-Vertices 6  0 0 0  2D0 0 0  0 1 0  1 0 0  1 .5 0  0 .5 0
-RequiredEdges 1 1
-{}
-End
-"""
-
-
-@pytest.mark.serial
-def test_medit_with_an_order_of_its_own(folder):
-    cells = "TrianglesP2 1  1 4 2 6 5 3 9\nTrianglesP2Ordering 6 "
-    cells += " ".join("200110020101011002")
-    sides = " EdgesP2 1  1 4 2 7\nEdgesP2Ordering 3  0 1 2"
-    path = saved(folder / "a.mesh", MEDIT.format(cells + sides))
-    assert_vtk_order(medit.read(path), "line3 triangle6")
-    assert_groups(qodg.read_mesh(path, simplices=True), {9: 1}, {7: 2})
-
-
-@pytest.mark.parametrize(
-    ("body", "message"),
-    [
-        ("Triangles 2  1 2 3 0", "2 rows of 4"),
-        ("TrianglesP2 1  1 2 3 4 5 6 0 BezierBasis 1", "Bézier"),
-        ("TrianglesP3 1  1 2 3 4 4 5 5 6 6 6 0", "TrianglesP3Ordering"),
-        ("Polyhedra 0", "Polyhedra"),
-    ],
-)
-def test_medit_files_that_cannot_be_used(body, message, folder):
-    with pytest.raises(ValueError, match=message):
-        qodg.read_mesh(saved(folder / "a.mesh", MEDIT.format(body)))
-
-
-@pytest.mark.parametrize(("version", "order"), [(1, ">"), (2, "<"), (3, ">")])
-def test_binary_medit_of_each_version(version, order, folder):
-    position = "q" if version == 3 else "i"
-    vertex = "ffi" if version == 1 else "ddi"
-    data = struct.pack(f"{order}ii", 1, version)
-    for code, layout, values in [
-        (3, "i", [2]),
-        (4, "i" + 3 * vertex, [3, 0, 0, 0, 2, 0, 0, 0, 1, 0]),
-        (999, "3i", [1, 2, 3]),
-        (6, "5i", [1, 1, 2, 3, 9]),
-        (54, "", []),
-    ]:
-        form = struct.Struct(f"{order}i{position}{layout}")
-        data += form.pack(code, len(data) + form.size, *values)
-    assert_groups(qodg.read_mesh(saved(folder / "a.meshb", data)), {9: 1}, {})
-    with pytest.raises(ValueError, match="truncated"):
-        qodg.read_mesh(saved(folder / "b.meshb", data[:-20]))

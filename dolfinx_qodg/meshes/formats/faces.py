@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..contents import Block, dimension
+from ..splitting import CORNERS
 
 # By their corners, in the order of Abaqus's S1, S2, ...
 _FACES = {
@@ -18,6 +20,17 @@ _FACES = {
 _KINDS = {2: "line", 3: "triangle", 4: "quad"}
 
 
+def cells_of(blocks: list[Block]) -> list[Block]:
+    """Return the elements of the highest dimension."""
+    dim = max((dimension(block.kind) for block in blocks if len(block.nodes)), default=0)
+    return [block for block in blocks if len(block.nodes) and dimension(block.kind) == dim]
+
+
+def corners(block: Block) -> np.ndarray:
+    """Return the nodes of each element without those that curve it."""
+    return block.nodes[:, : CORNERS[block.kind.rstrip("0123456789")]]
+
+
 def faces(block: Block) -> list[Block]:
     """Return the first face of each element, then the second, and so on, by their corners."""
     table = _FACES.get(block.kind.rstrip("0123456789"), [])
@@ -26,9 +39,7 @@ def faces(block: Block) -> list[Block]:
 
 def boundary(blocks: list[Block]) -> list[Block]:
     """Return the faces that belong to only one of the elements of the highest dimension."""
-    dim = max((dimension(block.kind) for block in blocks), default=0)
-    cells = [block for block in blocks if dimension(block.kind) == dim]
-    distinct = [block for block, _ in _counted(cells)]
+    distinct = [block for block, _ in _counted(cells_of(blocks))]
     return [
         block._replace(nodes=block.nodes[counts == 1])
         for block, counts in _counted([face for block in distinct for face in faces(block)])
@@ -40,9 +51,48 @@ def within(blocks: list[Block], nodes: np.ndarray) -> list[Block]:
     return [b._replace(nodes=b.nodes[np.isin(b.nodes, nodes).all(axis=1)]) for b in blocks]
 
 
+def incidence(blocks: list[Block], node_count: int) -> csr_array:
+    """Return a row for each element, with a 1 at each of its corners."""
+    tables = [corners(block) for block in blocks]
+    columns = np.concatenate([np.zeros(0, dtype=int), *(table.ravel() for table in tables)])
+    ends = np.cumsum(np.concatenate([[0], *(np.full(len(t), t.shape[1]) for t in tables)]))
+    marks = np.ones(len(columns), dtype=bool)
+    matrix = csr_array((marks, columns, ends), shape=(len(ends) - 1, node_count))
+    matrix.sum_duplicates()  # A collapsed element repeats a corner.
+    return matrix.astype(np.int8)
+
+
+def renumbered(blocks: list[Block], numbers: np.ndarray) -> list[Block]:
+    """Return the elements with a new number for each node."""
+    return [block._replace(nodes=numbers[block.nodes]) for block in blocks]
+
+
+def selected(blocks: list[Block], marks: np.ndarray) -> list[Block]:
+    """Return the marked elements, of which the blocks hold one after the other."""
+    shares = np.split(marks, np.cumsum([len(block.nodes) for block in blocks]))
+    return [
+        Block(kind, nodes[share], None if tags is None else tags[share])
+        for (kind, nodes, tags), share in zip(blocks, shares, strict=False)
+    ]
+
+
 def _counted(blocks: list[Block]) -> Iterator[tuple[Block, np.ndarray]]:
     """Yield the distinct elements of each kind, and how often each is listed."""
     for kind in sorted({block.kind for block in blocks}):
         nodes = np.vstack([block.nodes for block in blocks if block.kind == kind])
-        _, first, counts = np.unique(np.sort(nodes), axis=0, return_index=True, return_counts=True)
+        _, first, counts = np.unique(row_keys(nodes), return_index=True, return_counts=True)
         yield Block(kind, nodes[first], None), counts
+
+
+def row_keys(nodes: np.ndarray) -> np.ndarray:
+    """Return a number for each row, which is the same for rows of the same nodes.
+
+    NumPy sorts these many times faster than rows.
+    """
+    keys = np.zeros(len(nodes), dtype=np.int64)
+    base = int(nodes.max(initial=0)) + 1
+    for column in np.sort(nodes).T:
+        if (int(keys.max(initial=0)) + 1) * base > np.iinfo(np.int64).max:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys

@@ -1,86 +1,52 @@
-"""Gmsh's formats 2.2 and 4.1, text and binary, through meshio's readers of single sections.
+"""Gmsh's formats 2.2 and 4.1, text and binary.
 
-meshio's reader of whole files keeps only the first group of an entity, and fails on partly
+meshio's reader keeps only the first group of an entity, trusts every count, and fails on partly
 tagged models, parametric nodes and some node numberings.
 Gmsh's own library needs OpenGL, and runs scripts.
 """
 
-import contextlib
-import functools
 import re
-import struct
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
 
 import numpy as np
 from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
 from dolfinx.mesh import CellType
 from meshio._common import num_nodes_per_cell
 from meshio.gmsh import gmsh_to_meshio_type
-from meshio.gmsh._gmsh22 import _read_cells_ascii, _read_cells_binary
-from meshio.gmsh._gmsh41 import _read_entities
 
 from ..contents import Block, Contents, Group
 from .node_numbers import indexer
-from .text import unmarked
+from .streams import BinaryNumbers, Numbers, TextNumbers, check_count
+from .text import Text, decoded, integers, reals, whole
 
-_HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", re.MULTILINE)
-_NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
+_HEADER = re.compile(rb"\$MeshFormat\s+(\d[\d.]*)\s+([01])\s+(\d+)")
 _SECTION = re.compile(
-    rb"\n\$(PhysicalNames|Entities|Nodes|ParametricNodes|Elements|Periodic)\s*?\n"
+    rb"\n[ \t]*\$(PhysicalNames|Entities|Nodes|ParametricNodes|Elements|Periodic)[ \t\r]*\n"
 )
+_NAME = re.compile(r'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
+_AFFINE = re.compile(r"Affine.*")
+_ADVICE = "If the model has physical groups, put all of the domain in one: Gmsh saves nothing else"
 
-# It starts with the number of its links, which is 0 if all its digits or bytes are.
-_PERIODIC = re.compile(rb"\n\$Periodic\s*?\n(?![0\0]*\s*\$EndPeriodic)")
-
-type _Files = Callable[[str], Iterator[IO[bytes]]]
 type _Nodes = tuple[np.ndarray, np.ndarray]  # Their numbers and their coordinates.
 
 
 def read(path: Path, with_links: bool = False) -> Contents:
     """Read a Gmsh file, or raise a ValueError that says what is wrong with it."""
-    data = unmarked(path.read_bytes()).lstrip()
-    if b"\n" not in data:
-        data = data.replace(b"\r", b"\n")
-    header = _HEADER.search(data)
-    if header is None:
-        raise ValueError("it has no $MeshFormat header, so it is empty, truncated or no Gmsh mesh")
-    version = header[1].decode()
-    is_text = header[2] == b"0"
-    size = int(header[3])
-    if version != "4.1" and not version.startswith("2"):
-        raise ValueError(f"it has Gmsh's format {version}. Save it as 4.1 or 2.2")
-    if b"\n$PartitionedEntities" in data:
-        raise ValueError("it is partitioned. Save it without partitions")
-    if is_text:
-        data = re.sub(rb"[ \t\r]*\n\s*", b"\n", data)
-    bodies = _sections(data)
+    file = _File(path.read_bytes())
+    is_new = file.version == "4.1"
     try:
-        with contextlib.ExitStack() as stack:
-
-            def files(name: str) -> Iterator[IO[bytes]]:
-                """Yield each section of a name as the kind of real file that NumPy reads."""
-                for body in bodies.get(name, []):
-                    file = stack.enter_context(tempfile.TemporaryFile())
-                    file.write(body + f"$End{name}\n".encode())
-                    file.seek(0)
-                    yield file
-                    if file.read().strip() not in (b"", f"$End{name}".encode()):
-                        raise ValueError(f"${name} holds more than it announces")
-
-            nodes, blocks = (_read_41 if version == "4.1" else _read_22)(files, is_text, size)
-            numbers, points = map(np.concatenate, zip(*nodes, strict=True))
-            links: list[np.ndarray] = []
-            for file in files("Periodic") if with_links else ():
-                links += _links_41(file, is_text, size) if version == "4.1" else _links_22(file)
-    except Exception as error:
+        nodes = list(_nodes_41(file) if is_new else _nodes_22(file))
+        numbers, points = map(np.concatenate, zip(*nodes, strict=True))
+        blocks = list(_elements_41(file) if is_new else _elements_22(file))
+        links = list(_links_41(file) if is_new else _links_22(file)) if with_links else []
+    except (ValueError, IndexError) as error:
         raise ValueError(f"its nodes or elements are damaged or truncated ({error})") from error
 
     indices = indexer(numbers, points)
-    if not with_links and _PERIODIC.search(data):
+    # The section starts with the number of its links, which is 0 if all its digits or bytes are.
+    if not with_links and any(body.strip(b"0\0 \t\r\n") for body in file.bodies("Periodic")):
         warnings.warn(
             f"The $Periodic section of {path} is ignored: the sides that it matches stay "
             "boundaries. To join them, pass periodic=True.",
@@ -89,9 +55,75 @@ def read(path: Path, with_links: bool = False) -> Contents:
     return Contents(
         points=points,
         blocks=[block._replace(nodes=indices(_in_vtk_order(block))) for block in blocks],
-        names=_names(b"".join(bodies.get("PhysicalNames", []))),
+        names=file.names(),
         links=[indices(link) for link in links],
+        advice=_ADVICE,
     )
+
+
+class _File:
+    """A file's sections. A name may come several times.
+
+    Attributes:
+        version: That of the format.
+        is_text: Whether it is not binary.
+        size: The type of counts and of the numbers of nodes in version 4.1.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        header = _HEADER.search(data)
+        self.is_text = header is None or header[2] == b"0"
+        self._encoding = None
+        if self.is_text:
+            string, self._encoding = decoded(data)
+            data = string.encode()
+            header = _HEADER.search(data)
+        if header is None:
+            raise ValueError(
+                "it has no $MeshFormat header, so it is empty, truncated or no Gmsh mesh"
+            )
+        self.version = decoded(header[1]).string
+        if self.version != "4.1" and not self.version.startswith("2"):
+            raise ValueError(f"it has Gmsh's format {self.version}. Save it as 4.1 or 2.2")
+        if b"\n$PartitionedEntities" in data:
+            raise ValueError("it is partitioned. Save it without partitions")
+        self.size = "i4" if header[3] == b"4" else "i8"
+        self._bodies = _sections(data)
+
+    def bodies(self, name: str) -> list[bytes]:
+        """Return the sections of a name."""
+        return self._bodies.get(name, [])
+
+    def numbers(self, name: str, parse: Callable[[str], np.ndarray] = reals) -> Iterator[Numbers]:
+        """Yield the numbers of each section of a name, which must all be taken."""
+        for body in self.bodies(name):
+            numbers = (
+                TextNumbers(parse(decoded(body).string)) if self.is_text else BinaryNumbers(body)
+            )
+            yield numbers
+            if not numbers.is_spent():
+                raise ValueError(f"${name} holds more than it announces")
+
+    def names(self) -> list[tuple[str, Group]]:
+        """Return the names of the physical groups."""
+        text = decoded(b"".join(self.bodies("PhysicalNames")))
+        text = Text(text.string, self._encoding or text.encoding)
+        found = _NAME.findall(text.string)
+        return [(text.name(name), Group(int(dim), int(tag))) for dim, tag, name in found]
+
+
+def _sections(data: bytes) -> dict[str, list[bytes]]:
+    bodies: dict[str, list[bytes]] = {}
+    end = 0
+    name = ""
+    while end >= 0 and (start := _SECTION.search(data, end)):
+        name = decoded(start[1]).string
+        end = data.find(b"$End" + start[1], start.end())
+        bodies.setdefault(name, []).append(data[start.end() : end])
+    if end >= 0 and "Elements" in bodies and bodies.keys() & {"Nodes", "ParametricNodes"}:
+        return bodies
+    name = name if end < 0 else "Elements" if "Nodes" in bodies else "Nodes"
+    raise ValueError(f"it is truncated, as $End{name} is missing. Save or copy it again")
 
 
 def _in_vtk_order(block: Block) -> np.ndarray:
@@ -102,121 +134,138 @@ def _in_vtk_order(block: Block) -> np.ndarray:
     return np.asarray(block.nodes[:, cell_perm_gmsh(*shape)][:, np.argsort(cell_perm_vtk(*shape))])
 
 
-def _sections(data: bytes) -> dict[str, list[bytes]]:
-    """Return the bodies of the sections by name. A name may come several times."""
-    bodies: dict[str, list[bytes]] = {}
-    end = 0
-    name = ""
-    while end >= 0 and (start := _SECTION.search(data, end)):
-        name = start[1].decode()
-        end = data.find(b"$End" + start[1], start.end())
-        bodies.setdefault(name, []).append(data[start.end() : end])
-    if end >= 0 and "Elements" in bodies and bodies.keys() & {"Nodes", "ParametricNodes"}:
-        return bodies
-    name = name if end < 0 else "Elements" if "Nodes" in bodies else "Nodes"
-    raise ValueError(f"it is truncated, as $End{name} is missing. Save or copy it again")
+def _kind(code: int) -> str:
+    if code not in gmsh_to_meshio_type:
+        raise ValueError(f"an element has the unknown type {code}")
+    return str(gmsh_to_meshio_type[code])
 
 
-def _read_41(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], list[Block]]:
-    groups: tuple[dict[int, list[int]], ...] = ({}, {}, {}, {})
-    for file in files("Entities"):
-        for known, new in zip(groups, _read_entities(file, is_text, size)[0], strict=True):
-            known.update(new)
-    nodes = []
-    blocks = []
-    for file in files("Nodes"):
-        take = _taker(file, is_text)
-        for _ in range(take(f"i{size}", 4)[0]):
-            (dim, _, is_parametric) = take("i4", 3)
-            (count,) = take(f"i{size}", 1)
-            numbers = take(f"i{size}", count)
+def _count(numbers: Numbers, dtype: str) -> int:
+    return int(numbers.take(dtype, 1)[0])
+
+
+def _groups_41(file: _File) -> dict[tuple[int, int], list[int]]:
+    """Return the physical tags of each entity, by its dimension and its own tag."""
+    groups = {}
+    for numbers in file.numbers("Entities"):
+        for dim, count in enumerate(numbers.take(file.size, 4).tolist()):
+            for _ in range(count):
+                entity = _count(numbers, "i4")
+                numbers.take("f8", 6 if dim else 3)  # Its bounding box.
+                groups[dim, entity] = numbers.take("i4", _count(numbers, file.size)).tolist()
+                if dim:
+                    numbers.take("i4", _count(numbers, file.size))  # Its boundary.
+    return groups
+
+
+def _nodes_41(file: _File) -> Iterator[_Nodes]:
+    for numbers in file.numbers("Nodes"):
+        for _ in range(numbers.take(file.size, 4)[0]):
+            dim, _, is_parametric = numbers.take("i4", 3).tolist()
+            count = _count(numbers, file.size)
+            own = numbers.take(file.size, count)
             width = 3 + (dim if is_parametric else 0)
-            nodes.append((numbers, take("f8", count * width).reshape(count, width)[:, :3]))
-    for file in files("Elements"):
-        take = _taker(file, is_text)
-        for _ in range(take(f"i{size}", 4)[0]):
-            (dim, entity, code) = take("i4", 3)
-            (count,) = take(f"i{size}", 1)
-            kind = gmsh_to_meshio_type[code]
+            yield own, numbers.take("f8", count * width).reshape(count, width)[:, :3]
+
+
+def _elements_41(file: _File) -> Iterator[Block]:
+    groups = _groups_41(file)
+    for numbers in file.numbers("Elements", integers):
+        for _ in range(numbers.take(file.size, 4)[0]):
+            dim, entity, code = numbers.take("i4", 3).tolist()
+            count = _count(numbers, file.size)
+            kind = _kind(code)
             width = 1 + num_nodes_per_cell[kind]
-            rows = take(f"i{size}", count * width).reshape(count, width)[:, 1:]
+            rows = numbers.take(file.size, count * width).reshape(count, width)[:, 1:]
             # A negative tag says that the group holds the entity in reverse.
-            tags = [np.full(count, abs(tag)) for tag in groups[dim].get(entity, [])]
-            blocks += [Block(kind, rows, tag) for tag in tags] or [Block(kind, rows, None)]
-    return nodes, blocks
+            tags = [np.full(count, abs(tag)) for tag in groups.get((dim, entity), [])]
+            yield from [Block(kind, rows, tag) for tag in tags] or [Block(kind, rows, None)]
 
 
-def _taker(file: IO[bytes], is_text: bool) -> Callable[..., Any]:
-    return functools.partial(np.fromfile, file, sep=" " if is_text else "")
-
-
-def _read_22(files: _Files, is_text: bool, size: int) -> tuple[list[_Nodes], list[Block]]:
-    nodes = []
-    blocks = []
-    table: np.ndarray
-    for file in files("Nodes"):
-        count = int(file.readline())
-        if is_text:
-            table = np.fromfile(file, count=4 * count, sep=" ").reshape(count, 4)
-            nodes.append((table[:, 0].astype(np.int64), table[:, 1:]))
-        else:
-            table = np.fromfile(file, [("number", "i4"), ("x", "f8", 3)], count)
-            nodes.append((table["number"], table["x"]))
-    for file in files("ParametricNodes"):
-        table = np.array([_parametric_node(file, is_text) for _ in range(int(file.readline()))])
-        nodes.append((table[:, 0].astype(np.int64), table[:, 1:]))
-    for file in files("Elements"):
-        runs: list[tuple[str, np.ndarray]] = []
-        all_tags: dict[str, list[np.ndarray]] = {}
-        read_cells = _read_cells_ascii if is_text else _read_cells_binary
-        read_cells(file, runs, all_tags, int(file.readline()))
-        for kind, listed in all_tags.items():
-            rows = np.vstack([run for name, run in runs if name == kind]) + 1
-            tags = np.array([abs(row[0]) if len(row) else 0 for row in listed])
-            blocks += [
-                Block(kind, rows[tags > 0], tags[tags > 0]),
-                Block(kind, rows[tags == 0], None),
-            ]
-    return nodes, blocks
-
-
-def _links_41(file: IO[bytes], is_text: bool, size: int) -> Iterator[np.ndarray]:
+def _links_41(file: _File) -> Iterator[np.ndarray]:
     """Yield the pairs of node numbers of each periodic link."""
-    take = _taker(file, is_text)
-    for _ in range(take(f"i{size}", 1)[0]):
-        take("i4", 3)
-        take("f8", take(f"i{size}", 1)[0])  # The affine map, which the nodes tell as well.
-        (count,) = take(f"i{size}", 1)
-        yield take(f"i{size}", 2 * count).reshape(count, 2)
+    for numbers in file.numbers("Periodic"):
+        for _ in range(_count(numbers, file.size)):
+            numbers.take("i4", 3)
+            numbers.take("f8", _count(numbers, file.size))  # The affine map: the nodes tell it too.
+            yield numbers.take(file.size, 2 * _count(numbers, file.size)).reshape(-1, 2)
 
 
-def _links_22(file: IO[bytes]) -> Iterator[np.ndarray]:
-    """Do the same for the older format, in which this section is always text."""
-    for _ in range(int(file.readline())):
-        file.readline()
-        line = file.readline()
-        count = int(file.readline() if line.startswith(b"Affine") else line)
-        yield np.array([file.readline().split() for _ in range(count)], np.int64).reshape(count, 2)
+def _counted_22(file: _File, name: str) -> Iterator[tuple[int, bytes]]:
+    """Yield the count of each section, which is text in a binary file too, and its data."""
+    for body in file.bodies(name):
+        count, _, data = body.lstrip().partition(b"\n")
+        check_count(int(count), len(data))
+        yield int(count), data
 
 
-def _parametric_node(file: IO[bytes], is_text: bool) -> list[float]:
-    """Read a node's number and coordinates, and skip its place on a curve or a surface."""
-    if is_text:
-        return [float(word) for word in file.readline().split()[:4]]
-    *node, dim, _ = struct.unpack("=i3d2i", file.read(36))
-    file.read(8 * (dim % 3))
-    return node
+def _nodes_22(file: _File) -> Iterator[_Nodes]:
+    for count, data in _counted_22(file, "Nodes"):
+        table: np.ndarray
+        if file.is_text:
+            table = reals(decoded(data).string).reshape(-1, 4)
+            own, points = whole(table[:, 0]), table[:, 1:]
+        else:
+            row = np.dtype([("number", "i4"), ("x", "f8", 3)])
+            table = np.frombuffer(data, row, len(data) // row.itemsize)
+            own, points = table["number"], table["x"]
+        if len(own) != count:
+            raise ValueError(f"$Nodes announces {count} nodes, and holds {len(own)}")
+        yield own, points
+    for count, data in _counted_22(file, "ParametricNodes"):
+        numbers = TextNumbers(reals(decoded(data).string)) if file.is_text else BinaryNumbers(data)
+        for _ in range(count):
+            yield numbers.take("i4", 1), numbers.take("f8", 3)[None]
+            dim, _ = numbers.take("i4", 2).tolist()
+            numbers.take("f8", dim % 3)  # Its place on a curve or a surface.
 
 
-def _names(body: bytes) -> list[tuple[str, Group]]:
-    names = []
-    for dim, tag, raw in _NAME.findall(body):
-        try:
-            name = raw.decode()
-        except UnicodeDecodeError:
-            name = raw.decode("cp1252", errors="replace")
-            warnings.warn(
-                f"A group's name is not UTF-8; read as Windows-1252 it is {name!r}.", stacklevel=2
-            )
-        names.append((name, Group(int(dim), int(tag))))
-    return names
+def _elements_22(file: _File) -> Iterator[Block]:
+    for count, data in _counted_22(file, "Elements"):
+        if file.is_text:
+            values = integers(decoded(data).string)
+        else:
+            values = np.frombuffer(data, "i4", len(data) // 4)
+        layouts = _layouts_22(memoryview(values), count, file.is_text)
+        for (code, tag_count), starts in layouts.items():
+            kind = _kind(code)
+            first = np.array(starts, dtype=np.int64)
+            rows = values[first[:, None] + tag_count + np.arange(num_nodes_per_cell[kind])]
+            tags = np.abs(values[first]) if tag_count else np.zeros(len(rows), dtype=int)
+            yield Block(kind, rows[tags > 0], tags[tags > 0])
+            yield Block(kind, rows[tags == 0], None)
+
+
+def _layouts_22(values: memoryview, count: int, is_text: bool) -> dict[tuple[int, int], list[int]]:
+    """Return where the tags of each element start, by its type and its number of tags.
+
+    In text these two follow the element's number. In binary they head a run of elements.
+    """
+    layouts: dict[tuple[int, int], list[int]] = {}
+    at = 0
+    while count > 0:
+        check_count(3, len(values) - at)
+        code, run = (values[at + 1], 1) if is_text else (values[at], values[at + 1])
+        tag_count = values[at + 2]
+        check_count(tag_count, len(values))
+        width = (not is_text) + tag_count + num_nodes_per_cell[_kind(code)]
+        at += 3
+        check_count(run * width, len(values) - at)
+        starts = range(at + (not is_text), at + run * width, width)
+        layouts.setdefault((code, tag_count), []).extend(starts)
+        at += run * width
+        count -= run
+    if count or at < len(values):
+        raise ValueError("$Elements holds more than it announces")
+    return layouts
+
+
+def _links_22(file: _File) -> Iterator[np.ndarray]:
+    """Yield the pairs of each link. In this version the section is always text."""
+    for body in file.bodies("Periodic"):
+        numbers = TextNumbers(integers(_AFFINE.sub("", decoded(body).string)))
+        for _ in range(_count(numbers, "i8")):
+            numbers.take("i8", 3)
+            yield numbers.take("i8", 2 * _count(numbers, "i8")).reshape(-1, 2)
+        if not numbers.is_spent():
+            raise ValueError("$Periodic holds more than it announces")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-_DATASET = "arrays = [file[names[0]]]"
+_DATASET = "arrays = [read(file[names[0]])]"
 _GROUPS = """
 found = {}
 def visit(_, item):
@@ -16,16 +16,29 @@ def visit(_, item):
         if isinstance(value, numpy.integer):
             found[f"{name}@{key}"] = value
     if isinstance(item, h5py.Dataset):
-        found[name] = item[()]
+        found[name] = read(item)
 for name in names:
     if name in file:
         file[name].visititems(visit)
 arrays = [numpy.array(list(found), dtype=str), *found.values()]
 """
+# HDF5 makes up the values that an array's shape announces and the file lacks. So an array may be
+# larger than the file only if it is packed, with every chunk there, or if other files hold it.
 _SCRIPT = """
-import os, sys, h5py, numpy
+import math, os, sys, h5py, numpy
 copy, path, *names = sys.argv[1:]
 file = h5py.File(path)
+def is_stored(item):
+    if item.chunks:
+        chunks = math.prod(-(-n // chunk) for n, chunk in zip(item.shape, item.chunks))
+        if item.id.get_num_chunks() >= chunks:
+            return True
+    size = math.prod(item.shape) * item.dtype.itemsize
+    return size <= os.path.getsize(item.file.filename) or item.is_virtual or item.external
+def read(item):
+    if not is_stored(item):
+        sys.exit(f"{{item.name}} announces the shape {{item.shape}}, which the file does not hold")
+    return item[()]
 {}
 numpy.savez(copy, *arrays)
 """
@@ -48,6 +61,6 @@ def _run(body: str, path: Path, *names: str) -> list[np.ndarray]:
         command = [sys.executable, "-P", "-c", _SCRIPT.format(body), str(copy), str(path), *names]
         result = subprocess.run(command, capture_output=True, text=True, errors="replace")
         if result.returncode:
-            raise ValueError(result.stderr.strip().rpartition("\n")[2])
+            raise ValueError(result.stderr.strip().rpartition("\n")[2] or "HDF5 has crashed")
         with np.load(copy) as arrays:
             return [arrays[f"arr_{i}"] for i in range(len(arrays))]

@@ -4,7 +4,9 @@ meshio's reader imports h5py, garbles names that are not ASCII, and fails on a f
 groups.
 """
 
+import os
 import re
+import string
 import warnings
 from pathlib import Path
 
@@ -13,7 +15,8 @@ import numpy as np
 from ..contents import Block, Contents
 from . import hdf5
 from .sets import grouped
-from .text import decoded, readable
+from .strays import without_strays
+from .text import decoded
 
 # MED's solids are mirror images of VTK's, with the nodes on their edges in the same order.
 _KINDS = {
@@ -31,16 +34,17 @@ _REVERSED = re.compile(r"G_\dD_-\d+")
 type _Arrays = dict[str, np.ndarray]
 
 
-def read(path: Path) -> Contents:
-    """Read a MED file, or raise a ValueError that says what is wrong with it."""
+def read(path: Path, name: str | None = None) -> Contents:
+    """Read a mesh of a MED file, or raise a ValueError that says what is wrong with it."""
     try:
         arrays = hdf5.groups(path, "ENS_MAA", "FAS")
     except ValueError as error:
         raise ValueError(f"it is not HDF5, or is damaged or truncated ({error})") from error
-    mesh, step = _only_mesh(arrays)
+    mesh = _chosen_mesh(arrays, name)
+    step = _first_step(arrays, mesh)
     try:
         return _contents(arrays, mesh, step)
-    except (KeyError, IndexError) as error:
+    except (LookupError, TypeError) as error:
         raise ValueError(f"its data are missing or damaged ({error})") from error
 
 
@@ -49,14 +53,24 @@ def _matches(arrays: _Arrays, start: str, pattern: str) -> list[re.Match[str]]:
     return [match for key in sorted(arrays) if (match := compiled.fullmatch(key))]
 
 
-def _only_mesh(arrays: _Arrays) -> tuple[str, str]:
-    """Return the mesh's name, and the path of its first step."""
-    meshes = [match[1] for match in _matches(arrays, "ENS_MAA/", "([^/]*)@DIM")]
-    if len(meshes) > 1:
-        raise ValueError(f"it holds several meshes, {meshes}. Save exactly one")
-    if not meshes:
+def _chosen_mesh(arrays: _Arrays, name: str | None) -> str:
+    """Return HDF5's name of the mesh that the user has named, or else of the only one."""
+    keys = [match[1] for match in _matches(arrays, "ENS_MAA/", "([^/]*)@DIM")]
+    if not keys:
         raise ValueError("it holds no MED mesh")
-    root = f"ENS_MAA/{meshes[0]}"
+    if name is None and len(keys) == 1:
+        return keys[0]
+    meshes = {_name(os.fsencode(key)): key for key in keys}
+    if name is None:
+        raise ValueError(f"it holds several meshes, {list(meshes)}. Pass one of them as name=")
+    if name not in meshes:
+        raise ValueError(f"it holds no mesh {name!r}. Pass one of {list(meshes)} as name=")
+    return meshes[name]
+
+
+def _first_step(arrays: _Arrays, mesh: str) -> str:
+    """Return the path of a mesh's first step."""
+    root = f"ENS_MAA/{mesh}"
     if arrays.get(f"{root}@TYP", 0):
         raise ValueError("it holds a structured grid. Save it as an unstructured mesh")
     if arrays.get(f"{root}@REP", 0):
@@ -64,11 +78,13 @@ def _only_mesh(arrays: _Arrays) -> tuple[str, str]:
     steps = _matches(arrays, root, "(.*)/NOE/COO")
     if not steps:
         raise ValueError("its mesh has no nodes")
-    return meshes[0], root + steps[0][1]
+    return root + steps[0][1]
 
 
 def _contents(arrays: _Arrays, mesh: str, step: str) -> Contents:
-    points = _table(arrays, f"{step}/NOE/COO")
+    root = f"ENS_MAA/{mesh}"
+    dim = int(arrays.get(f"{root}@ESP", arrays[f"{root}@DIM"]))  # Of the space, if it differs.
+    points = _table(arrays, f"{step}/NOE/COO", dim)
     elements = []
     for match in _matches(arrays, step, r"/(?:MAI|FAC|ARE)/([^/]*)/(NOD|DES)"):
         code = match[1]
@@ -77,13 +93,17 @@ def _contents(arrays: _Arrays, mesh: str, step: str) -> Contents:
             raise ValueError(f"it has {shape} cells. Mesh with triangles or tetrahedra")
         if match[2] == "DES":
             raise ValueError("its cells list faces (descending connectivity). Save them by nodes")
-        nodes = _table(arrays, match[0]).astype(np.int64)[:, _ORDERS.get(code, slice(None))] - 1
-        families = arrays.get(match[0].removesuffix("NOD") + "FAM", np.zeros(len(nodes), int))
-        elements.append(Block(_KINDS[code], nodes, families))
+        kind = _KINDS[code]
+        nodes = (
+            _table(arrays, match[0], int(code.lstrip(string.ascii_uppercase))).astype(np.int64) - 1
+        )
+        families = _families(arrays, match[0].removesuffix("/NOD"), len(nodes))
+        elements.append(Block(kind, nodes[:, _ORDERS.get(code, slice(None))], families))
+    elements = without_strays(elements, len(points))
 
     element_sets = {}
     node_sets = {}
-    node_families = arrays.get(f"{step}/NOE/FAM", np.zeros(0))
+    node_families = _families(arrays, f"{step}/NOE", len(points))
     for name, numbers in _groups(arrays, mesh).items():
         element_sets[name] = [
             Block(kind, nodes[np.isin(np.asarray(tags), numbers)], None)
@@ -98,9 +118,19 @@ def _contents(arrays: _Arrays, mesh: str, step: str) -> Contents:
     return grouped(points, untagged, element_sets, node_sets)
 
 
-def _table(arrays: _Arrays, key: str) -> np.ndarray:
+def _table(arrays: _Arrays, key: str, width: int) -> np.ndarray:
     """Return a row for each entity. MED stores a column after the other."""
-    return arrays[key].reshape(-1, int(arrays[f"{key}@NBR"])).T
+    count = int(arrays[f"{key}@NBR"])
+    if arrays[key].size != count * width:
+        raise ValueError(f"it is damaged, as {key} does not hold {count} rows of {width} numbers")
+    return arrays[key].reshape(width, count).T
+
+
+def _families(arrays: _Arrays, entities: str, count: int) -> np.ndarray:
+    families = arrays.get(f"{entities}/FAM", np.zeros(count, dtype=int))
+    if families.shape != (count,):
+        raise ValueError(f"it is damaged, as {entities}/FAM does not hold {count} numbers")
+    return families
 
 
 def _groups(arrays: _Arrays, mesh: str) -> dict[str, list[int]]:
@@ -110,7 +140,7 @@ def _groups(arrays: _Arrays, mesh: str) -> dict[str, list[int]]:
         for match in _matches(arrays, root, "(/.*)/GRO/NOM"):
             data = arrays[match[0]].tobytes()
             for start in range(0, len(data), _NAME_LENGTH):
-                name = decoded(data[start : start + _NAME_LENGTH].partition(b"\0")[0]).strip()
+                name = _name(data[start : start + _NAME_LENGTH])
                 families.setdefault(name, []).append(int(arrays[f"{root}{match[1]}@NUM"]))
     if strays := sorted(filter(_REVERSED.fullmatch, families)):
         warnings.warn(
@@ -118,4 +148,9 @@ def _groups(arrays: _Arrays, mesh: str) -> dict[str, list[int]]:
             "without a minus sign, or save the mesh as .msh.",
             stacklevel=2,
         )
-    return {readable(name): numbers for name, numbers in families.items() if name}
+    return {name: numbers for name, numbers in families.items() if name}
+
+
+def _name(field: bytes) -> str:
+    text = decoded(field.partition(b"\0")[0].strip())
+    return text.name(text.string)

@@ -1,42 +1,74 @@
 """Text as editors and other systems save it, and the numbers and names in it."""
 
-import codecs
 import re
 import warnings
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from bs4 import UnicodeDammit
 
-_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
-
-
-def unmarked(data: bytes) -> bytes:
-    """Drop a byte-order mark, and turn UTF-16 into UTF-8. Binary data stay as they are."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
+# They are tried in this order, after that of a byte-order mark. The last fits any bytes, so the
+# library never comes to guess.
+_ENCODINGS = ["utf-8", "windows-1252", "iso-8859-1"]
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d)|(?=[-+]\d))")
 
 
-def decoded(data: bytes) -> str:
-    """Return a text with plain line ends. Bytes that are not UTF-8 are kept for `readable`."""
-    text = unmarked(data).decode(errors="surrogateescape")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+class Text(NamedTuple):
+    """A text with plain line ends, and the encoding in which it was saved."""
+
+    string: str
+    encoding: str
+
+    def name(self, part: str) -> str:
+        """Return a part that names something, whatever the encoding of the comments around it."""
+        if part.isascii() or self.encoding.startswith("utf"):
+            return part
+        name, encoding = decoded(part.encode(self.encoding))
+        if not encoding.startswith("utf"):
+            warnings.warn(
+                f"A name is not UTF-8; read as Windows-1252 it is {name!r}.", stacklevel=2
+            )
+        return name
 
 
-def readable(name: str) -> str:
-    """Return a name from a decoded text, which may be in Windows' code page."""
-    raw = name.encode(errors="surrogateescape")
+def decoded(data: bytes) -> Text:
+    """Return the text of a file, or of a part of a binary one."""
+    if not data:  # The library would log that it has failed.
+        return Text("", "utf-8")
+    found = UnicodeDammit(data, user_encodings=_ENCODINGS)
+    string = str(found.unicode_markup).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return Text(string, str(found.original_encoding))
+
+
+def reals(text: str) -> np.ndarray:
+    """Return the numbers between white space, spelt in C's way or in Fortran's."""
     try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        name = raw.decode("cp1252", errors="replace")
-    warnings.warn(f"A name is not UTF-8; read as Windows-1252 it is {name!r}.", stacklevel=2)
-    return name
-
-
-def reals(words: Sequence[str]) -> np.ndarray:
-    """Return the numbers that words spell, in C's way or in Fortran's."""
-    try:
-        return np.array(words, dtype=np.float64)
+        return _numbers(text, np.float64)
     except ValueError:
-        return np.array([_FORTRAN_EXPONENT.sub("e", word) for word in words], dtype=np.float64)
+        return np.array(_FORTRAN_EXPONENT.sub("e", text).split(), dtype=np.float64)
+
+
+def integers(text: str) -> np.ndarray:
+    """Return the whole numbers between white space."""
+    try:
+        return _numbers(text, np.int64)
+    except ValueError:
+        return whole(reals(text))
+
+
+def whole(values: np.ndarray) -> np.ndarray:
+    """Return numbers as integers, or raise if they are none."""
+    with np.errstate(invalid="ignore"):
+        rounded = values.astype(np.int64)
+    if np.any(wrong := rounded != values):
+        raise ValueError(f"{values[wrong][0]} stands in place of an integer")
+    return rounded
+
+
+def _numbers(text: str, dtype: type) -> np.ndarray:
+    """Parse without making a string of each word. An older NumPy only warns of a wrong word."""
+    with warnings.catch_warnings(action="error", category=DeprecationWarning):
+        try:
+            return np.fromstring(text.strip(), dtype, sep=" ")
+        except DeprecationWarning as warning:
+            raise ValueError(warning) from warning

@@ -1,6 +1,5 @@
 """VTK's legacy files, text and binary, with an unstructured grid or polygons."""
 
-import io
 import re
 from pathlib import Path
 from urllib.parse import unquote
@@ -8,15 +7,13 @@ from urllib.parse import unquote
 import numpy as np
 
 from ..contents import Contents
-from .text import decoded, reals, unmarked
+from .streams import check_count
+from .text import decoded
 from .vtk import POLY_LINE, POLY_VERTEX, POLYGON, STRIP, Piece, contents
+from .vtk_streams import BinaryStream, Stream, TextStream
 
-_HEADER = re.compile(rb"[\r\n]\s*(ASCII|BINARY)\s+DATASET\s+(\w+)", re.IGNORECASE)
-_TYPES = {
-    **{"char": "i1", "signed_char": "i1", "short": "i2", "int": "i4", "long": "i8"},
-    **{"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"},
-    **{"float": "f4", "double": "f8", "vtkidtype": "i4"},
-}
+_BINARY = re.compile(rb"[\r\n][ \t]*BINARY\s+DATASET\s+\w+", re.IGNORECASE)
+_HEADER = re.compile(r"\s*# vtk.*?\n[ \t]*(?:ASCII|BINARY)\s+DATASET\s+(\w+)", re.I | re.S)
 # The lists of POLYDATA, in the order of its cell data.
 _LISTS = {
     "VERTICES": POLY_VERTEX,
@@ -32,87 +29,24 @@ _WIDTHS = {
 
 def read(path: Path, chosen: list[str]) -> Contents:
     """Read a .vtk file, or raise a ValueError that says what is wrong with it."""
-    data = unmarked(path.read_bytes()).lstrip()
-    header = _HEADER.search(data)
-    if header is None or not data.lower().startswith(b"# vtk"):
+    data = path.read_bytes()
+    binary = _BINARY.search(data)
+    text = decoded(data[: binary.end()] if binary else data)
+    header = _HEADER.match(text.string)
+    if header is None:
         raise ValueError("it has no VTK header, so it is empty, truncated or no legacy VTK file")
-    kind = header[2].decode().upper()
+    kind = header[1].upper()
     if kind not in ("UNSTRUCTURED_GRID", "POLYDATA"):
         raise ValueError(f"it holds {kind}, or is truncated. Save it as an UNSTRUCTURED_GRID")
+    stream = BinaryStream(data, binary.end()) if binary else TextStream(text, header.end())
     try:
-        piece = _piece(_Stream(data[header.end() :], header[1].upper() == b"ASCII"))
-    except Exception as error:
+        piece = _piece(stream)
+    except (ValueError, LookupError, TypeError) as error:
         raise ValueError(f"its data are missing, damaged or truncated ({error})") from error
     return contents([piece], chosen)
 
 
-class _Stream:
-    """Lines of keywords, with arrays between them."""
-
-    def __init__(self, data: bytes, is_text: bool) -> None:
-        self.is_text = is_text
-        self._width = 1  # Of the last array.
-        self._file = io.BytesIO(decoded(data).encode(errors="replace") if is_text else data)
-
-    def words(self) -> list[str]:
-        """Return the next line that says something, or nothing at the end."""
-        for line in self._file:
-            if line.strip().upper() == b"METADATA":
-                self._skip_metadata()
-            elif line.strip():
-                return line.decode(errors="replace").split()
-        return []
-
-    def optional(self, keyword: str) -> list[str]:
-        """Return the next line if it begins with a keyword, and otherwise leave it."""
-        start = self._file.tell()
-        ahead = self._file.readline()
-        while self.is_text and ahead.isspace():
-            ahead = self._file.readline()
-        if ahead.lstrip().upper().startswith(keyword.encode()):
-            return ahead.decode().split()
-        self._file.seek(start)
-        return []
-
-    def array(self, count: int, name: str, width: int = 1) -> np.ndarray:
-        """Return the values of so many rows of a type. Strings are skipped, and given as NaN."""
-        self._width = width
-        count *= width
-        name = name.lower()
-        if name in ("string", "utf8_string"):
-            for _ in range(count):
-                self._skip_string()
-            return np.full(count, np.nan)
-        if name == "bit" and not self.is_text:
-            return np.unpackbits(np.frombuffer(self._file.read(-(-count // 8)), "u1"))[:count]
-        dtype = np.dtype("u1" if name == "bit" else _TYPES.get(name, name.removeprefix("vtktype")))
-        if not self.is_text:
-            data = self._file.read(count * dtype.itemsize)
-            return np.frombuffer(data, dtype.newbyteorder(">"), count).astype(dtype)
-        words: list[str] = []
-        while len(words) < count and (line := self._file.readline()):
-            words += line.decode().split()
-        if len(words) != count:
-            raise ValueError(f"an array has {len(words)} values, and not {count}")
-        return reals(words) if dtype.kind == "f" else reals(words).astype(np.int64)
-
-    def _skip_metadata(self) -> None:
-        """Pass the lines up to an empty one. The name of a component may be empty too."""
-        while line := self._file.readline().strip():
-            for _ in range(self._width if line.upper() == b"COMPONENT_NAMES" else 0):
-                self._file.readline()
-
-    def _skip_string(self) -> None:
-        """Pass a line, or else a length whose first two bits give its own, and so many bytes."""
-        if self.is_text:
-            self._file.readline()
-        else:
-            (first,) = self._file.read(1)
-            rest = self._file.read((8 >> (first >> 6)) - 1)
-            self._file.read(int.from_bytes(bytes([first % 64]) + rest))
-
-
-def _piece(stream: _Stream) -> Piece:
+def _piece(stream: Stream) -> Piece:
     arrays: dict[str, np.ndarray] = {}
     lists = {}
     data: dict[str, np.ndarray] = {}
@@ -145,22 +79,24 @@ def _piece(stream: _Stream) -> Piece:
     return Piece(arrays["POINTS"], nodes, sizes, types, data)
 
 
-def _cells(stream: _Stream, count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+def _cells(stream: Stream, count: int, length: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes and the sizes. Before version 5, each size stands before its nodes."""
     if words := stream.optional("OFFSETS"):
         offsets = stream.array(count, words[1]).astype(np.int64)
         return stream.array(length, stream.words()[1]), np.diff(offsets)
     values = stream.array(length, "int")
+    check_count(count, length)
     listed = values.tolist()
     starts = []
     at = 0
     for _ in range(count):
+        check_count(listed[at], length - at - 1)
         starts.append(at)
         at += 1 + listed[at]
     return np.delete(values, starts), values[starts]
 
 
-def _scalars(stream: _Stream, words: list[str], count: int) -> dict[str, np.ndarray]:
+def _scalars(stream: Stream, words: list[str], count: int) -> dict[str, np.ndarray]:
     """Read a section of data on `count` points or cells, and return its arrays of scalars."""
     keyword = words[0].upper()
     colours = "float" if stream.is_text else "unsigned_char"

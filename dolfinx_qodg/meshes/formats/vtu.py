@@ -8,19 +8,21 @@ import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ..contents import Contents
-from .text import reals, unmarked
+from .streams import BinaryNumbers
+from .text import decoded, reals
 from .vtk import Piece, contents
 
-_APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
-_DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
-    "vtkZLibDataCompressor": zlib.decompress,
-    "vtkLZMADataCompressor": lzma.decompress,
+_RAW = re.compile(rb"""(<AppendedData[^>]*["']raw["'][^>]*>)\s*_""")
+_DECOMPRESSORS: dict[str, Callable[[], Any]] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
 
 
@@ -57,16 +59,18 @@ class _File:
     """A file's XML, and the data appended to it, which need not be text."""
 
     def __init__(self, path: Path) -> None:
-        data = unmarked(path.read_bytes()).lstrip()
+        data = path.read_bytes()
         self._folder = path.parent
-        self._appended = b""
-        if (start := _APPENDED.search(data)) and (end := data.rfind(b"</AppendedData>")) > 0:
-            self._appended = data[start.end() : end]
+        self._raw = None
+        if (start := _RAW.search(data)) and (end := data.rfind(b"</AppendedData>")) > 0:
+            self._raw = data[start.end() : end]
             data = data[: start.end(1)] + data[end:]
+        self._text = decoded(data)
         try:
-            self.root = ElementTree.fromstring(data.decode(errors="replace"))
+            self.root = ElementTree.fromstring(self._text.string.lstrip())
         except ElementTree.ParseError as error:
             raise ValueError(f"it is not XML, or is damaged or truncated ({error})") from error
+        self._base64 = self.root.findtext("AppendedData", "").lstrip().removeprefix("_")
         self._compressor = self.root.get("compressor")
 
     def sources(self) -> list[Path]:
@@ -78,7 +82,7 @@ class _File:
         kind = self.root.get("type", self.root.tag)
         if kind != "UnstructuredGrid":
             raise ValueError(f"it holds {kind}, and not VTK's UnstructuredGrid")
-        if self._compressor and self._compressor not in _DECOMPRESS:
+        if self._compressor and self._compressor not in _DECOMPRESSORS:
             raise ValueError(f"it is packed by {self._compressor}. Save it with ZLib or LZMA")
         pieces = [piece for piece in self.root.iter("Piece") if piece.get("NumberOfCells") != "0"]
         try:
@@ -90,27 +94,32 @@ class _File:
         count = int(piece.attrib["NumberOfCells"])
         (coordinates,) = piece.findall("Points/DataArray")
         width = int(coordinates.get("NumberOfComponents", 3))
-        points = self._array(coordinates).reshape(int(piece.attrib["NumberOfPoints"]), width)
+        points = self._array(coordinates, int(piece.attrib["NumberOfPoints"]) * width)
         cells = {item.get("Name"): item for item in piece.findall("Cells/DataArray")}
         data = {
-            item.get("Name", ""): self._array(item).reshape(count)
+            self._text.name(item.get("Name", "")): self._array(item, count)
             for item in piece.findall("CellData/DataArray")
             if item.get("NumberOfComponents", "").strip() in ("", "1")
             and item.get("type") not in ("String", "Bit")
         }
-        sizes = np.diff(self._array(cells["offsets"]).astype(np.int64), prepend=0)
-        types = self._array(cells["types"]).reshape(count)
-        return Piece(points, self._array(cells["connectivity"]), sizes, types, data)
+        sizes = np.diff(self._array(cells["offsets"], count).astype(np.int64), prepend=0)
+        nodes = self._array(cells["connectivity"], int(sizes.sum()))
+        types = self._array(cells["types"], count)
+        return Piece(points.reshape(-1, width), nodes, sizes, types, data)
 
-    def _array(self, item: Element) -> np.ndarray:
+    def _array(self, item: Element, count: int) -> np.ndarray:
+        """Return an array, which must have so many values."""
         dtype = self._type(item.attrib["type"])
         text = "".join([item.text or "", *(child.tail or "" for child in item)])
         form = item.get("format", "ascii").lower()
         if form == "ascii":
-            values = reals(text.split())
-            return values if dtype.kind == "f" else values.astype(np.int64)
-        data = self._slice(item) if form == "appended" else _from_base64(text.encode())
-        return np.frombuffer(self._unpacked(data), dtype)
+            values = reals(text) if dtype.kind == "f" else reals(text).astype(np.int64)
+        else:
+            data = self._slice(item) if form == "appended" else _from_base64(text)
+            values = np.frombuffer(self._unpacked(data, count * dtype.itemsize), dtype)
+        if len(values) != count:
+            raise ValueError(f"an array has {len(values)} values, and not {count}")
+        return values
 
     def _type(self, name: str) -> np.dtype:
         is_big = self.root.get("byte_order") == "BigEndian"
@@ -120,22 +129,32 @@ class _File:
         """Return an array's share of the appended data, which ends where the next begins."""
         starts = sorted(int(other.attrib["offset"]) for other in self.root.findall(".//*[@offset]"))
         start = int(item.attrib["offset"])
-        data = self._appended[start : [*starts, None][bisect.bisect(starts, start)]]
-        is_raw = self.root.find("AppendedData[@encoding='raw']") is not None
-        return data if is_raw else _from_base64(data)
+        share = slice(start, [*starts, None][bisect.bisect(starts, start)])
+        return _from_base64(self._base64[share]) if self._raw is None else self._raw[share]
 
-    def _unpacked(self, data: bytes) -> bytes:
-        """Take off the header: a length, or else a number of blocks, two sizes and all lengths."""
+    def _unpacked(self, data: bytes, size: int) -> bytes:
+        """Take off the header, and unpack no more than the `size` that the array should have.
+
+        The header is a length, or else a number of blocks, two sizes and all lengths.
+        """
         header = self._type(self.root.get("header_type", "UInt32"))
-        first = int(np.frombuffer(data, header, 1)[0])
+        numbers = BinaryNumbers(data, ">" if header.byteorder == ">" else "<")
+        first = int(numbers.take(header, 1)[0])
         if not self._compressor:
-            return data[header.itemsize : header.itemsize + first]
-        lengths = np.frombuffer(data, header, 3 + first)[3:].tolist()
-        ends = np.cumsum([(3 + first) * header.itemsize, *lengths])
-        decompress = _DECOMPRESS[self._compressor]
-        return b"".join(decompress(data[ends[i] : ends[i + 1]]) for i in range(first))
+            return numbers.take("u1", first).tobytes()
+        full, last, *lengths = numbers.take(header, 2 + first).tolist()
+        if size != (announced := (first - 1) * full + (last or full) if first else 0):
+            raise ValueError(f"an array announces {announced} bytes, and not {size}")
+        blocks = []
+        for length in lengths:
+            decompressor = _DECOMPRESSORS[self._compressor]()
+            blocks.append(decompressor.decompress(numbers.take("u1", length), size + 1))
+            size -= len(blocks[-1])
+            if size < 0 or not decompressor.eof:
+                raise ValueError("a packed block is not of the size that it announces")
+        return b"".join(blocks)
 
 
-def _from_base64(text: bytes) -> bytes:
+def _from_base64(text: str) -> bytes:
     """Decode a header and its data, which may each have their own padding."""
-    return b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", b"".join(text.split()))))
+    return b"".join(map(base64.b64decode, re.findall(r"[^=]+=*", "".join(text.split()))))

@@ -5,6 +5,7 @@ misreads a point among other elements.
 """
 
 import itertools
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,8 +21,10 @@ from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 from ..contents import Block, Contents, Group, dimension
 from . import hdf5
 from .attributes import can_be_tags, check_chosen, guess
+from .text import decoded, reals
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
+_NAME = re.compile(r'<map key="([^"]*)" dim="(\d)">(\d+)<')  # So meshio keeps Gmsh's names.
 _SAME_POINT = 1e-7  # Against the largest coordinate. One grid may be in single precision.
 
 
@@ -40,10 +43,11 @@ class _Grid(NamedTuple):
 def read(paths: list[Path], chosen: list[str]) -> Contents:
     """Read XDMF files of one mesh, or raise a ValueError that says what is wrong with them."""
     grids = []
-    text = ""
+    names = []
     for path in paths:
+        text = decoded(path.read_bytes())
         try:
-            root = ElementTree.fromstring(path.read_bytes().lstrip())
+            root = ElementTree.fromstring(text.string.lstrip())
         except ElementTree.ParseError as error:
             raise ValueError(f"its XML is damaged or truncated ({error})") from error
         try:
@@ -53,15 +57,13 @@ def read(paths: list[Path], chosen: list[str]) -> Contents:
                 f"its data are missing, damaged or truncated ({error}). An .h5 file that came "
                 "with it must stay beside it"
             ) from error
-        text += "".join("".join(note.itertext()) for note in root.iter("Information"))
+        notes = "".join("".join(note.itertext()) for note in root.iter("Information"))
+        names += [(text.name(n), Group(int(d), int(tag))) for n, d, tag in _NAME.findall(notes)]
     grids.sort(key=lambda grid: -grid.dim)
     points = next((grid.points for grid in grids if grid.points is not None), None)
     if points is None:
         raise ValueError("it holds no mesh")
     check_chosen(chosen, {name for grid in grids for name in grid.attributes})
-    # meshio keeps the names of Gmsh's groups as <map key="name" dim="d">tag</map>.
-    maps = re.findall(r'<map key="([^"]*)" dim="(\d)">(\d+)<', text)
-    names = [(name, Group(int(d), int(tag))) for name, d, tag in maps]
     return Contents(points, list(_blocks(grids, points, chosen)), names)
 
 
@@ -178,5 +180,8 @@ def _array(item: Element, folder: Path) -> np.ndarray:
         raise ValueError("an array is neither in HDF5 nor in the XML")
     shape = [int(size) for size in item.attrib["Dimensions"].split()]
     kind = item.get("DataType") or item.get("NumberType") or ("Float" if "." in text else "Int")
-    values = np.array(text.split(), dtype=np.float64).reshape(shape)
+    values = reals(text)
+    if len(values) != math.prod(shape):
+        raise ValueError(f"an array has {len(values)} values, and not {math.prod(shape)}")
+    values = values.reshape(shape)
     return values if kind == "Float" or np.any(values % 1) else values.astype(np.int64)
