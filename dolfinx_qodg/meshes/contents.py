@@ -44,9 +44,9 @@ class Contents(NamedTuple):
     links: Sequence[np.ndarray] = ()
     advice: str = ""
 
-    def lacking(self, cause: str) -> ValueError:
+    def lacking(self, message: str) -> ValueError:
         """Return the error for a file in which cells seem to be missing."""
-        return ValueError(f"{cause}. {self.advice or 'Mesh a volume, or an area in the xy plane'}")
+        return ValueError(f"{message}. {self.advice}" if self.advice else message)
 
 
 class Simplices(NamedTuple):
@@ -84,7 +84,9 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
     dim = max((_SIMPLICES[block.kind] for block in blocks), default=0)
     if dim < 2:
         only = "only lines, as a 1D mesh or a frame of beams has" if dim else "nor other cells"
-        raise contents.lacking(f"it has no triangles or tetrahedra, {only}")
+        raise contents.lacking(
+            f"it has no triangles or tetrahedra, {only}. Mesh an area or a volume"
+        )
     cells = np.vstack([block.nodes for block in blocks if _SIMPLICES[block.kind] == dim])
     kept = np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])
     cells = cells[kept]
@@ -115,8 +117,8 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
     tagged = [rows for group, rows in groups.items() if group.dim < dim]
     if tagged and len(np.unique(np.vstack([facets, *tagged]), axis=0)) > len(facets):
         raise contents.lacking(
-            "a tagged curve or surface is not made of facets of the cells, so it lies outside "
-            "them or was not embedded before meshing"
+            "a tagged curve or surface is not made of facets of the cells, so it lies beside or "
+            "across them. Embed it in the domain before meshing"
         )
     degree = 1 if convert else _degree(given, dim)
     curved = _nodes(given, kept, contents, dim) if degree > 1 else np.zeros((0, 0, dim))
@@ -179,6 +181,7 @@ def _coordinates(contents: Contents, nodes: np.ndarray, dim: int) -> np.ndarray:
         raise ValueError("a coordinate is NaN or infinite")
     if points.shape[1] > dim and np.ptp(points[:, dim]) > PLANE * np.abs(points).max():
         raise contents.lacking(
-            "its cells do not lie in a plane z = constant, so they are a shell or a surface in 3D"
+            "its cells do not lie in a plane z = constant, so they are a shell or a surface in "
+            "3D. If they bound a volume, mesh that"
         )
     return np.array(points[:, :dim], dtype=np.float64)

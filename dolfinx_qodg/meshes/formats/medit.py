@@ -71,7 +71,7 @@ def read(path: Path) -> Contents:
     points = named["Vertices"]
     elements = [(name, rows) for name, rows in tables if _ELEMENTS.fullmatch(name) and len(rows)]
     blocks = [_block(name, rows, named) for name, rows in elements]
-    if "End" not in named:
+    if not is_binary and "End" not in named:
         _check_no_list_is_lost(blocks, points)
     return Contents(points, without_strays(blocks, len(points)), [])
 
@@ -221,4 +221,4 @@ def _binary(data: bytes) -> _Tables:
         if (name == "Vertices" or _is_needed(name)) and following > numbers.at:
             raise ValueError(f"{name} holds more than it announces")
         numbers.at = following
-    return [*tables, ("End", np.zeros(0))]
+    return tables

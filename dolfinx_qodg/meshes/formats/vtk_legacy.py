@@ -13,7 +13,7 @@ from .vtk import POLY_LINE, POLY_VERTEX, POLYGON, STRIP, Piece, contents
 from .vtk_streams import BinaryStream, Stream, TextStream
 
 _BINARY = re.compile(rb"[\r\n][ \t]*BINARY\s+DATASET\s+\w+", re.IGNORECASE)
-_HEADER = re.compile(r"\s*# vtk.*?\n[ \t]*(?:ASCII|BINARY)\s+DATASET\s+(\w+)", re.I | re.S)
+_HEADER = re.compile(r"\s*#\s*vtk.*?\n[ \t]*(?:ASCII|BINARY)\s+DATASET\s+(\w+)", re.I | re.S)
 # The lists of POLYDATA, in the order of its cell data.
 _LISTS = {
     "VERTICES": POLY_VERTEX,

@@ -21,7 +21,7 @@ class Link(NamedTuple):
     Attributes:
         keyword: That of its card.
         nodes: Their indices.
-        weights: Those of an equation, by node.
+        weights: The factor of each node, if it is a linear equation.
         equal: The degrees of freedom in which it makes two nodes equal, if that is what it says.
     """
 
@@ -68,7 +68,7 @@ def links(model: Model, scopes: list[Scope]) -> Iterator[Link]:
 
 
 def _ties(model: Model, card: Card, scope: Scope) -> Iterator[Tie]:
-    for option in sorted(card.options.keys() & {"CYCLIC SYMMETRY", "MULTISTAGE"}):
+    if option := next((o for o in ("CYCLIC SYMMETRY", "MULTISTAGE") if o in card.options), None):
         raise ValueError(
             f"its *TIE with {option} ties the sides of a sector, which cannot be joined. Mesh the "
             "whole ring, or remove the keyword to make them boundaries"

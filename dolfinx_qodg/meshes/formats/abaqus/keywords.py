@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import re
 from collections.abc import Collection
 
 
@@ -47,6 +48,7 @@ _OTHERS = _names(
     "INITIAL CONDITIONS, NORMAL, PARAMETER, TIME POINTS"
 )
 _MESH = [*PARAMETERS, *GENERATORS]
+_WITHOUT_COMMA = re.compile(r"(\w+)\W+\w+\s*=")
 _MISSPELT = 0.8  # The likeness of two words, by difflib, of which one has a wrong letter in five.
 
 
@@ -72,11 +74,19 @@ def keyword(word: str) -> str:
     found = meanings(word, [*_MESH, *_OTHERS])
     if len(found) > 1 and not set(found).isdisjoint(_MESH):
         raise ValueError(f"its keyword *{word} may be *{' or *'.join(found)}. Spell it out")
-    is_one_word = len(word.split()) == 1
-    if not found and is_one_word:
-        for name in difflib.get_close_matches(word.upper(), _MESH, 1, _MISSPELT):
-            raise ValueError(f"its keyword *{word} is unknown. Is it *{name}, misspelt?")
+    if not found:
+        _check_unknown(word)
     return found[0] if len(found) == 1 else ""
+
+
+def _check_unknown(word: str) -> None:
+    """Raise if a keyword seems to be one of the mesh, whose data would be lost with it."""
+    if (glued := _WITHOUT_COMMA.match(word)) and meanings(glued[1], _MESH):
+        raise ValueError(f"its line *{word[:80]} lacks the comma after the keyword")
+    if len(word.split()) == 1 and (
+        near := difflib.get_close_matches(word.upper(), _MESH, 1, _MISSPELT)
+    ):
+        raise ValueError(f"its keyword *{word} is unknown. Is it *{near[0]}, misspelt?")
 
 
 def parameter(word: str, keyword: str) -> str:
