@@ -6,6 +6,7 @@ from .backend import requirements  # noqa: F401  (It must run ahead of the other
 from . import forms
 from .accuracy.errors import Errors, errors
 from .accuracy.estimator import Estimate, estimate
+from .backend.mpi import threads
 from .checkpoints.checkpoint import load, save
 from .evolution.clock import Clock
 from .laws.constitutive import CarreauLaw, InverseLaw, InversePowerLaw, Law, PowerLaw
@@ -13,6 +14,7 @@ from .meshes.creation import flatten
 from .meshes.curving import curve
 from .meshes.joining import periodic
 from .meshes.reading import read_mesh
+from .meshes.selection import locate_entities, locate_entities_boundary
 from .meshes.tagged import TaggedMesh, refine
 from .operators.loads import PointLoad
 from .operators.smoother import Smoother
@@ -31,6 +33,9 @@ __all__ = [
     "CarreauLaw", "Clock", "ConvergenceError", "Dirichlet", "Errors", "Estimate", "InverseLaw",
     "InversePowerLaw", "Law", "MixedProblem", "PointLoad", "PowerLaw", "PrimalProblem", "Slip",
     "Smoother", "StokesProblem", "TaggedMesh", "TimeSeries", "curve", "errors", "estimate",
-    "evaluate", "flatten", "forms", "load", "periodic", "plot", "read_mesh", "refine", "save",
-    "solve_adaptive", "solve_nested", "write_vtk",
+    "evaluate", "flatten", "forms", "load", "locate_entities", "locate_entities_boundary",
+    "periodic", "plot", "read_mesh", "refine", "save", "solve_adaptive", "solve_nested",
+    "write_vtk",
 ]  # fmt: skip
+
+threads.limit_threads()

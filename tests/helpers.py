@@ -9,7 +9,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la, mesh
+from dolfinx import fem, graph, la, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 
 import dolfinx_qodg as qodg
@@ -41,7 +41,7 @@ def make_mesh(points, cells, comm=COMM, ghost_mode=mesh.GhostMode.shared_facet):
     element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
     if comm.rank:
         points, cells = points[:0], cells[:0]
-    partitioner = mesh.create_cell_partitioner(ghost_mode, 2)
+    partitioner = mesh.create_cell_partitioner(graph.partitioner_scotch(), ghost_mode, 2)
     return mesh.create_mesh(comm, cells, element, points, partitioner)
 
 

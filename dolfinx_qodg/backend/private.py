@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph, la
@@ -56,9 +58,9 @@ def mesh_as_given(like: Mesh, cells: np.ndarray, cell_map: IndexMap, geometry: G
     return cpp.mesh.Mesh_float64(like.comm, topology, geometry._cpp_object)
 
 
-def mesh_with_geometry(like: Mesh, geometry: Geometry) -> object:
+def mesh_with_geometry(like: Mesh, geometry: Geometry, comm: MPI.Comm) -> object:
     """Return the C++ part of a mesh that shares another's topology."""
-    return cpp.mesh.Mesh_float64(like.comm, like.topology._cpp_object, geometry._cpp_object)
+    return cpp.mesh.Mesh_float64(comm, like.topology._cpp_object, geometry._cpp_object)
 
 
 def joined_form(

@@ -9,8 +9,9 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import CellType
 
 from .geometry import PLANE, simplex_volumes
-from .splitting import CORNERS, split
+from .splitting import CORNERS, Splitter
 
+VERTEX_NUMBERS = "mesh_vertex"  # The point data by which `write_vtk` tells a slit from a facet.
 _SIMPLICES = {"vertex": 0, "line": 1, "triangle": 2, "tetra": 3}
 _DEGREES = {"triangle": 1, "triangle6": 2, "triangle10": 3, "tetra": 1, "tetra10": 2, "tetra20": 3}
 _OTHER_SHAPES = {"quad": "quadrilateral", "hexahedron": "hexahedral", "wedge": "prism"}
@@ -78,9 +79,10 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(contents.points) for b in blocks):
         raise ValueError("an element refers to a node that is not in the file")
     _check_kinds({block.kind for block in blocks}, convert)
-    is_plane = all(dimension(block.kind) < 3 for block in blocks)
     given = blocks
-    blocks = [_as_simplices(block, contents.points, is_plane) for block in blocks]
+    splitter = Splitter(contents.points, [(_shape(block.kind), block.nodes) for block in blocks])
+    blocks = [_as_simplices(block, splitter) for block in blocks]
+    contents = contents._replace(points=splitter.points())
     dim = max((_SIMPLICES[block.kind] for block in blocks), default=0)
     if dim < 2:
         only = "only lines, as a 1D mesh or a frame of beams has" if dim else "nor other cells"
@@ -167,10 +169,10 @@ def _check_kinds(kinds: set[str], convert: bool) -> None:
             )
 
 
-def _as_simplices(block: Block, points: np.ndarray, is_plane: bool) -> Block:
-    parts = split(_shape(block.kind), block.nodes, points, is_plane)
-    tags = None if block.tags is None else block.tags.repeat(parts.shape[1])
-    return Block(list(_SIMPLICES)[parts.shape[2] - 1], parts.reshape(-1, parts.shape[2]), tags)
+def _as_simplices(block: Block, splitter: Splitter) -> Block:
+    parts, elements = splitter.split(_shape(block.kind), block.nodes)
+    tags = None if block.tags is None else block.tags[elements]
+    return Block(list(_SIMPLICES)[parts.shape[1] - 1], parts, tags)
 
 
 def _coordinates(contents: Contents, nodes: np.ndarray, dim: int) -> np.ndarray:

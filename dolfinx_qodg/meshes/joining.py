@@ -11,10 +11,11 @@ from scipy.sparse.csgraph import connected_components
 
 from ..backend.compilation.terminals import current_numbers
 from ..backend.mpi.failures import require, together
-from ..backend.mpi.ranks import local_size, num_cells, summed
+from ..backend.mpi.ranks import num_cells
 from ..backend.reference import SIMPLEX, lagrange
 from .creation import distributed, global_vertices
 from .geometry import (
+    boundary_sides,
     cell_corners,
     cell_entities,
     check_joined_by_us,
@@ -116,10 +117,7 @@ def _as_shifts(mesh: Mesh, shifts: ArrayLike) -> np.ndarray:
 def _rim(mesh: Mesh, among: np.ndarray | None) -> Rim:
     """Return the boundary facets of all ranks."""
     dim = mesh.topology.dim
-    facets = cell_entities(mesh, dim - 1)[: num_cells(mesh)]
-    index_map = mesh.topology.index_map(dim - 1)
-    counts = summed(index_map, np.bincount(facets.ravel(), minlength=local_size(index_map)))
-    cells, sides = np.nonzero(counts[facets] == 1)
+    cells, sides = boundary_sides(mesh)
     closures = np.array(element_of(mesh).entity_closure_dofs[dim - 1])[sides]
     if among is not None:
         is_named = among[cell_entities(mesh, 0)[cells[:, None], closures[:, :dim]]].all(axis=1)

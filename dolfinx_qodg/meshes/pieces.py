@@ -17,15 +17,24 @@ _connected: weakref.WeakSet[Mesh] = weakref.WeakSet()
 
 def pieces(mesh: Mesh) -> tuple[int, np.ndarray]:
     """Return the number of pieces, and the piece of each owned cell. Collective."""
-    owned = num_cells(mesh)
     parent = getattr(mesh, "parent", None)
     is_known = mesh in _connected or (parent is not None and parent in _connected)
     if not mesh.comm.allreduce(not is_known):
         _connected.add(mesh)
-        return 1, np.zeros(owned, dtype=int)
-    cells = cell_entities(mesh, 0)
-    vertices = mesh.topology.index_map(0)
-    size = local_size(vertices)
+        return 1, np.zeros(num_cells(mesh), dtype=int)
+    return _linked_by(mesh, 0)
+
+
+def solid_pieces(mesh: Mesh) -> tuple[int, np.ndarray]:
+    """Return the same for the pieces that facets hold together."""
+    return _linked_by(mesh, mesh.topology.dim - 1)
+
+
+def _linked_by(mesh: Mesh, dim: int) -> tuple[int, np.ndarray]:
+    """Find the pieces whose cells share vertices, or facets. A cell has d + 1 of either."""
+    cells = cell_entities(mesh, dim)
+    shared = mesh.topology.index_map(dim)
+    size = local_size(shared)
     links = (cells[:, 0].repeat(mesh.topology.dim), cells[:, 1:].ravel())
     graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(size, size))
     count, parts = connected_components(graph, directed=False) if size else (0, np.zeros(0, int))
@@ -33,10 +42,10 @@ def pieces(mesh: Mesh) -> tuple[int, np.ndarray]:
     labels = np.arange(count) + float(sum(mesh.comm.allgather(count)[: mesh.comm.rank]))
     while True:
         old = labels.copy()
-        np.maximum.at(labels, parts, largest(vertices, labels[parts]))
+        np.maximum.at(labels, parts, largest(shared, labels[parts]))
         if not mesh.comm.allreduce(bool((labels != old).any())):
             break
-    of_cells = labels[parts[cells[:owned, 0]]]
+    of_cells = labels[parts[cells[: num_cells(mesh), 0]]]
     names = np.unique(np.concatenate(mesh.comm.allgather(np.unique(of_cells))))
     if len(names) == 1:
         _connected.add(mesh)

@@ -16,6 +16,7 @@ from dolfinx.mesh import (
 )
 
 from ..backend.mpi.failures import together
+from .conformity import check_conforming
 from .contents import Group, Simplices, simplices
 from .creation import distributed, with_nodes
 from .geometry import cell_entities
@@ -80,6 +81,10 @@ def read_mesh(
     if contents.degree > 1:
         mesh = with_nodes(skeleton, contents.degree, contents.nodes)
         check_not_inverted(mesh)
+    try:
+        check_conforming(mesh)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}. {error}") from error
     cell_tags, facet_tags, overlapping = _tags(skeleton, contents.groups)
     domain = TaggedMesh(mesh, cell_tags, facet_tags, names, overlapping)
     if links is None:

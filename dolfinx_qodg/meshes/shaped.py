@@ -80,7 +80,7 @@ def unplaced(skeleton: Mesh, degree: int, is_broken: bool) -> Mesh:
     element = node_element(dim, degree, (dim,))
     cmap = fem.coordinate_element(element.basix_element)
     geometry = create_geometry(nodes, dofmap.list, cmap, np.zeros((len(numbers), dim)), numbers)
-    return Mesh(mesh_with_geometry(skeleton, geometry), ufl.Mesh(element))
+    return Mesh(mesh_with_geometry(skeleton, geometry, skeleton.comm), ufl.Mesh(element))
 
 
 def place(mesh: Mesh, nodes: np.ndarray) -> None:

@@ -11,6 +11,7 @@ import ufl
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import ArrayLike
 
+from .conformity import check_conforming
 from .contents import Group
 from .descent import Descendant, split_all, split_some
 from .geometry import check_joined_by_us, check_mesh, check_tags, dense_tags, sparse_tags
@@ -189,6 +190,7 @@ def refine(
         check_mesh(bare(mesh))
         if not isinstance(bare(mesh), RefinedMesh | Descendant):  # Their parents have passed.
             check_joined_by_us(bare(mesh), "refined")
+        check_conforming(bare(mesh))
         _warn_if_unbound(bare(mesh))
     for _ in range(times):
         finer = (

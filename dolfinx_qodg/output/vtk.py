@@ -16,12 +16,14 @@ from dolfinx.io.utils import cell_perm_vtk
 
 from ..accuracy.estimator import Estimate
 from ..backend.matrices.cellwise import apply_to_cells
-from ..backend.mpi.failures import together
 from ..backend.mpi.ranks import lasting_comm, num_cells
 from ..backend.reference import lagrange, tabulate
+from ..meshes.contents import VERTEX_NUMBERS
+from ..meshes.creation import global_vertices
 from ..meshes.mapping import degree_of, positions
 from ..problems.problem import Problem
-from .files import PathLike, replacing
+from .files import PathLike
+from .shared_files import Share, write_shares
 
 _LAGRANGE_CELL = {2: 69, 3: 71}  # VTK's numbers for triangles and tetrahedra of any degree.
 _TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
@@ -36,7 +38,8 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
     """Write `u`, `smoothed`, `flux` and any `pressure` to a .vtu file for ParaView. Collective.
 
     Each cell has points of its own, enough for the degree of the smoothed function, so the file
-    holds them all exactly, jumps included. If writing fails, an earlier file stays as it was.
+    holds them all exactly, jumps included. The field `mesh_vertex` tells which corners are one
+    vertex, for `read_mesh`. If writing fails, an earlier file stays as it was.
     With an estimate, the cells also hold their η_K² as `indicator`. All ranks write to the one
     file, which must be on a disk that they share.
     """
@@ -60,8 +63,11 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
 
     points = positions(mesh, slice(cells), nodes)
     first = mesh.topology.index_map(dim).local_range[0]
+    vertices = np.full((cells, len(nodes)), -1)
+    vertices[:, : dim + 1] = global_vertices(mesh)
+    point_data = {name: at_nodes(function) for name, function in fields.items()}
     sections = {
-        "PointData": {name: at_nodes(function) for name, function in fields.items()},
+        "PointData": point_data | {VERTEX_NUMBERS: vertices.reshape(-1, 1)},
         "Points": {"points": _padded(points, (dim,), dim)},
         "Cells": {
             "connectivity": np.arange(first * len(nodes), (first + cells) * len(nodes))[:, None],
@@ -77,8 +83,7 @@ def write_vtk(path: PathLike, problem: Problem, estimate: Estimate | None = None
     # The file holds the first part of each rank in turn, then the second, and so on.
     sizes = np.array(comm.allgather([len(part) for part in parts])).T
     starts = (sizes.cumsum().reshape(sizes.shape) - sizes)[:, comm.rank]
-    with replacing(comm, path) as draft:
-        together(comm, lambda: _write(draft, starts, parts))
+    write_shares(comm, path, list(map(Share, starts.tolist(), parts)))
 
 
 def _padded(values: np.ndarray, shape: tuple[int, ...], dim: int) -> np.ndarray:
@@ -112,10 +117,3 @@ def _base64(comm: MPI.Comm, data: bytes) -> bytes:
     start = sum(comm.allgather(len(data))[: comm.rank])
     following = b"".join(comm.allgather(data[:2])[comm.rank + 1 :])
     return base64.b64encode((data + following[: -(start + len(data)) % 3])[-start % 3 :])
-
-
-def _write(path: Path, starts: np.ndarray, parts: list[bytes]) -> None:
-    with path.open("r+b") as file:
-        for start, part in zip(starts, parts, strict=True):
-            file.seek(start)
-            file.write(part)

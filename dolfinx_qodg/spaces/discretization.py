@@ -27,6 +27,7 @@ from ..backend.mpi.ranks import collect_garbage, lasting_comm, num_cells, total
 from ..backend.mpi.sharing import check_communicators, shared_space
 from ..backend.reference import mass
 from ..laws.formula import Formula
+from ..meshes.conformity import check_conforming
 from ..meshes.geometry import (
     bounding_box,
     cell_entities,
@@ -88,6 +89,7 @@ class Discretization:
         self.slopes = self._slopes[: self.num_cells]
         self.is_curved = degree_of(self.mesh) > 1
         check_not_inverted(self.mesh)
+        check_conforming(self.mesh)
 
         is_broken = not check_space(V)
         self._scheme = scheme

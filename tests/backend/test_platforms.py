@@ -63,6 +63,7 @@ def test_a_nan_on_one_rank_is_the_maximum_on_all(rank):
     np.testing.assert_equal(extremes(COMM, values), ([np.nan, 0], [np.nan, COMM.size - 1]))
 
 
+@pytest.mark.skipif(COMM.size == 1, reason="nothing is partitioned")
 def test_our_own_meshes_lose_no_communicator():
     def build():
         plate = qodg.read_mesh(ROOT / "demos/meshes/plate.msh")

@@ -1,10 +1,12 @@
 """Values at points: which Functions have them, and that no point of the boundary is lost."""
 
+import tracemalloc
+
 import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import COMM, ROOT, assert_same, shuffled_mesh, space
+from helpers import COMM, ROOT, assert_same, rectangle, shuffled_mesh, space
 from refusals import refused
 
 import dolfinx_qodg as qodg
@@ -80,3 +82,30 @@ def test_quadrilaterals_are_not_drawn_by_halves(folder):
         qodg.plot(
             folder / "a.png", mesh.create_unit_square(COMM, 3, 3, mesh.CellType.quadrilateral)
         )
+
+
+def tilted(x):
+    return (x[:, :2] * [1, 1e-4]) @ np.array([[0.6, 0.8], [-0.8, 0.6]])
+
+
+def wound(x):
+    """A thin layer, which lies along no axes."""
+    return (1 + 1e-2 * x[:, 1:2]) * np.column_stack([np.cos(6 * x[:, 0]), np.sin(6 * x[:, 0])])
+
+
+@pytest.mark.parametrize("shape", [tilted, wound])
+def test_the_memory_for_points_in_thin_cells_grows_as_their_number(shape):
+    peaks = []
+    for n in 40, 120:
+        msh = rectangle(1, 1, n, n)
+        msh.geometry.x[:, :2] = shape(msh.geometry.x)
+        u = fem.Function(space(msh))
+        u.interpolate(lambda x: x[0] + 2 * x[1])
+        centres = msh.geometry.x[msh.geometry.dofmaps[0], :2].mean(axis=1)
+        points = np.vstack(COMM.allgather(centres))
+        tracemalloc.start()
+        values = qodg.evaluate(u, points)
+        peaks.append(COMM.allreduce(tracemalloc.get_traced_memory()[1]))
+        tracemalloc.stop()
+        assert_same(values[:, 0], points @ [1, 2])
+    assert peaks[1] < 10 * peaks[0]

@@ -2,9 +2,9 @@
 
 import _thread
 import dataclasses
+import os
 import signal
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +24,6 @@ class _Repeater:
     def __call__(self, unraisable: Any) -> None:
         if isinstance(unraisable.exc_value, KeyboardInterrupt):
             # Sent from this thread, the signal would be lost again at once.
-            target = threading.main_thread().ident
-            _thread.start_new_thread(signal.pthread_kill, (target, signal.SIGINT))
+            _thread.start_new_thread(os.kill, (os.getpid(), signal.SIGINT))
         else:
             self.usual(unraisable)

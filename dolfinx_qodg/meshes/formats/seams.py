@@ -11,10 +11,13 @@ _NEAR = 1e-4  # Against the shortest side: far below the spacing of nodes, even 
 _ROUNDING = 1e-15  # Against the largest coordinate: each cell may have computed its own copy.
 
 
-def shared_numbers(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
+def shared_numbers(
+    points: np.ndarray, blocks: list[Block], vertices: np.ndarray | None
+) -> np.ndarray:
     """Return for each point the first that coincides with it, where unconnected parts meet.
 
-    Points that coincide within one part stay apart, since they are the two sides of a slit.
+    Points that coincide within one part stay apart, since they are the two sides of a slit. So do
+    points with different numbers in `vertices`.
     """
     numbers = np.arange(len(points))
     dim = max((dimension(block.kind) for block in blocks), default=0)
@@ -32,6 +35,8 @@ def shared_numbers(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
     distinct, copies = np.unique(points[used], axis=0, return_inverse=True)
     pairs = scipy.spatial.KDTree(distinct).query_pairs(radius, output_type="ndarray")
     spot = _components(len(distinct), pairs)[copies.ravel()]
+    if vertices is not None:
+        spot = np.unique(np.column_stack([spot, vertices[used]]), axis=0, return_inverse=True)[1]
     first = used[np.unique(spot, return_index=True)[1]][spot]
     is_seam = np.isin(spot, spot[part[used] != part[first]])
     numbers[used[is_seam]] = first[is_seam]

@@ -33,13 +33,17 @@ _GHOSTS = "vtkGhostType"  # Its lowest bit marks a copy of a cell that another p
 
 
 class Piece(NamedTuple):
-    """Points, the nodes of all cells in a row, and by cell its number of nodes, type and data."""
+    """Points, the nodes of all cells in a row, and by cell its number of nodes, type and data.
+
+    `vertices` are the numbers that the points have in the mesh, if the file says so.
+    """
 
     points: np.ndarray
     nodes: np.ndarray
     sizes: np.ndarray
     types: np.ndarray
     data: dict[str, np.ndarray]
+    vertices: np.ndarray | None = None
 
 
 def contents(pieces: list[Piece], chosen: list[str]) -> Contents:
@@ -48,7 +52,7 @@ def contents(pieces: list[Piece], chosen: list[str]) -> Contents:
     runs = list(_runs(whole))
     dim = max((dimension(block.kind) for block, _ in runs), default=0)
     cell_tags, facet_tags = _tags(whole, chosen)
-    numbers = shared_numbers(whole.points, [block for block, _ in runs])
+    numbers = shared_numbers(whole.points, [block for block, _ in runs], whole.vertices)
     is_ghost = whole.data.get(_GHOSTS, np.zeros(len(whole.types))) % 2 == 1
     blocks = []
     for (kind, own, _), cells in runs:
@@ -61,7 +65,7 @@ def contents(pieces: list[Piece], chosen: list[str]) -> Contents:
             Block(kind, nodes[has_tag], values[has_tag].astype(int)),
             Block(kind, nodes[~has_tag & ~is_ghost[cells]], None),
         ]
-    if joined := np.count_nonzero(numbers != np.arange(len(numbers))):
+    if whole.vertices is None and (joined := np.count_nonzero(numbers != np.arange(len(numbers)))):
         warnings.warn(
             f"The file's cells or pieces do not share their points, so {joined} points are joined "
             "to others at the same place. That also closes any slit between them.",
@@ -74,19 +78,21 @@ def _concatenated(pieces: list[Piece]) -> Piece:
     pieces = [piece for piece in pieces if len(piece.types)]
     if not pieces:
         raise ValueError("it has no cells")
-    for points, nodes, sizes, types, _ in pieces:
+    for points, nodes, sizes, types, *_ in pieces:
         if len(sizes) != len(types) or sizes.sum() != len(nodes) or sizes.min() < 0:
             raise ValueError("its lists of cells, nodes and types do not match, so it is damaged")
         if np.any((nodes < 0) | (nodes >= len(points))):
             raise ValueError("an element refers to a node that is not in the file")
     starts = np.cumsum([0] + [len(piece.points) for piece in pieces])
     names = [name for name in pieces[0].data if all(name in piece.data for piece in pieces)]
+    vertices = [piece.vertices for piece in pieces if piece.vertices is not None]
     return Piece(
         np.vstack([piece.points for piece in pieces], dtype=np.float64),
         np.concatenate([p.nodes.astype(np.int64) + starts[i] for i, p in enumerate(pieces)]),
         np.concatenate([piece.sizes for piece in pieces]).astype(np.int64),
         np.concatenate([piece.types for piece in pieces]).astype(np.int64),
         {name: np.concatenate([piece.data[name] for piece in pieces]) for name in names},
+        np.concatenate(vertices) if len(vertices) == len(pieces) else None,
     )
 
 

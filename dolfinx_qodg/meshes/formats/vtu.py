@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ..contents import Contents
+from ..contents import VERTEX_NUMBERS, Contents
 from .streams import BinaryNumbers
 from .text import decoded, reals
 from .vtk import Piece, contents
@@ -105,7 +105,9 @@ class _File:
         sizes = np.diff(self._array(cells["offsets"], count).astype(np.int64), prepend=0)
         nodes = self._array(cells["connectivity"], int(sizes.sum()))
         types = self._array(cells["types"], count)
-        return Piece(points.reshape(-1, width), nodes, sizes, types, data)
+        item = piece.find(f"PointData/DataArray[@Name='{VERTEX_NUMBERS}']")
+        vertices = None if item is None else self._array(item, len(points) // width)
+        return Piece(points.reshape(-1, width), nodes, sizes, types, data, vertices)
 
     def _array(self, item: Element, count: int) -> np.ndarray:
         """Return an array, which must have so many values."""
