@@ -45,7 +45,7 @@ def pose(experiment: str, length: float, levels: int) -> qodg.StokesProblem:
     x[1] = (x[1] - 1) * depth(experiment, 2 * np.pi * x[0])
     x[0] *= length
     slab = qodg.periodic(slab, [[length, 0]])
-    bed = mesh.locate_entities_boundary(slab, 1, lambda x: x[1] < -THICKNESS / 4)
+    bed = qodg.locate_entities_boundary(slab, 1, lambda x: x[1] < -THICKNESS / 4)
 
     V = fem.functionspace(slab, ("DG", DEGREE, (2,)))
     u, v = fem.Function(V), ufl.TestFunction(V)

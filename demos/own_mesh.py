@@ -41,6 +41,7 @@ def main(args: argparse.Namespace) -> None:
         MPI.COMM_WORLD,
         facets=args.facets,
         attribute=args.attribute,
+        name=args.name,
         simplices=args.simplices,
         periodic=args.periodic,
     )
@@ -96,6 +97,7 @@ if __name__ == "__main__":
     add("mesh", type=Path, help="a Gmsh, XDMF, VTK, Abaqus, MED or Medit file")
     add("--facets", type=Path, metavar="FILE", help="a second .xdmf file, with the facets' tags")
     add("--attribute", action="append", default=[], help="the XDMF or VTK data that hold the tags")
+    add("--name", help="the mesh to read, of a MED file that holds several")
     add("--simplices", action="store_true", help="straighten curved cells and split other shapes")
     add("--periodic", action="store_true", help="join the sides that Gmsh's $Periodic names")
     add(

@@ -1,27 +1,25 @@
 # From the repository's root: docker build -f docker/Dockerfile -t dolfinx_qodg .
-# The base must be a Debian or Ubuntu for x86-64 whose python3 is 3.12 or newer.
-ARG BASE_IMAGE=debian:trixie-slim
+# The base must be a Debian or Ubuntu with micromamba, mamba or conda.
+ARG BASE_IMAGE=condaforge/miniforge3
 FROM ${BASE_IMAGE}
 
-# The form compiler needs gcc and Python's headers at run time.
-RUN apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        ca-certificates gcc libc6-dev libstdc++6 python3-dev python3-venv \
-    && rm -rf /var/lib/apt/lists/* \
-    && useradd --create-home --non-unique --uid 1000 qodg \
-    && python3 -m venv /opt/venv
+# The environment brings the compiler that forms need at run time.
+WORKDIR /opt/qodg
+COPY environment.yml .
+COPY scripts/install.sh scripts/
+RUN useradd --create-home --non-unique --uid 1000 qodg \
+    && CONDA_PKGS_DIRS=/tmp/packages DOLFINX=conda sh scripts/install.sh /opt/venv \
+    && rm -rf /tmp/packages
 
 # The caches hold no instructions that are peculiar to the machine that built the image.
 ENV PATH=/opt/venv/bin:$PATH \
     XDG_CACHE_HOME=/opt/cache \
     MPLCONFIGDIR=/tmp/matplotlib \
     NUMBA_CACHE_DIR=/opt/cache/numba \
-    NUMBA_CPU_NAME=generic \
-    OPENBLAS_NUM_THREADS=1
+    NUMBA_CPU_NAME=generic
 
-COPY . /opt/qodg
-WORKDIR /opt/qodg
-RUN pip install --no-cache-dir -c constraints.txt ".[dolfinx,test]" \
+COPY . .
+RUN pip install --no-cache-dir -c constraints.txt ".[test]" \
     && rm -rf build *.egg-info dolfinx_qodg \
     && install -d -m 1777 /opt/cache /opt/qodg/results
 

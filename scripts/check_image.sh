@@ -4,7 +4,8 @@
 #     sh scripts/check_image.sh [BASE_IMAGE]
 #
 # It uses Docker if an engine answers, and else buildah; ENGINE=docker or ENGINE=buildah chooses.
-# Without BASE_IMAGE, mmdebstrap makes a Debian trixie from the mirror that apt uses here.
+# Without BASE_IMAGE, mmdebstrap makes a Debian trixie from the mirror that apt uses here, and the
+# micromamba on the PATH goes into it.
 # buildah starts with an empty store: its BASE_IMAGE is in a registry, or is oci-archive:/FILE.
 set -eu
 root=$(cd "$(dirname "$0")/.." && pwd)
@@ -23,8 +24,10 @@ docker | buildah) ;;
 *) fail "ENGINE must be docker or buildah, not $ENGINE." ;;
 esac
 command -v "$ENGINE" >/dev/null || fail "found no $ENGINE: start a Docker engine, or install buildah."
-[ "$base" != scratch ] || command -v mmdebstrap >/dev/null ||
-    fail "found no mmdebstrap: install it, or name a base image."
+for tool in mmdebstrap micromamba; do
+    [ "$base" != scratch ] || command -v $tool >/dev/null ||
+        fail "found no $tool: install it, or name a base image."
+done
 
 work=$(mktemp -d)
 prepared=localhost/qodg-check-base:$$
@@ -72,13 +75,20 @@ pip_setting() { printf '%s\n' "$settings" | sed -n "s/^[^=]*\.$1='\(.*\)'\$/\1/p
     fi
 } >"$etc/pip.conf"
 
+mkdir "$etc/conda"
+cat "$HOME/.condarc" >"$etc/conda/condarc" 2>/dev/null || true
+if cp /etc/ssl/certs/ca-certificates.crt "$etc/conda/cert.pem" 2>/dev/null; then
+    printf '\nssl_verify: /etc/conda/cert.pem\n' >>"$etc/conda/condarc"
+fi
+
 echo "FROM $base" >"$work/base/Dockerfile"
 if [ "$base" = scratch ]; then
     # shellcheck disable=SC2016  # apt expands it.
     mirror=$(apt-get indextargets --no-release-info --format '$(REPO_URI)' |
         grep -m 1 -E '/debian/?$') || fail "apt has no Debian mirror here: name a base image."
     mmdebstrap --variant=minbase --aptopt="$apt" trixie "$work/base/root.tar" "$mirror"
-    echo "ADD root.tar /" >>"$work/base/Dockerfile"
+    cp "$(command -v micromamba)" "$work/base"
+    printf 'ADD root.tar /\nCOPY micromamba /usr/local/bin/\n' >>"$work/base/Dockerfile"
 fi
 echo "COPY etc /etc" >>"$work/base/Dockerfile"
 

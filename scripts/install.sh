@@ -5,6 +5,7 @@
 #
 # DOLFINX=conda takes conda-forge's build, and DOLFINX=wheel a third party's, for the interpreter
 # PYTHON if that is given. By default a folder keeps its kind, and a new one prefers conda-forge.
+# ENVIRONMENT_FILE names a file in place of environment.yml.
 set -eu
 root=$(cd "$(dirname "$0")/.." && pwd)
 case $1 in
@@ -28,7 +29,7 @@ from_conda_forge() {
     if [ -d "$folder/conda-meta" ]; then action=update; else action=create; fi
     echo "Installing conda-forge's DOLFINx with $(basename "$manager")."
     CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$manager" env $action --quiet \
-        --prefix "$folder" --file "${ENVIRONMENT:-$root/environment.yml}" ||
+        --prefix "$folder" --file "${ENVIRONMENT_FILE:-$root/environment.yml}" ||
         fail "$manager could not install environment.yml. DOLFINX=wheel does without it."
     # A conda environment has no script that activates it, so it gets those of Python's venv.
     "$folder/bin/python" -c 'import sys, venv

@@ -9,6 +9,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import CellType
 
 from .geometry import PLANE, simplex_volumes
+from .incidence import distinct, row_keys
 from .splitting import CORNERS, Splitter
 
 VERTEX_NUMBERS = "mesh_vertex"  # The point data by which `write_vtk` tells a slit from a facet.
@@ -90,7 +91,7 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
             f"it has no triangles or tetrahedra, {only}. Mesh an area or a volume"
         )
     cells = np.vstack([block.nodes for block in blocks if _SIMPLICES[block.kind] == dim])
-    kept = np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])
+    kept = np.sort(distinct(cells))
     cells = cells[kept]
     used = np.unique(cells)
     number = np.full(len(contents.points), -1, dtype=np.int64)
@@ -104,8 +105,9 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
             f"it has {len(flat)} degenerate (flat) cells, one at "
             f"{points[cells[flat[0]]].mean(axis=0).tolist()}. Remove them or mesh again"
         )
-    sides = np.sort(cells)[:, list(itertools.combinations(range(dim + 1), dim))]
-    facets, count = np.unique(sides.reshape(-1, dim), axis=0, return_counts=True)
+    sides = cells[:, list(itertools.combinations(range(dim + 1), dim))].reshape(-1, dim)
+    _, first, count = np.unique(row_keys(sides), return_index=True, return_counts=True)
+    facets = sides[first]
     if count.max() > 2:
         raise ValueError("more than two cells share a facet, so cells overlap. Mesh again")
 
@@ -115,9 +117,10 @@ def simplices(contents: Contents, convert: bool = False) -> Simplices:
             for tag in np.unique(tags):
                 group = Group(_SIMPLICES[kind], int(tag))
                 parts.setdefault(group, []).append(np.sort(number[nodes[tags == tag]]))
-    groups = {group: np.unique(np.vstack(rows), axis=0) for group, rows in parts.items()}
+    listed = {group: np.vstack(rows) for group, rows in parts.items()}
+    groups = {group: rows[distinct(rows)] for group, rows in listed.items()}
     tagged = [rows for group, rows in groups.items() if group.dim < dim]
-    if tagged and len(np.unique(np.vstack([facets, *tagged]), axis=0)) > len(facets):
+    if tagged and len(distinct(np.vstack([facets, *tagged]))) > len(facets):
         raise contents.lacking(
             "a tagged curve or surface is not made of facets of the cells, so it lies beside or "
             "across them. Embed it in the domain before meshing"

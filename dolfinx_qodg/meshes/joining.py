@@ -6,8 +6,6 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import ArrayLike
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..backend.compilation.terminals import current_numbers
 from ..backend.mpi.failures import require, together
@@ -25,6 +23,7 @@ from .geometry import (
     tags_from_cells,
     vertex_points,
 )
+from .incidence import components
 from .mapping import cell_nodes, degree_of, element_of, positions, spelled
 from .matching import Rim, paired_vertices
 from .origins import Origins
@@ -137,8 +136,7 @@ def _rim(mesh: Mesh, among: np.ndarray | None) -> Rim:
 def _with_joined_vertices(mesh: Mesh, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the owned cells with one number for each set of joined vertices, and mark those."""
     numbers, links = np.unique(pairs, return_inverse=True)
-    graph = coo_array((np.ones(len(pairs)), links.reshape(-1, 2).T), shape=(len(numbers),) * 2)
-    sets = connected_components(graph, directed=False)[1]
+    sets = components(len(numbers), links.reshape(-1, 2))
     firsts = numbers[np.unique(sets, return_index=True)[1]]
     cells = global_vertices(mesh)
     is_joined = np.isin(cells, numbers)

@@ -6,11 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..backend.mpi.ranks import largest, local_size, num_cells
 from .geometry import cell_entities
+from .incidence import components
 
 _connected: weakref.WeakSet[Mesh] = weakref.WeakSet()
 
@@ -34,10 +33,8 @@ def _linked_by(mesh: Mesh, dim: int) -> tuple[int, np.ndarray]:
     """Find the pieces whose cells share vertices, or facets. A cell has d + 1 of either."""
     cells = cell_entities(mesh, dim)
     shared = mesh.topology.index_map(dim)
-    size = local_size(shared)
-    links = (cells[:, 0].repeat(mesh.topology.dim), cells[:, 1:].ravel())
-    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(size, size))
-    count, parts = connected_components(graph, directed=False) if size else (0, np.zeros(0, int))
+    parts = components(local_size(shared), cells)
+    count = int(parts.max(initial=-1)) + 1
     # Each rank's parts have labels of their own, and take the largest that they touch.
     labels = np.arange(count) + float(sum(mesh.comm.allgather(count)[: mesh.comm.rank]))
     while True:

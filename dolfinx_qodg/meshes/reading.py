@@ -20,6 +20,7 @@ from .conformity import check_conforming
 from .contents import Group, Simplices, simplices
 from .creation import distributed, with_nodes
 from .geometry import cell_entities
+from .incidence import distinct
 from .joining import joined
 from .links import Periods, periods
 from .mapping import check_not_inverted
@@ -146,8 +147,8 @@ def _smallest_group(groups: dict[Group, np.ndarray], dim: int) -> tuple[np.ndarr
     chosen = sorted((g for g in groups if g.dim == dim), key=lambda g: (len(groups[g]), g.tag))
     entities = np.vstack([np.zeros((0, dim + 1), dtype=np.int64), *(groups[g] for g in chosen)])
     values = np.repeat([g.tag for g in chosen], [len(groups[g]) for g in chosen])
-    entities, first = np.unique(entities, axis=0, return_index=True)
-    return entities, values[first]
+    first = distinct(entities)
+    return entities[first], values[first]
 
 
 def _distribute(mesh: Mesh, entities: np.ndarray, values: np.ndarray) -> MeshTags:

@@ -104,6 +104,7 @@ def test_abaqus_from_meshio(folder):
         ("*Element, type=CPE3H", "*El, type=CPE3H", r"may be \*ELEMENT or \*ELSET"),
         ("*Element, type=CPE3H", "*Elemnt, type=CPE3H", r"Is it \*ELEMENT"),
         ("*Element, type=CPE3H", "*Element type=CPE3H", "lacks the comma"),
+        ("2, 10, 50, 40", "*the upper one\n2, 10, 50, 40", "two stars"),
         ("     60,", "6.5,", "6.5"),
         ("     60,", f"{10**30},", "too large"),
         ("50\n2, 10, 50, 40", "50, 40", "lists 4 nodes, and not 3"),

@@ -109,6 +109,22 @@ def test_opposite_sides_of_bricks_are_split_alike(seed, folder):
     assert integral(1 * ufl.ds(cell)) == 0
 
 
+def test_the_links_of_a_periodic_cube_of_bricks_are_joined(folder):
+    points, cells = merged([BRICK + corner for corner in itertools.product(range(3), repeat=3)])
+    numbers = 1 + np.random.default_rng(0).permutation(len(points))
+    nodes = [[number, *x] for number, x in zip(numbers, points, strict=True)]
+    elements = [[i, 5, 0, *numbers[cell]] for i, cell in enumerate(cells, start=1)]
+    rows = [["$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n64"], *nodes]
+    rows += [["$EndNodes\n$Elements\n27"], *elements, ["$EndElements\n$Periodic\n3"]]
+    for x in points.T:
+        rows += [["2 2 1\n16"], *zip(numbers[x == 3], numbers[x == 0], strict=True)]
+    if COMM.rank == 0:
+        lines = [" ".join(map(str, row)) for row in [*rows, ["$EndPeriodic\n"]]]
+        (folder / "a.msh").write_text("\n".join(lines))
+    cube = qodg.read_mesh(folder / "a.msh", simplices=True, periodic=True).mesh
+    assert_same([integral(1 * ufl.dx(cube)), integral(1 * ufl.ds(cube))], [27, 0])
+
+
 def hanging(dim):
     return joined(block(dim, 2), block(dim, 4, 1.0))
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..contents import Block, dimension
+from ..incidence import row_keys
 from ..splitting import CORNERS
 
 # By their corners, in the order of Abaqus's S1, S2, ...
@@ -82,17 +83,3 @@ def _counted(blocks: list[Block]) -> Iterator[tuple[Block, np.ndarray]]:
         nodes = np.vstack([block.nodes for block in blocks if block.kind == kind])
         _, first, counts = np.unique(row_keys(nodes), return_index=True, return_counts=True)
         yield Block(kind, nodes[first], None), counts
-
-
-def row_keys(nodes: np.ndarray) -> np.ndarray:
-    """Return a number for each row, which is the same for rows of the same nodes.
-
-    NumPy sorts these many times faster than rows.
-    """
-    keys = np.zeros(len(nodes), dtype=np.int64)
-    base = int(nodes.max(initial=0)) + 1
-    for column in np.sort(nodes).T:
-        if (int(keys.max(initial=0)) + 1) * base > np.iinfo(np.int64).max:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * base + column
-    return keys

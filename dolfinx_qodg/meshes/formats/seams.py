@@ -2,10 +2,9 @@
 
 import numpy as np
 import scipy  # It imports a part at its first use.
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..contents import Block, dimension
+from ..incidence import components
 
 _NEAR = 1e-4  # Against the shortest side: far below the spacing of nodes, even in thin cells.
 _ROUNDING = 1e-15  # Against the largest coordinate: each cell may have computed its own copy.
@@ -24,8 +23,7 @@ def shared_numbers(
     if dim < 2 or not np.isfinite(points).all():
         return numbers
     cells = [block.nodes for block in blocks if dimension(block.kind) == dim]
-    links = [np.column_stack([c[:, 0].repeat(c.shape[1]), c.ravel()]) for c in cells]
-    part = _components(len(points), np.vstack(links))
+    part = components(len(points), *cells)
     used = np.unique(np.concatenate([b.nodes.ravel() for b in blocks if dimension(b.kind)]))
     if np.ptp(part[used]) == 0:
         return numbers
@@ -34,15 +32,10 @@ def shared_numbers(
     radius = max(_NEAR * np.linalg.norm(sides, axis=2).min(), _ROUNDING * np.abs(points).max())
     distinct, copies = np.unique(points[used], axis=0, return_inverse=True)
     pairs = scipy.spatial.KDTree(distinct).query_pairs(radius, output_type="ndarray")
-    spot = _components(len(distinct), pairs)[copies.ravel()]
+    spot = components(len(distinct), pairs)[copies.ravel()]
     if vertices is not None:
         spot = np.unique(np.column_stack([spot, vertices[used]]), axis=0, return_inverse=True)[1]
     first = used[np.unique(spot, return_index=True)[1]][spot]
     is_seam = np.isin(spot, spot[part[used] != part[first]])
     numbers[used[is_seam]] = first[is_seam]
     return numbers
-
-
-def _components(count: int, pairs: np.ndarray) -> np.ndarray:
-    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
-    return np.asarray(connected_components(graph, directed=False)[1])

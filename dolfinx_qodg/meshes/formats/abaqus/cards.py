@@ -80,7 +80,22 @@ def cards(path: Path) -> list[Card]:
             found.append(item)
         elif found:
             found[-1].lines.extend(item)
+    for card, following in itertools.pairwise(found):
+        _check_not_cut_short(card, following)
     return found
+
+
+def _check_not_cut_short(card: Card, following: Card) -> None:
+    """Raise if elements go on after an unknown keyword, as after a comment with only one star."""
+    if card.keyword != "ELEMENT" or following.keyword or not (card.lines and following.lines):
+        return
+    known, found = fields(card.lines[0]), fields(following.lines[0])
+    nodes = set(found[1:]) - {"0"}
+    if len(nodes) + 1 == len(found) == len(known) > 3 and all(map(str.isdecimal, found)):
+        raise ValueError(
+            f"its line {following.lines[0][:80]!r} seems to be an element, but follows an unknown "
+            "keyword. Begin a comment with two stars"
+        )
 
 
 def _items(chain: tuple[Path, ...]) -> Iterator[Card | list[str]]:

@@ -7,9 +7,8 @@ cells is a boundary condition, which the user poses anew. Anything else is refus
 
 import numpy as np
 import scipy  # It imports a part at its first use.
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from ...incidence import components
 from ...matching import SAME_NODE
 from ..faces import cells_of, corners, renumbered, selected
 from ..interfaces import doubled, overlap, shared
@@ -40,7 +39,7 @@ def merged_indices(model: Model, ties: list[Tie], links: list[Link]) -> np.ndarr
     _check_equalities(model, equalities, tolerances)
     pairs = [np.array([link.nodes for link in equalities], dtype=int).reshape(-1, 2)]
     pairs += [_coincident(model, tie, tolerances) for tie in joints]
-    groups = _components(len(model.points), np.vstack(pairs))
+    groups = components(len(model.points), *pairs)
     merged = np.unique(groups, return_index=True)[1][groups]
     for tie in joints:
         _check_tie(model, tie, merged)
@@ -143,10 +142,9 @@ def _check_supports(
     if not supports:
         return
     cells = [block.nodes for block in renumbered(cells_of(model.blocks), merged)]
-    stars = [np.column_stack([rows[:, 0].repeat(rows.shape[1]), rows.ravel()]) for rows in cells]
-    pieces = _components(len(merged), np.vstack(stars))[merged]
+    pieces = components(len(merged), *cells)[merged]
     pairs = [(link.nodes[0], node) for link in supports for node in link.nodes]
-    bodies = _components(len(merged), pieces[np.array(pairs, dtype=int).reshape(-1, 2)])
+    bodies = components(len(merged), pieces[np.array(pairs, dtype=int).reshape(-1, 2)])
     is_bridged = np.bincount(bodies[np.unique(pieces[is_inside])], minlength=len(merged)) > 1
     for link in supports:
         if is_bridged[bodies[pieces[link.nodes]]].any():
@@ -154,8 +152,3 @@ def _check_supports(
                 f"its *{link.keyword} links separate pieces of the mesh by way of nodes that are "
                 "in no cell. Tie the pieces to each other, or remove the keyword"
             )
-
-
-def _components(count: int, pairs: np.ndarray) -> np.ndarray:
-    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(count, count))
-    return np.asarray(connected_components(graph, directed=False)[1])

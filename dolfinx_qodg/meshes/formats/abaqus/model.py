@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 from ...contents import Block, Contents, dimension
-from ..faces import boundary, faces, row_keys, selected
+from ...incidence import row_keys
+from ..faces import boundary, faces, selected
 from ..node_numbers import indexer
 from ..sets import grouped
 from ..strays import find_strays
