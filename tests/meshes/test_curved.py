@@ -11,6 +11,7 @@ from refusals import refused
 from shapes import annulus, ball, polyhedron, rate, sphere
 
 import dolfinx_qodg as qodg
+from dolfinx_qodg.meshes.creation import partitioner
 from dolfinx_qodg.meshes.geometry import cell_corners
 from dolfinx_qodg.output.picture import Picture
 
@@ -90,7 +91,8 @@ def test_a_flat_curved_mesh_of_dolfinx_is_flattened_and_solved():
     x = np.pad(element.basix_element.points, ((0, 0), (0, 1)), constant_values=2.0)
     x[:, 1] += 0.3 * x[:, 0] ** 3
     own = slice(None if COMM.rank == 0 else 0)
-    msh = qodg.flatten(mesh.create_mesh(COMM, np.arange(10)[None][own], element, x[own]))
+    cells = np.arange(10)[None]  # ParMETIS fails on a single one.
+    msh = qodg.flatten(mesh.create_mesh(COMM, cells[own], element, x[own], partitioner()))
     y = ufl.SpatialCoordinate(qodg.refine(msh, 2))[1]
     assert_same(integral(y * ufl.dx(degree=8)), 1 / 6 + 0.3 / 20)
 
