@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import (
+    COMM,
     SCHEMES,
     assert_same,
     at,
@@ -24,9 +25,9 @@ def diagonal(*entries):
     return ufl.diag(ufl.as_vector(entries))
 
 
-def reactor(concentration):
+def reactor(concentration, n=16):
     """Heat and a reacting species on a square centimetre."""
-    msh = rectangle(0.01, 0.01, 16, 16)
+    msh = rectangle(0.01, 0.01, n, n)
     u, v = unknown_in(V := space(msh, 1, (2,)))
     rate, law = fem.Constant(msh, 1.0), qodg.Law(lambda A: diagonal(50, 1e-9) * A, 2)
     L = (1e8 * v[0] - rate * u[1] ** 2 * v[1]) * ufl.dx
@@ -43,7 +44,8 @@ def test_a_concentration_beside_a_temperature_follows_a_sweep():
 
 
 def test_it_takes_the_steps_of_conforming_elements_from_cold():
-    problem, rate = reactor(1.0)
+    """In parallel the mesh is too small for multigrid, whose sweeps depend on the partition."""
+    problem, rate = reactor(1.0, 16 if COMM.size == 1 else 15)
     rate.value = 1e-3
     u = problem.solve(tolerance=1e-9)  # As DOLFINx's Newton solver has it.
     assert at(u, 0.005, 0.005)[1] == pytest.approx(0.195, rel=0.03)
