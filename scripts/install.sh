@@ -28,8 +28,9 @@ from_conda_forge() {
     manager=$(package_manager) || fail "found no micromamba, mamba or conda: install one of them."
     if [ -d "$folder/conda-meta" ]; then action=update; else action=create; fi
     echo "Installing conda-forge's DOLFINx with $(basename "$manager")."
-    CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$manager" env $action --quiet \
-        --prefix "$folder" --file "${ENVIRONMENT_FILE:-$root/environment.yml}" ||
+    CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true CONDA_CHANNEL_PRIORITY=strict \
+        "$manager" env $action --quiet --prefix "$folder" \
+        --file "${ENVIRONMENT_FILE:-$root/environment.yml}" ||
         fail "$manager could not install environment.yml. DOLFINX=wheel does without it."
     # A conda environment has no script that activates it, so it gets those of Python's venv.
     "$folder/bin/python" -c 'import sys, venv

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..backend.mpi.ranks import num_cells
 from ..backend.reference import lagrange
+from ..meshes.conformity import has_passed, let_pass
 from ..meshes.contents import Group
 from ..meshes.creation import distributed, global_vertices, with_nodes
 from ..meshes.geometry import tags_by_cell, tags_from_cells, vertex_points
@@ -28,6 +29,7 @@ def write_domain(writer: Writer, domain: Mesh | TaggedMesh) -> Record:
     mesh = bare(domain)
     record = {
         "name": mesh.name,
+        "conforming": has_passed(mesh),
         "points": writer.add(vertex_points(mesh)[: mesh.topology.index_map(0).size_local]),
         "cells": writer.add(global_vertices(mesh).astype(np.int64)),
     }
@@ -87,6 +89,8 @@ class Cells:
             self.mesh = with_nodes(self.mesh, shape["degree"], reader.block(shape["nodes"]), shifts)
             self.mesh.unbound = self.tags(shape["on_surfaces"]).indices.copy()
         self.mesh.name = record["name"]
+        if record.get("conforming"):
+            let_pass(self.mesh)
         self.domain = self._tagged(record["groups"]) if "groups" in record else self.mesh
 
     def fetch(self, number: int) -> np.ndarray:

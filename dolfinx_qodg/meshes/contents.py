@@ -38,6 +38,7 @@ class Contents(NamedTuple):
 
     `links` holds, for each periodic side, the pairs of its points and those that they copy.
     `advice` says how the program that writes this format comes to leave cells out.
+    `was_solved` tells that `write_vtk` wrote the file, so that its mesh has passed all checks.
     """
 
     points: np.ndarray
@@ -45,6 +46,7 @@ class Contents(NamedTuple):
     names: list[tuple[str, Group]]
     links: Sequence[np.ndarray] = ()
     advice: str = ""
+    was_solved: bool = False
 
     def lacking(self, message: str) -> ValueError:
         """Return the error for a file in which cells seem to be missing."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..backend.mpi.ranks import num_cells
 from ..backend.reference import lagrange
 from .bending import bend, surfaces_in_force
+from .conformity import has_passed, let_pass
 from .geometry import check_joined_by_us, check_mesh, marked_facets
 from .mapping import degree_of, positions
 from .shaped import ShapedMesh, Surface, place, shifts_of, unbound_facets
@@ -65,6 +66,8 @@ def curve(
     curved.surfaces.append(surface(np.flatnonzero(is_chosen), onto))
     curved.unbound = np.setdiff1d(unbound_facets(mesh), np.flatnonzero(is_chosen))
     bend(curved)
+    if has_passed(mesh):
+        let_pass(curved)
 
     def carry(tags: MeshTags) -> MeshTags:
         return meshtags(curved, tags.dim, tags.indices, tags.values)

@@ -11,6 +11,7 @@ from ..backend.compilation.terminals import current_numbers
 from ..backend.mpi.failures import require, together
 from ..backend.mpi.ranks import num_cells
 from ..backend.reference import SIMPLEX, lagrange
+from .conformity import has_passed, let_pass
 from .creation import distributed, global_vertices
 from .geometry import (
     boundary_sides,
@@ -79,6 +80,8 @@ def joined[M: (Mesh, TaggedMesh)](
     origins = Origins(result, owned)
     nodes = positions(mesh, slice(owned), lagrange(dim, degree_of(mesh)).points)
     place(result, origins.fetch(nodes))
+    if has_passed(mesh):
+        let_pass(result)
 
     def carry(tags: MeshTags) -> MeshTags:
         values = origins.fetch(tags_by_cell(mesh, tags))

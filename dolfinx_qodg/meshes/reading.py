@@ -16,7 +16,7 @@ from dolfinx.mesh import (
 )
 
 from ..backend.mpi.failures import together
-from .conformity import check_conforming
+from .conformity import check_conforming, let_pass
 from .contents import Group, Simplices, simplices
 from .creation import distributed, with_nodes
 from .geometry import cell_entities
@@ -33,6 +33,7 @@ class _Parsed(NamedTuple):
     mesh: Simplices
     names: list[tuple[str, Group]]
     periods: Periods | None
+    was_solved: bool
 
     def emptied(self) -> "_Parsed":
         """Return what the ranks hold that have not read the file."""
@@ -76,12 +77,14 @@ def read_mesh(
     options = chosen, name, simplices, periodic
     whole = together(comm, lambda: _parse(paths, *options) if comm.rank == 0 else None)
     rest = comm.bcast(whole and whole.emptied())
-    contents, names, links = whole or rest
+    contents, names, links, was_solved = whole or rest
     skeleton = distributed(comm, contents.cells, contents.points)
     mesh = skeleton
     if contents.degree > 1:
         mesh = with_nodes(skeleton, contents.degree, contents.nodes)
         check_not_inverted(mesh)
+    if was_solved:
+        let_pass(mesh)
     try:
         check_conforming(mesh)
     except ValueError as error:
@@ -133,7 +136,7 @@ def _parse(
     except ValueError as error:
         raise ValueError(f"Cannot read {' with '.join(map(str, paths))}: {error}.") from error
     names = [(label, group) for label, group in contents.names if group in mesh.groups]
-    return _Parsed(mesh, names, found)
+    return _Parsed(mesh, names, found, contents.was_solved)
 
 
 def _check_tags(mesh: Simplices) -> None:

@@ -1,8 +1,10 @@
 """A series of solutions that ParaView plays."""
 
+import contextlib
 import math
 import re
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
@@ -34,6 +36,7 @@ class TimeSeries:
     def __init__(self, path: PathLike, *, append: bool = False) -> None:
         self._path = Path(path)
         self._appends = append
+        self._first_number = 0
         self._entries: list[Entry] | None = None  # Until the first write.
         if self._path.suffix != ".pvd":
             raise ValueError(f"A TimeSeries is a PVD file: end the name {path} with .pvd.")
@@ -44,54 +47,76 @@ class TimeSeries:
             raise ValueError(f"The time must be finite, not {time}.")
         comm = problem.u.function_space.mesh.comm
         if self._entries is None:
-            self._entries = on_root(comm, self._start)
+            self._entries, self._first_number = on_root(comm, self._start)
         kept = self._entries
         if self._appends:
             kept = [entry for entry in kept if float(entry["timestep"]) < time - blur(time)]
         if len(kept) < len(self._entries):  # A dropped entry's file is about to be used again.
             self._list(comm, kept)
-        name = f"{self._path.stem}/{_next_number(kept):05}.vtu"
+        name = f"{self._path.stem}/{max(_next_number(kept), self._first_number):05}.vtu"
         write_vtk(self._path.parent / name, problem)
         self._list(comm, [*kept, {"timestep": repr(time), "file": name}])
 
-    def _start(self) -> list[Entry]:
-        """Clear up after an earlier run, and return the entries to go on from."""
-        check_writable(MPI.COMM_SELF, self._path)
-        remove_drafts(_folder(self._path))
-        if self._appends:
-            return _read(self._path)
-        _set_aside(self._path)
-        return []
+    def _start(self) -> tuple[list[Entry], int]:
+        """Clear up after an earlier run. Return the entries to go on from, and a free number.
+
+        A renamed or copied index still lists frames in this series' folder, and these must stay.
+        """
+        path = self._path
+        check_writable(MPI.COMM_SELF, path)
+        remove_drafts(_folder(path))
+        others = set(path.parent.glob("*.pvd")) - {path}
+        if not self._appends:
+            _set_aside(path, _listed(others - {_previous(path)}))
+        taken = _listed(others).intersection(_frames(path))
+        number = 1 + max((int(frame.stem) for frame in taken), default=-1)
+        return _read(path) if self._appends else [], number
 
     def _list(self, comm: MPI.Comm, entries: list[Entry]) -> None:
         _write_index(comm, self._path, _index(entries))
         self._entries = entries
 
 
-def _set_aside(path: Path) -> None:
-    """Move a series to the previous one's place. If that is cut short, the next call ends it."""
-    previous = path.with_suffix(".previous.pvd")
+def _set_aside(path: Path, kept: set[Path]) -> None:
+    """Move a series to the previous one's place, but no `kept` frame. It can be cut short."""
+    previous = _previous(path)
+    frames = [frame for frame in _frames(path) if frame not in kept]
     if path.exists() and path.read_bytes() != _index([]):
         check_writable(MPI.COMM_SELF, previous)
-        for frame in _frames(previous):
+        for frame in set(_frames(previous)) - kept - _listed([path]):
             frame.unlink()
-        _write_index(MPI.COMM_SELF, previous, _moved_index(path, previous))
+        moved = [frame for frame in frames if not (_folder(previous) / frame.name).exists()]
+        _write_index(MPI.COMM_SELF, previous, _moved_index(path, moved))
         shutil.copymode(path, previous)
         _write_index(MPI.COMM_SELF, path, _index([]))
-    for frame in _frames(path):
-        _folder(previous).mkdir(exist_ok=True)
-        if not (moved := _folder(previous) / frame.name).exists():
-            shutil.move(frame, moved)
+    for frame in frames:
+        _folder(previous).mkdir(_folder(path).stat().st_mode, exist_ok=True)
+        if not (target := _folder(previous) / frame.name).exists():
+            shutil.move(frame, target)
 
 
-def _moved_index(path: Path, target: Path) -> bytes:
-    """Return the index of a series for another name, or as it is if it cannot be read."""
+def _moved_index(path: Path, frames: list[Path]) -> bytes:
+    """Return an index in which some frames lie in the previous folder."""
+    old, new = f"{path.stem}/", f"{_previous(path).stem}/"
     try:
         entries = _read(path)
-    except ValueError:
-        return path.read_bytes()
-    names = {f"{path.stem}/{f.name}": f"{target.stem}/{f.name}" for f in _frames(path)}
+    except ValueError:  # What is left of it may still be mended by hand.
+        return path.read_bytes().replace(f'"{old}'.encode(), f'"{new}'.encode())
+    names = {old + frame.name: new + frame.name for frame in frames}
     return _index([entry | {"file": names.get(entry["file"], entry["file"])} for entry in entries])
+
+
+def _listed(indices: Iterable[Path]) -> set[Path]:
+    """Return the frames of some series, as far as these can be read."""
+    frames: set[Path] = set()
+    for index in indices:
+        with contextlib.suppress(OSError, ValueError):
+            frames.update(index.parent / entry["file"] for entry in _read(index))
+    return frames
+
+
+def _previous(path: Path) -> Path:
+    return path.with_suffix(".previous.pvd")
 
 
 def _folder(path: Path) -> Path:

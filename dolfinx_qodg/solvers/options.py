@@ -9,9 +9,8 @@ from petsc4py import PETSc
 
 from ..backend.mpi.callbacks import origin_of
 
-# PETSc's codes for: not supported, wrong argument, wrong state, inconsistent, unknown type, and
-# missing factorisation.
-_UNSUITABLE = 56, 62, 73, 77, 86, 92
+# PETSc's codes for a method that it lacks, and for wrong, unsupported or missing arguments.
+_UNSUITABLE = 56, 62, 63, 73, 75, 77, 83, 86, 92, 95
 _SNES_TYPES = "newtonls", "ksponly"
 # These would replace the Jacobian, of which the sizes and the preconditioner are a part.
 _REFUSED = "snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color"
@@ -81,6 +80,6 @@ class UserOptions:
         if names:
             warnings.warn(
                 f"These petsc_options have had no effect: {', '.join(names)}. Check their "
-                "spelling, and leave out the prefix.",
+                "spelling, leave out the prefix, and see that the method they tune is in use.",
                 stacklevel=2,
             )

@@ -1,12 +1,13 @@
 """Cells that touch: split alike, kept as a slit, or refused."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from helpers import COMM, assert_same, grid, integral, make_mesh, space, wall
+from helpers import COMM, ROOT, assert_same, grid, integral, make_mesh, space, wall
 from refusals import refused
 from transients import LINEAR
 
@@ -125,6 +126,13 @@ def test_the_links_of_a_periodic_cube_of_bricks_are_joined(folder):
     assert_same([integral(1 * ufl.dx(cube)), integral(1 * ufl.ds(cube))], [27, 0])
 
 
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+def test_gmsh_links_the_faces_of_a_grid_by_their_map_alone(version):
+    path = ROOT / f"tests/data/meshes/periodic_bricks_{version}.msh"
+    cube = qodg.read_mesh(path, simplices=True, periodic=True).mesh
+    assert_same([integral(1 * ufl.dx(cube)), integral(1 * ufl.ds(cube))], [1, 0])
+
+
 def hanging(dim):
     return joined(block(dim, 2), block(dim, 4, 1.0))
 
@@ -146,7 +154,23 @@ def rounded_and_turned():
     return joined(*((cells @ turn).round(6) for cells in (block(2, 3), block(2, 7, 1.0))))
 
 
+def wrapped(*blocks):
+    """Bend the blocks round a circle, so that hanging nodes leave slivers."""
+    for x in blocks:
+        radius, angle = 1 + x[..., 0], x[..., 1].copy()
+        x[..., 0], x[..., 1] = radius * np.cos(angle), radius * np.sin(angle)
+    return blocks
+
+
 MISFITS = {
+    "slivers": lambda: joined(*wrapped(block(2, 4), block(2, 8, 1.0))),
+    "slivers in 3D": lambda: joined(*wrapped(block(3, 2), block(3, 4, 1.0))),
+    "slivers between pieces": lambda: apart(*wrapped(block(2, 4), block(2, 8, 1.0))),
+    "a part twice": lambda: apart(block(2, 4), block(2, 4)),
+    "half of a part twice": lambda: apart(block(2, 4), block(2, 4, 0.5)),
+    "overlapping corners": lambda: apart(block(3, 2), 0.9 + block(3, 2)),
+    "a short contact": lambda: apart(block(2, 4), block(2, 4) + np.array([1, 0.9])),
+    "crossing bars": lambda: apart(block(2, 1) * [1, 0.15], block(2, 1) * [0.15, 1] + [0.2, -0.3]),
     "hanging nodes": lambda: hanging(2),
     "hanging nodes in 3D": lambda: hanging(3),
     "one hanging node": one_hanging_node,
@@ -166,6 +190,13 @@ def test_cells_that_do_not_meet_face_to_face_are_refused(name):
             use()
 
 
+def test_a_folded_cell_is_refused():
+    points, cells = grid(2, 4, perturb=0)
+    points[12] += [0.3, 0.1]
+    with refused("overlaps its neighbour"):
+        qodg.PrimalProblem(space(make_mesh(points, cells)), LINEAR, [])
+
+
 def test_a_file_with_hanging_nodes_is_refused(folder):
     with refused(r"Cannot read .*a.inp.* at \(1, .*not meet face to face"):
         read(folder, [*block(2, 2), *block(2, 4, 1.0)])
@@ -183,14 +214,23 @@ def test_a_narrow_gap_and_a_thin_sheet_are_what_they_seem():
     assert_same(flux(joined(block(2, 3) * [1, 1e-3])), 1e-3, 1e-7)
 
 
-def slit(dim, n=4):
-    """The unit box, which is cut along x = 1/2 up to y = 1/2."""
+@pytest.mark.parametrize("dim", [2, 3])
+def test_parts_that_share_a_corner_or_an_edge_and_a_flat_cell_pass(dim):
+    corner = np.array([1, 1, 0][:dim])
+    flat = np.vstack([np.eye(dim)[: dim - 1], np.zeros(dim), [0.3] * (dim - 1) + [0.01]])
+    for msh in joined(block(dim, 2), block(dim, 3) + corner), joined([flat]):
+        assert integral(1 * ufl.dx(qodg.refine(msh))) == pytest.approx(integral(1 * ufl.dx(msh)))
+
+
+def slit(dim, n=4, stretch=1.0):
+    """The unit box, which is cut along x = 1/2 up to y = 1/2. One side may be stretched."""
     points, cells = grid(dim, n, perturb=0)
     is_cut = (points[:, 0] == 0.5) & (points[:, 1] < 0.5)
     is_right = points[cells, 0].mean(axis=1, keepdims=True) > 0.5
     cells = np.where(is_right & is_cut[cells], cells + len(points), cells)
     used, cells = np.unique(cells, return_inverse=True)
-    return make_mesh(points[used % len(points)], cells.reshape(-1, dim + 1))
+    points = np.vstack([points, points * [1, stretch, 1][:dim]])
+    return make_mesh(points[used], cells.reshape(-1, dim + 1))
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -209,11 +249,26 @@ def test_periodic_sides_come_back_from_write_vtk_as_boundaries(folder):
     assert_same(integral(1 * ufl.ds(qodg.read_mesh(folder / "u.vtu").mesh)), 4)
 
 
-def test_the_sides_of_a_slit_may_be_refined_unlike(folder):
-    msh = slit(2)
-    finer = qodg.refine(msh, cells=qodg.locate_entities(msh, 2, lambda x: x[0] < 0.51))
+@pytest.mark.parametrize("has_pieces", [False, True])
+def test_the_sides_of_a_slit_may_be_refined_unlike(has_pieces, folder):
+    msh = apart(block(2, 4) * [0.5, 1], block(2, 4, 1.0) * [0.5, 1]) if has_pieces else slit(2)
+    with warnings.catch_warnings(action="ignore"):
+        finer = qodg.refine(msh, cells=qodg.locate_entities(msh, 2, lambda x: x[0] < 0.51))
     problem = across(finer)
     qodg.write_vtk(folder / "u.vtu", problem)
+    qodg.save(folder / "state", finer)
+    curved = qodg.curve(finer, wall(finer, 0, 0), lambda x: x)
+    for again in qodg.read_mesh(folder / "u.vtu").mesh, qodg.load(folder / "state")[0], curved:
+        assert flux(again) == pytest.approx(problem.boundary_flux(wall(finer, 0, 1)), abs=1e-8)
+
+
+def test_a_slit_with_unlike_sides_is_named():
+    msh = slit(2, stretch=0.8)
     with pytest.warns(UserWarning, match="counts as a slit"):
-        again = qodg.read_mesh(folder / "u.vtu").mesh
-    assert_same(flux(again), problem.boundary_flux(wall(finer, 0, 1)), 1e-8)
+        assert flux(msh) == pytest.approx(flux(slit(2)), rel=0.03)
+
+
+def test_a_checkpoint_does_not_spare_a_mesh_that_was_never_checked(folder):
+    qodg.save(folder / "state", hanging(2))
+    with refused("hanging node"):
+        flux(qodg.load(folder / "state")[0], 2)

@@ -73,6 +73,35 @@ def test_a_fresh_series_sets_the_latest_one_aside_whole(problem, folder):
     assert frames(previous) == [4, 5, 7]
 
 
+def rename(folder, old, new):
+    if COMM.rank == 0:
+        (folder / old).replace(folder / new)
+    COMM.barrier()
+
+
+def test_the_previous_series_is_restored_by_renaming_it(problem, folder):
+    path = folder / "a.pvd"
+    write(qodg.TimeSeries(path), problem, 1, 2, 3)
+    write(qodg.TimeSeries(path), problem, 9)
+    rename(folder, "a.previous.pvd", "a.pvd")
+    write(qodg.TimeSeries(path, append=True), problem, 4)
+    assert frames(path) == [1, 2, 3, 4]
+    write(qodg.TimeSeries(path), problem, 50)
+    assert (frames(folder / "a.previous.pvd"), frames(path)) == ([1, 2, 3, 4], [50])
+
+
+@pytest.mark.parametrize(("name", "times"), [("a.pvd", [3, 4]), ("a.previous.pvd", [1, 2])])
+def test_a_renamed_series_keeps_its_frames(problem, folder, name, times):
+    path = folder / "a.pvd"
+    for run in [1, 2], [3, 4], None, [5, 6, 7], [8], [9, 10]:
+        if run is None:
+            rename(folder, name, "good.pvd")
+        else:
+            write(qodg.TimeSeries(path), problem, *run)
+            assert frames(path) == run
+    assert (frames(folder / "good.pvd"), frames(folder / "a.previous.pvd")) == (times, [8])
+
+
 def test_setting_aside_goes_on_where_it_was_cut_short(problem, folder, monkeypatch):
     def move_one(*paths):
         monkeypatch.setattr(shutil, "move", lambda *_: 1 / 0)

@@ -9,14 +9,16 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import scipy  # It imports a part at its first use.
 from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
 from dolfinx.mesh import CellType
 from meshio._common import num_nodes_per_cell
 from meshio.gmsh import gmsh_to_meshio_type
 
-from ..contents import Block, Contents, Group
+from ..contents import Block, Contents, Group, dimension
 from .node_numbers import indexer
 from .streams import BinaryNumbers, Numbers, TextNumbers, check_count
 from .text import Text, decoded, integers, reals, whole
@@ -26,10 +28,17 @@ _SECTION = re.compile(
     rb"\n[ \t]*\$(PhysicalNames|Entities|Nodes|ParametricNodes|Elements|Periodic)[ \t\r]*\n"
 )
 _NAME = re.compile(r'^\s*(\d)\s+(\d+)\s+"(.*)"', re.MULTILINE)
-_AFFINE = re.compile(r"Affine.*")
 _ADVICE = "If the model has physical groups, put all of the domain in one: Gmsh saves nothing else"
 
 type _Nodes = tuple[np.ndarray, np.ndarray]  # Their numbers and their coordinates.
+
+
+class _Link(NamedTuple):
+    """An `entity` that copies another, with the `affine` map or the `pairs` of nodes, or both."""
+
+    entity: tuple[int, int]
+    affine: np.ndarray
+    pairs: np.ndarray
 
 
 def read(path: Path, with_links: bool = False) -> Contents:
@@ -56,7 +65,7 @@ def read(path: Path, with_links: bool = False) -> Contents:
         points=points,
         blocks=[block._replace(nodes=indices(_in_vtk_order(block))) for block in blocks],
         names=file.names(),
-        links=[indices(link) for link in links],
+        links=[_pairs(link, file, points, indices) for link in links],
         advice=_ADVICE,
     )
 
@@ -68,6 +77,7 @@ class _File:
         version: That of the format.
         is_text: Whether it is not binary.
         size: The type of counts and of the numbers of nodes in version 4.1.
+        on_entities: The numbers of the nodes read so far, by the dimension and tag of their entity.
     """
 
     def __init__(self, data: bytes) -> None:
@@ -88,6 +98,7 @@ class _File:
         if b"\n$PartitionedEntities" in data:
             raise ValueError("it is partitioned. Save it without partitions")
         self.size = "i4" if header[3] == b"4" else "i8"
+        self.on_entities: dict[tuple[int, int], list[np.ndarray]] = {}
         self._bodies = _sections(data)
 
     def bodies(self, name: str) -> list[bytes]:
@@ -161,9 +172,10 @@ def _groups_41(file: _File) -> dict[tuple[int, int], list[int]]:
 def _nodes_41(file: _File) -> Iterator[_Nodes]:
     for numbers in file.numbers("Nodes"):
         for _ in range(numbers.take(file.size, 4)[0]):
-            dim, _, is_parametric = numbers.take("i4", 3).tolist()
+            dim, entity, is_parametric = numbers.take("i4", 3).tolist()
             count = _count(numbers, file.size)
             own = numbers.take(file.size, count)
+            file.on_entities.setdefault((dim, entity), []).append(own)
             width = 3 + (dim if is_parametric else 0)
             yield own, numbers.take("f8", count * width).reshape(count, width)[:, :3]
 
@@ -182,13 +194,13 @@ def _elements_41(file: _File) -> Iterator[Block]:
             yield from [Block(kind, rows, tag) for tag in tags] or [Block(kind, rows, None)]
 
 
-def _links_41(file: _File) -> Iterator[np.ndarray]:
-    """Yield the pairs of node numbers of each periodic link."""
+def _links_41(file: _File) -> Iterator[_Link]:
     for numbers in file.numbers("Periodic"):
         for _ in range(_count(numbers, file.size)):
-            numbers.take("i4", 3)
-            numbers.take("f8", _count(numbers, file.size))  # The affine map: the nodes tell it too.
-            yield numbers.take(file.size, 2 * _count(numbers, file.size)).reshape(-1, 2)
+            dim, entity, _ = numbers.take("i4", 3).tolist()
+            affine = numbers.take("f8", _count(numbers, file.size))
+            pairs = numbers.take(file.size, 2 * _count(numbers, file.size)).reshape(-1, 2)
+            yield _Link((dim, entity), affine, pairs)
 
 
 def _counted_22(file: _File, name: str) -> Iterator[tuple[int, bytes]]:
@@ -232,6 +244,11 @@ def _elements_22(file: _File) -> Iterator[Block]:
             first = np.array(starts, dtype=np.int64)
             rows = values[first[:, None] + tag_count + np.arange(num_nodes_per_cell[kind])]
             tags = np.abs(values[first]) if tag_count else np.zeros(len(rows), dtype=int)
+            if tag_count > 1 and dimension(kind) < 3:
+                entities = values[first + 1]
+                for entity in np.unique(entities).tolist():
+                    own = rows[entities == entity].ravel()
+                    file.on_entities.setdefault((dimension(kind), entity), []).append(own)
             yield Block(kind, rows[tags > 0], tags[tags > 0])
             yield Block(kind, rows[tags == 0], None)
 
@@ -260,12 +277,30 @@ def _layouts_22(values: memoryview, count: int, is_text: bool) -> dict[tuple[int
     return layouts
 
 
-def _links_22(file: _File) -> Iterator[np.ndarray]:
-    """Yield the pairs of each link. In this version the section is always text."""
+def _links_22(file: _File) -> Iterator[_Link]:
+    """In this version the section is always text, and a word announces the affine map."""
     for body in file.bodies("Periodic"):
-        numbers = TextNumbers(integers(_AFFINE.sub("", decoded(body).string)))
+        first, *others = decoded(body).string.split("Affine")
+        numbers = TextNumbers(reals(first))
         for _ in range(_count(numbers, "i8")):
-            numbers.take("i8", 3)
-            yield numbers.take("i8", 2 * _count(numbers, "i8")).reshape(-1, 2)
-        if not numbers.is_spent():
+            dim, entity, _ = numbers.take("i8", 3).tolist()
+            affine = np.zeros(0)
+            if numbers.is_spent() and others:
+                numbers = TextNumbers(reals(others.pop(0)))
+                affine = numbers.take("f8", 16)
+            pairs = numbers.take("i8", 2 * _count(numbers, "i8")).reshape(-1, 2)
+            yield _Link((dim, entity), affine, pairs)
+        if others or not numbers.is_spent():
             raise ValueError("$Periodic holds more than it announces")
+
+
+def _pairs(
+    link: _Link, file: _File, points: np.ndarray, indices: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Return each point of a link with the one that it copies. Of a grid Gmsh lists no pairs."""
+    if len(link.pairs) or len(link.affine) != 16 or link.entity not in file.on_entities:
+        return indices(link.pairs)
+    copies = indices(np.unique(np.concatenate(file.on_entities[link.entity])))
+    affine = link.affine.reshape(4, 4)
+    tree = scipy.spatial.KDTree(points @ affine[:3, :3].T + affine[:3, 3])
+    return np.column_stack([copies, tree.query(points[copies])[1]])

@@ -71,7 +71,8 @@ def contents(pieces: list[Piece], chosen: list[str]) -> Contents:
             "to others at the same place. That also closes any slit between them.",
             stacklevel=2,
         )
-    return Contents(whole.points, [block for block in blocks if len(block.nodes)], [])
+    blocks = [block for block in blocks if len(block.nodes)]
+    return Contents(whole.points, blocks, [], was_solved=whole.vertices is not None)
 
 
 def _concatenated(pieces: list[Piece]) -> Piece:

@@ -68,6 +68,18 @@ def periodic_cell(occ):
     return 2
 
 
+def periodic_bricks(occ):
+    occ.addBox(0, 0, 0, 1, 1, 1)
+    occ.synchronize()
+    gmsh.model.mesh.setTransfiniteAutomatic()
+    for axis in range(3):
+        rows = [1, 0, 0, axis == 0, 0, 1, 0, axis == 1, 0, 0, 1, axis == 2, 0, 0, 0, 1]
+        gmsh.model.mesh.setPeriodic(2, [2 * axis + 2], [2 * axis + 1], rows)
+    gmsh.model.addPhysicalGroup(3, [1], 1, "cube")
+    gmsh.model.addPhysicalGroup(2, range(1, 7), 2, "sides")
+    return 3
+
+
 def sector(occ):
     occ.intersect([(2, occ.addRectangle(0, 0, 0, 2, 2))], [(2, occ.addDisk(0, 0, 0, 1, 1))])
     occ.synchronize()
@@ -82,6 +94,7 @@ if __name__ == "__main__":
             write(f"halves_{version}_{kind}", options)
             options = {"MshFileVersion": version, "Binary": binary, "ElementOrder": 2}
             write_shape(f"periodic_{version}_{kind}", periodic_cell, 0.3, options)
+        write_shape(f"periodic_bricks_{version}", periodic_bricks, 0.3, {"MshFileVersion": version})
     for order in 2, 3:
         write_shape(f"disc_{order}", round_body(2), 0.7, {"ElementOrder": order})
         options = {"ElementOrder": order, "Binary": 1}
