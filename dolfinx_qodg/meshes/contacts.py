@@ -28,7 +28,9 @@ _ROUNDING = 1e-4  # Against the thickness of a cell. A narrower gap is the round
 _MARGIN = 1e-2
 _LATTICE = {2: 9, 3: 3}  # The intervals along an edge that give a facet ten probes.
 _SLIVER = -np.cos(np.radians(20))  # Normals whose product is less close too sharp a hole.
-_BEHIND = 0.1  # Against the thickness. A facet that lies deeper bounds the same thin solid.
+# Against the thickness. A facet that is further off bounds a hole as wide as a cell, or the same
+# thin solid.
+_NEAR = 0.2
 
 
 class Contacts(NamedTuple):
@@ -152,36 +154,48 @@ def _probed(
 def _slivers(facets: _Facets, pieces: int) -> tuple[np.ndarray, ...]:
     """Return the same of the facets that another one faces at each of their corners."""
     count, dim = facets.vertices.shape
-    vertices = facets.vertices.ravel()
-    _, first, spots = np.unique(vertices, return_index=True, return_inverse=True)
-    if pieces > 1 and count:  # Each may have its own vertex at one place.
-        tree = scipy.spatial.KDTree(facets.corners.reshape(-1, dim)[first])
-        pairs = tree.query_pairs(_ROUNDING * facets.thicknesses.min(), output_type="ndarray")
-        spots = components(len(first), pairs)[spots]
-    entries = np.ones(len(spots), dtype=bool), (np.arange(len(spots)), spots)
-    at_spots = csr_array(entries, shape=(len(spots), len(first)))
-    corner, other = (at_spots @ at_spots.T).nonzero()
-
-    normals = facets.normals
-    is_opposite = np.einsum("px,px->p", normals[corner // dim], normals[other // dim]) < _SLIVER
-    corner, other = corner[is_opposite], other[is_opposite]
+    corner, other = _facing_corners(facets, pieces)
     own, facing = corner // dim, other // dim
-    centres = facets.corners.mean(axis=1)
-    gaps = np.einsum("px,px->p", centres[facing] - centres[own], normals[own])
-    faces = gaps > -_BEHIND * facets.thicknesses[own]
 
-    def by_corner(marks: np.ndarray) -> np.ndarray:
-        return np.bincount(corner[faces & marks], minlength=count * dim).reshape(count, dim) > 0
+    def by_corner(marks: np.ndarray | slice) -> np.ndarray:
+        return np.bincount(corner[marks], minlength=count * dim).reshape(count, dim) > 0
 
     _, same, shared = np.unique(own * count + facing, return_inverse=True, return_counts=True)
     marks = (
         by_corner(shared[same] == dim).any(axis=1),
         by_corner(facets.pieces[own] != facets.pieces[facing]).any(axis=1),
-        by_corner(vertices[corner] == vertices[other]).all(axis=1),
+        by_corner(facets.vertices.flat[corner] == facets.vertices.flat[other]).all(axis=1),
         np.zeros(count, dtype=bool),
     )
-    is_enclosed = by_corner(faces).all(axis=1)
+    is_enclosed = by_corner(slice(None)).all(axis=1)
+    centres = facets.corners.mean(axis=1)
     return tuple(field[is_enclosed] for field in (facets.vertices, centres, *marks))
+
+
+def _facing_corners(facets: _Facets, pieces: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of corners at one place, of which the second's facet covers the first's."""
+    dim = facets.vertices.shape[1]
+    x = facets.corners.reshape(-1, dim)
+    _, first, spots = np.unique(facets.vertices.ravel(), return_index=True, return_inverse=True)
+    if pieces > 1 and len(x):  # Each may have its own vertex there.
+        radius = _ROUNDING * facets.thicknesses.min()
+        pairs = scipy.spatial.KDTree(x[first]).query_pairs(radius, output_type="ndarray")
+        spots = components(len(first), pairs)[spots]
+    entries = np.ones(len(x), dtype=bool), (np.arange(len(x)), spots)
+    at_spots = csr_array(entries, shape=(len(x), len(first)))
+    corner, other = (at_spots @ at_spots.T).nonzero()
+    normals = facets.normals.repeat(dim, axis=0)
+    is_opposite = np.einsum("px,px->p", normals[corner], normals[other]) < _SLIVER
+    corner, other = corner[is_opposite], other[is_opposite]
+
+    centres = facets.corners.mean(axis=1).repeat(dim, axis=0)
+    gaps = np.einsum("px,px->p", centres[other] - centres[corner], normals[corner])
+    is_near = np.abs(gaps) < _NEAR * facets.thicknesses[corner // dim]
+    # On a chessboard opposite facets lie side by side, and neither within the other's angle.
+    edges = facets.corners[other // dim] - x[other, None]
+    shares = np.einsum("px,pxe->pe", centres[corner] - x[other], np.linalg.pinv(edges))
+    is_within = shares.min(axis=1) > -_MARGIN * shares.sum(axis=1)
+    return corner[is_near & is_within], other[is_near & is_within]
 
 
 def _shortest_edges(corners: np.ndarray) -> np.ndarray:

@@ -222,6 +222,13 @@ def test_parts_that_share_a_corner_or_an_edge_and_a_flat_cell_pass(dim):
         assert integral(1 * ufl.dx(qodg.refine(msh))) == pytest.approx(integral(1 * ufl.dx(msh)))
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_chessboard_passes(dim):
+    squares = [np.array(ij) for ij in itertools.product(range(4), repeat=dim) if sum(ij) % 2]
+    board = joined(*(block(dim, 1) + square for square in squares))
+    assert integral(1 * ufl.dx(qodg.refine(board))) == pytest.approx(4**dim / 2)
+
+
 def slit(dim, n=4, stretch=1.0):
     """The unit box, which is cut along x = 1/2 up to y = 1/2. One side may be stretched."""
     points, cells = grid(dim, n, perturb=0)
