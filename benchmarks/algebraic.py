@@ -58,15 +58,6 @@ def cantilever(kind: str) -> qodg.PrimalProblem:
     return qodg.PrimalProblem(V, ELASTIC, L, dirichlet=clamp, petsc_options=options)
 
 
-def exchanging(kind: str) -> qodg.PrimalProblem:
-    """Pose two components that a strong term in u turns into each other."""
-    V = fem.functionspace(box(2, 80), ("DG", 1, (2,)))
-    u, v = fem.Function(V), ufl.TestFunction(V)
-    L = (v[0] + 1e4 * (u[1] * v[0] - u[0] * v[1])) * ufl.dx
-    options = {"mg_coarse_pc_type": kind}
-    return qodg.PrimalProblem(V, qodg.PowerLaw(2), L, u=u, petsc_options=options)
-
-
 def flowing(place: str) -> Callable[..., Any]:
     """Return what poses a flow with a strong drag, as in a short time step."""
 
@@ -87,7 +78,6 @@ JOBS = {
     "3D, p = 2": loaded(3, 32, 1, qodg.PowerLaw(2)),
     "3D, p = 3": loaded(3, 26, 1, qodg.PowerLaw(3, 0.01)),
     "2D, two components": loaded(2, 192, 1, qodg.PowerLaw(3, 0.01), 2),
-    "2D, two coupled components": exchanging,
     "2D, elasticity": loaded(2, 192, 1, ELASTIC, 2),
     "3D, elasticity": loaded(3, 18, 1, ELASTIC, 3),
     "3D, a cantilever": cantilever,

@@ -19,13 +19,17 @@ from ufl.core.expr import Expr
 import dolfinx_qodg as qodg
 from dolfinx_qodg.backend.compilation.compiler import Compiler
 from dolfinx_qodg.backend.mpi.ranks import num_cells
+from dolfinx_qodg.backend.requirements import PETSC_PACKAGES
 from dolfinx_qodg.meshes.refinement import child_corners
+from dolfinx_qodg.solvers import recipes
 from dolfinx_qodg.studies.benchmark import DELTA, ORIGIN, graded_integral, singular_solution
 from dolfinx_qodg.system import unknowns
 
 ALPHA = 10.0
 OPTIONS = Compiler(MPI.COMM_WORLD).options()
 STRICT = {"snes_rtol": 1e-6, "snes_stol": 0, "snes_error_if_not_converged": True}
+ALGEBRAIC = recipes.boomeramg("") if "hypre" in PETSC_PACKAGES else {"pc_type": "gamg"}
+MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-2, **ALGEBRAIC}
 
 
 @dataclass
@@ -98,7 +102,7 @@ def recipe(mesh: Mesh, p: float, rho: float) -> Result:
 
 
 def conforming(meshes: list[Mesh], p: float, rho: float) -> Result:
-    """Solve with continuous P1, Newton and GAMG, starting each mesh from the one before."""
+    """Solve with continuous P1, Newton and multigrid, starting each mesh from the one before."""
     result = None
     for mesh in meshes:
         V = fem.functionspace(mesh, ("Lagrange", 1))
@@ -111,13 +115,12 @@ def conforming(meshes: list[Mesh], p: float, rho: float) -> Result:
         mesh.topology.create_connectivity(1, 2)
         boundary = fem.locate_dofs_topological(V, 1, exterior_facet_indices(mesh.topology))
         load.x.array[boundary] = 0
-        solver = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-2}
         problem = NonlinearProblem(
             ufl.inner(flux(ufl.grad(u), exponent), ufl.grad(v)) * ufl.dx(degree=0),
             u,
             bcs=[fem.dirichletbc(0.0, boundary, V)],
             petsc_options_prefix="conforming_",
-            petsc_options={**STRICT, **solver},
+            petsc_options={**STRICT, **MULTIGRID},
             **OPTIONS,
         )
         if result is not None:
@@ -147,7 +150,7 @@ def inherit(child: fem.Function, parent: fem.Function) -> None:
 
 
 def conforming_p2(meshes: list[Mesh], p: float) -> Result:
-    """Solve for `sines` in 3D with continuous P2, Newton and GAMG, nested like P1."""
+    """Solve for `sines` in 3D with continuous P2, Newton and multigrid, nested like P1."""
     result = None
     for mesh in meshes:
         V = fem.functionspace(mesh, ("Lagrange", 2))
@@ -160,7 +163,7 @@ def conforming_p2(meshes: list[Mesh], p: float) -> Result:
             u,
             bcs=[fem.dirichletbc(0.0, boundary, V)],
             petsc_options_prefix="quadratic_",
-            petsc_options={**STRICT, "ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-2},
+            petsc_options={**STRICT, **MULTIGRID},
             **OPTIONS,
         )
         if result is not None:

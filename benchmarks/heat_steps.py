@@ -4,8 +4,8 @@
     python benchmarks/heat_steps.py first
 
 Both take implicit Euler steps of 1e-3 from a product of sines, on one rank. The conforming elements
-have the same degree and mesh, and the faster of MUMPS and GAMG. `later` times the steps after the
-third, with the contenders in turn. `first` times one step with empty caches, without the imports.
+have the same degree and mesh, and the faster of MUMPS and multigrid. `later` times the steps after
+the third, with the contenders in turn. `first` times one step with empty caches, without imports.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from baselines import ALGEBRAIC
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from domains import rim
@@ -31,7 +32,7 @@ STEP, SKIPPED = 1e-3, 3
 CASES = [(1, 32), (1, 64), (1, 192), (2, 48)]  # The degree, and the cells along a side.
 SOLVERS = {
     "mumps": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
-    "gamg": {"ksp_type": "cg", "pc_type": "gamg"},
+    "multigrid": {"ksp_type": "cg", **ALGEBRAIC},
 }
 
 

@@ -96,7 +96,8 @@ class Multigrid:
     def options(self) -> dict[str, object]:
         """Return the PETSc options of the smoothers and of the bottom solver."""
         bottom = self._prolongations[-1] if self._prolongations else self.finest
-        factors = "cholesky" if self._is_symmetric else "lu"
+        is_symmetric = self._system.width == 1 and not self._is_convective
+        factors = "cholesky" if is_symmetric else "lu"  # Coupling may be one-sided.
         undamped = _ALMOST_ONE if self._system.width == 1 else 1.0
         options = {"pc_mg_distinct_smoothup": True} | recipes.sweeps(undamped)
         if self._is_convective and not self._is_tuned:
@@ -105,11 +106,6 @@ class Multigrid:
                     options |= recipes.incomplete(f"mg_levels_{level}_{way}")
         bottom_options = self._bottom_options(bottom.getSize()[1], factors, undamped)
         return options | self._top_options(factors) | bottom_options
-
-    @property
-    def _is_symmetric(self) -> bool:
-        """Whether the matrices surely are. The coupling of components may be one-sided."""
-        return self._system.width == 1 and not self._is_convective
 
     def _top_options(self, factors: str) -> dict[str, object]:
         options: dict[str, object] = {}
@@ -144,11 +140,12 @@ class Multigrid:
             is_exact = self._is_cut or self._is_swept_away or self._system.has_inclusions()
             if is_exact and size <= _AFFORDABLE[self._hierarchy.dim]:
                 return options | recipes.direct(prefix, factors)
+        is_soft = self._hierarchy.has_soft_modes()
         # BoomerAMG coarsens each component alone, and its sweeps diverge with strong convection.
-        if _takes_hypre(self._chosen_bottom, suits=self._is_symmetric):
+        is_coupled = is_soft or (self._system.width > 1 and self._system.holds_u)
+        if _takes_hypre(self._chosen_bottom, suits=not (is_coupled or self._is_convective)):
             return options | recipes.boomeramg(prefix)
         # Each aggregate must have room for all soft modes, or its matrix is singular.
-        is_soft = self._hierarchy.has_soft_modes()
         options |= recipes.gamg(prefix, is_soft, -1 if is_soft else _STRONG_LINK, undamped)
         if self._is_convective:  # It grows from level to level.
             options[f"{prefix}pc_gamg_coarse_eq_limit"] = DIRECT_SIZE

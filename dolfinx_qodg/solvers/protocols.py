@@ -56,12 +56,13 @@ class System(Protocol):
 
     x has `width` components at each node of a mesh in `dim` dimensions. If it `is_one_vector`,
     they must keep one scale, as the coarse spaces mix them. If it `may_convect`, F' has terms of
-    first order, which `compact` lacks.
+    first order, which `compact` lacks. If it `holds_u`, the law or the load has terms in u.
     """
 
     width: int
     dim: int
     is_one_vector: bool
+    holds_u: bool
     may_convect: bool
     jacobian: PETSc.Mat
     compact: PETSc.Mat

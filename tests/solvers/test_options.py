@@ -8,6 +8,7 @@ from helpers import (
     COMM,
     assert_same,
     at,
+    boundary,
     pose,
     rectangle,
     shuffled_mesh,
@@ -71,13 +72,15 @@ def test_either_algebraic_multigrid_method_can_be_chosen(kind):
                 chosen.solve()
 
 
-@pytest.mark.parametrize("shape", [(), (2,)])
-def test_hypre_is_the_default_for_a_scalar_where_petsc_has_it(shape):
-    V = space(rectangle(1, 1, 64, 64), 1, shape)
-    problem = pose(V, "ldg", 2.0, 0.0, unit_load(V))
-    assert at(problem.solve(), 0.5, 0.5) == pytest.approx(0.0736714, rel=1e-3)
+@pytest.mark.parametrize("sees_rotations", [True, False])
+def test_hypre_is_the_default_unless_the_law_ignores_rotations(sees_rotations):
+    V = space(rectangle(1, 1, 48, 48), 1, (2,))
+    law = qodg.Law(lambda A: A if sees_rotations else 2 * ufl.sym(A), 2)
+    shear = ufl.as_vector([ufl.SpatialCoordinate(V.mesh)[1], 0.5])
+    problem = qodg.PrimalProblem(V, law, [], dirichlet=qodg.Dirichlet(shear, boundary(V.mesh)))
+    assert_same(at(problem.solve(), 0.4, 0.3), [0.3, 0.5], 1e-8)
     bottom = problem.solver.getKSP().getPC().getMGCoarseSolve().getPC().getType()
-    assert bottom == ("hypre" if "hypre" in PETSC_PACKAGES and not shape else "gamg")
+    assert bottom == ("hypre" if "hypre" in PETSC_PACKAGES and sees_rotations else "gamg")
 
 
 def test_bounds_are_refused():
