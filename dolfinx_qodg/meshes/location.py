@@ -116,7 +116,8 @@ def _near_pairs(
         sides[x > points[:, axis].max(initial=-np.inf) + padding] |= 8 << axis
     nodes = mesh.geometry.dofmaps[0][: num_cells(mesh)]
     cells = cells[np.bitwise_and.reduce([sides[c] for c in nodes.T])[cells] == 0]
-    if len(cells) == 0:
+    if len(cells) < 2:  # DOLFINx's search reads beyond the end of a tree with one leaf.
+        yield np.arange(len(points)).repeat(len(cells)), cells.repeat(len(points))
         return
     axes = _principal_axes(mesh, cells)
     entities = cells.astype(np.int32)
