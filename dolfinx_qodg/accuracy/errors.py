@@ -1,6 +1,7 @@
 """The paper's measure of the error."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -23,6 +24,9 @@ class Solved(Protocol):
 
     system: System
     is_solved: bool
+
+    def as_solved(self) -> AbstractContextManager[None]:
+        """Give all coefficients their values of the last solve, for a while."""
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,8 @@ class Assessment:
         system = problem.system
         discrete = system.discrete
         comm = system.discrete.comm
-        errors, layers, solution = indicators(system)
+        with problem.as_solved():
+            errors, layers, solution = indicators(system)
         sizes = comm.allreduce(solution.sum(axis=0))
         typical = np.maximum(solution, discrete.volumes[:, None] / discrete.volume * sizes)
         doubt = np.interp(np.sqrt(errors / typical), [_RESOLVED, _UNRESOLVED], [0, 1])

@@ -20,6 +20,7 @@ from ..backend.mpi.ranks import local_size, summed
 from ..backend.reference import mass
 from ..laws.constitutive import InverseLaw
 from ..laws.relaxation import Relaxation
+from ..solvers.gauge import ratio
 from ..spaces.discretization import Discretization
 from ..system.fluxes import defect_of
 from ..system.system import System
@@ -55,8 +56,20 @@ def indicators(system: System) -> Indicators:
     # An error in a stiff material spreads to the soft ones beside it, so it counts by its energy.
     shares = solution / discrete.comm.allreduce(solution.sum(axis=0))
     stiffness = np.maximum(1.0, sizes / discrete.comm.allreduce((shares * sizes).sum(axis=0)))
-    return Indicators(
-        stiffness * (residuals + jump_shares(system, slopes)), stiffness * layers, solution
+    jumps = jump_shares(system, slopes)
+    layers += jumps * _layers_in_jumps(system, slopes, sizes)
+    return Indicators(stiffness * (residuals + jumps), stiffness * layers, solution)
+
+
+def _layers_in_jumps(system: System, slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return what a jump's share gains, as a factor, if it stands for a layer of width √(ν / r)."""
+    discrete = system.discrete
+    relaxation = system.relaxation
+    viscosities = sizes * relaxation.viscosity(np.maximum(slopes, relaxation.numbers.floor))
+    rates = system.terms.load.sizes() / discrete.volumes[:, None]
+    diameters = discrete.degree * discrete.spacings[:, None]
+    return np.asarray(
+        (np.sqrt(1 + ratio(rates, viscosities) * diameters**2) - 1) / system.default_alpha
     )
 
 

@@ -30,6 +30,13 @@ def tabulate(element: FiniteElement, points: np.ndarray) -> np.ndarray:
     return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
 
 
+def legendre(degree: int, points: np.ndarray) -> np.ndarray:
+    """Return the orthonormal polynomials of the reference cell, by point and rising degree."""
+    kind = basix.PolynomialType.legendre
+    cell = SIMPLEX[points.shape[1]]
+    return basix.tabulate_polynomials(kind, cell, degree, np.ascontiguousarray(points)).T
+
+
 @functools.cache
 def interpolation(target: FiniteElement, source: FiniteElement) -> np.ndarray:
     """Return the functionals of `target` (rows) applied to the basis of `source` (columns)."""

@@ -1,8 +1,8 @@
 """A clock in a checkpoint: its pace, and the earlier values of what its rates hold.
 
-On loading, an earlier value must find its Function or Constant again. That is the clock's own u
-or time, one that was saved by name, or what stands for an earlier value of these in a rate of a
-rate. Any other is left out, and counts as steady.
+On loading, an earlier value must find its Function or Constant again. That is the clock's own u,
+time or coordinates, one that was saved by name, or what stands for an earlier value of these in a
+rate of a rate. Any other is left out, and counts as steady.
 """
 
 import dataclasses
@@ -32,6 +32,7 @@ def write_clock(writer: Writer, clock: Clock, fields: Mapping[str, Datum]) -> Re
     record["time_fields"] = [name for name, field in fields.items() if field is clock.time]
     if clock.pace is None or not history.levels:
         return record
+    history.read_coordinates()
     levels = history.completed()
     tracks = []
     for track in history.tracks:
@@ -68,6 +69,8 @@ def read_clock(cells: Cells, record: Record, u: fem.Function, fields: Mapping[st
     history = clock.history
     levels = [Level(time, {}) for time in record["times"]]
     for stored in record["tracks"]:
+        if stored["address"] == ["jumps"]:  # Format 1 allows a flow's jumps, which follow from u.
+            continue
         track = history.track(_find(history, stored["address"], fields))
         for level, values in zip(levels, stored["values"], strict=True):
             level.values[track] = _read_values(cells, track.datum, values)
@@ -81,7 +84,7 @@ def read_clock(cells: Cells, record: Record, u: fem.Function, fields: Mapping[st
 
 def _own(history: History) -> dict[str, Datum]:
     own = {"u": history.u, "time": history.time, "weights": history.weights}
-    return own if history.jumps is None else own | {"jumps": history.jumps}
+    return own | ({"coordinates": history.geometry.coordinates} if history.geometry else {})
 
 
 def _address(
@@ -104,8 +107,8 @@ def _address(
 
 def _find(history: History, address: Address, fields: Mapping[str, Datum]) -> Datum:
     name, *rest = address
-    if name == "jumps":
-        history.track_jumps()
+    if name == "coordinates":
+        history.track_coordinates()
     datum = fields[str(rest.pop(0))] if name == "field" else _own(history)[str(name)]
     for back in rest:
         datum = history.track(datum).earlier[int(back)]

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .control import Control, Pace, relative, towards
+from ..solvers.gauge import ratio
+from .control import Control, Pace
 from .history import DEPTH, Level
 from .sizes import FADED
 from .stepper import Stepper
@@ -52,6 +53,7 @@ class ChosenSteps(Control):
         self._accuracy = accuracy
         self._rejected: _Rejected | None = None
         self._rejections = 0
+        self._erring = ""
 
     def _end(self, now: float, pace: Pace, stop: float) -> float:
         pace.grid_step = 0.0
@@ -61,8 +63,9 @@ class ChosenSteps(Control):
         # Looking two steps ahead avoids a sliver of a step before the target.
         signals = self._stepper.signals
         horizon = min(stop, now + 2 * pace.wanted)
-        target = signals.next_switch(now, signals.next_peak(now, horizon))
-        return towards(target, now, pace.wanted)
+        event = signals.next_break(now, signals.next_peak(now, horizon))
+        self._cause = "" if pace.wanted == self._accuracy.max_step else self._erring
+        return self._towards(event, horizon, now, pace.wanted)
 
     def _try(
         self, end: float, levels: Sequence[Level], pace: Pace, is_safe: bool
@@ -100,7 +103,13 @@ class ChosenSteps(Control):
         least = np.maximum(_foreseen(pace, last.time), self._accuracy.least_size)
         sizes = np.maximum(self._sizes(new, last, pace), least)
         noise = pace.noise + _NOISE_MARGIN * self._stepper.problem.system.blur()
-        return relative(errors, self._accuracy.tolerance * sizes + noise)
+        shares = ratio(errors, self._accuracy.tolerance * sizes + noise)
+        worst = int(shares.argmax())
+        self._erring = (
+            f"The error of {f'component {worst}' if len(shares) > 1 else 'u'} keeps them short, "
+            f"against its size of {sizes[worst]:.1e}: take a looser tolerance, or a least_size."
+        )
+        return float(shares[worst])
 
     def _reads_noise(self) -> bool:
         """Tell whether the load has turned out to be noisy. That is asked ever more rarely."""
@@ -135,7 +144,7 @@ class ChosenSteps(Control):
     def _stagnant(self, now: float, length: float, share: float) -> _Rejected | None:
         """Return the step rejected before this one, if cutting it has hardly lowered the error.
 
-        Then the gap is a jump, or the penalty's settling of one, and the levels are of no use.
+        Then the gap is a jump, and the levels are of no use.
         """
         longer = self._rejected
         self._rejected = _Rejected(now, length, share)
@@ -171,8 +180,8 @@ class ChosenSteps(Control):
     ) -> tuple[list[Level], np.ndarray]:
         """Do the same by implicit Euler in two halves, against two uneven parts.
 
-        The first value of u need not suit the boundary data, or an equation without a rate. Both
-        ways take two steps, in which the penalty settles as much of its jumps.
+        The first value of u need not suit an equation without a rate, so no step is compared
+        with it.
         """
         stepper = self._stepper
         tolerance = _SOLVER_SHARE * self._accuracy.tolerance

@@ -129,7 +129,7 @@ class Clock:
         self._check(problem)
         now = float(self.time.value)
         targets = together(comm, lambda: _targets(now, until, stops))
-        stepper = Stepper(self.history, problem)
+        stepper = Stepper(self.history, problem, max(targets[-1] - now, blur(now, 1.0)))
         options = tolerance, step, max_step, least_size
         control = together(comm, lambda: _control(stepper, targets[-1], *options))
         mine = targets, [np.asarray(option).tolist() for option in options]
@@ -193,6 +193,7 @@ class Clock:
         is_same = math.isfinite(now) and now == history.comm.bcast(now)
         require(history.comm, is_same, "clock.time must be finite, and the same on all ranks.")
         history.u.x.scatter_forward()
+        history.read_coordinates()
         if not history.levels or history.levels[0].time != now:
             self.reset(now)
         if self.pace and not history.has_other_u():
@@ -204,7 +205,7 @@ class Clock:
         )
         if history.levels:
             history.carry_along()
-        level = stepper.first_level(now)
+        level = history.present(now)
         zeros = np.zeros(history.u.x.block_size)
         self.pace = self.pace or Pace(now, stepper.range(level), noise=zeros, foreseen=zeros)
         return [level], self.pace

@@ -1,10 +1,8 @@
 """Getting one step further: what fixed steps and steps to a tolerance have in common."""
 
-import collections
 import dataclasses
 import logging
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -12,6 +10,7 @@ import numpy as np
 
 from ..solvers.continuation import ConvergenceError
 from ..solvers.gauge import ratio
+from .crawl import Crawl
 from .history import Level
 from .sizes import Range, sizes
 from .stepper import Stepper
@@ -23,9 +22,11 @@ _MOST_GROWTH = 5.0  # Against the step before. Beyond it BDF2 would magnify the 
 _LEAST_BLURS = 4  # The shortest step, in the distances that rounding blurs.
 _LEAST_SHARE = 1e-30  # The same against the way to the next stop, as nothing blurs the time 0.
 _CUTS = 0.5, 0.25, 0.25, 0.1, 0.01  # Of a step whose solve fails, for the first time and again.
-# A run crawls if so many solves fail within this share of the way to the next stop.
-_MANY_FAILURES = 40
-_CRAWL = 1e-4
+_FAILING = (
+    "Their solves fail. A condition on u that switches back and forth does that, as in a "
+    "thermostat without hysteresis: round it off with ufl.tanh."
+)
+_SIGNALLED = "They land on the switches or peaks of the data: smooth these, or take their mean."
 
 
 @dataclasses.dataclass
@@ -72,30 +73,35 @@ class Control(ABC):
 
     def __init__(self, stepper: Stepper) -> None:
         self._stepper = stepper
-        self._failed_at: collections.deque[float] = collections.deque(maxlen=_MANY_FAILURES)
-        self._has_warned = False
+        self._crawl = Crawl()
+        self._cause = ""  # Why the last step that was tried is short, unless the user chose that.
 
     def advance(self, levels: Sequence[Level], pace: Pace, stop: float) -> Sequence[Level]:
         """Return the levels after one step towards a stop, or raise a `ConvergenceError`."""
         stepper = self._stepper
         now = levels[0].time
         least = max(_LEAST_BLURS * blur(now), _LEAST_SHARE * (stop - now))
-        if stepper.signals.jumps_at(now, pace.last_step):
+        if stepper.signals.breaks_at(now, pace.last_step):
             pace.jump = now
         failures = 0
+        is_suited = False
         while True:
             end = self._end(now, pace, stop)
             if pace.jump == now:  # What went before says nothing of what follows.
                 levels = levels[:1]
             try:
+                if not (levels[1:] or is_suited):
+                    levels = [stepper.suited(levels[0], end - now)]
+                    is_suited = True
                 result = self._try(end, _spaced(levels, end - now), pace, is_safe=failures > 0)
+                self._crawl.note(now, stop, self._cause, has_failed=False)
                 reason = "its error is above the tolerance"
             except ConvergenceError as error:
                 result = None
                 reason = str(error).rstrip(".")
                 pace.wanted = _CUTS[min(failures, len(_CUTS) - 1)] * (end - now)
                 failures += 1
-                self._note_failure(now, stop)
+                self._crawl.note(now, stop, _FAILING, has_failed=True)
             if result is not None:
                 pace.ever = pace.ever.joined(stepper.range(result[0]))
                 return result
@@ -108,20 +114,11 @@ class Control(ABC):
                     f"is near rounding, so the solution may blow up or cease to exist: {reason}."
                 )
 
-    def _note_failure(self, now: float, stop: float) -> None:
-        """Warn, once in a run, if failures keep the steps too short to get anywhere."""
-        self._failed_at.append(now)
-        gain = now - self._failed_at[0]
-        is_crawling = len(self._failed_at) == _MANY_FAILURES and gain < _CRAWL * (stop - now)
-        if is_crawling and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
-                f"The run crawls at t = {now:.9g}, and may never end: {_MANY_FAILURES} solves have "
-                f"failed while the time gained {gain:.1e}. A condition on u that switches back and "
-                "forth does that, as in a thermostat without hysteresis: round it off with "
-                "ufl.tanh.",
-                stacklevel=2,
-            )
+    def _towards(self, event: float, target: float, now: float, longest: float) -> float:
+        """Return the end of a step towards a target, or towards an event of the data before it."""
+        if event < target:
+            self._cause = _SIGNALLED
+        return towards(event, now, longest)
 
     @abstractmethod
     def _end(self, now: float, pace: Pace, stop: float) -> float:

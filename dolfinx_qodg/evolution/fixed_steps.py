@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .control import SLACK, Control, Pace, relative, towards
+from .control import SLACK, Control, Pace, relative
 from .data import Data
 from .history import DEPTH, Level
 from .stepper import Stepper
@@ -45,7 +45,10 @@ class FixedSteps(Control):
         target = pace.grid_origin + count * step
         if stop <= target + margin + blur(stop):
             target = stop
-        return towards(self._stepper.signals.next_switch(now, target), now, pace.wanted)
+        self._cause = ""
+        return self._towards(
+            self._stepper.signals.next_break(now, target), target, now, pace.wanted
+        )
 
     def _try(
         self, end: float, levels: Sequence[Level], pace: Pace, is_safe: bool

@@ -2,13 +2,12 @@
 
     rate(e) = w₀ (e - e₁) + w₁ (e₁ - e₂)
 
-e₁ and e₂ are e with each Function and Constant replaced by its value one and two levels back. The
-weights make this the slope of the parabola through the three (BDF2), or with w₁ = 0 of the line
+e₁ and e₂ are e with each Function, each Constant and the mesh as they were one and two levels back.
+The weights make this the slope of the parabola through the three (BDF2), or with w₁ = 0 of the line
 through two (implicit Euler). They are Constants, so no step changes a form.
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,10 +17,13 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
+from ..backend.compilation.terminals import sharing_values
 from ..backend.mpi.ranks import lasting_comm, on_all
-from ..backend.mpi.sharing import new_function, shared_space
 from ..backend.private import copied_vector, is_same_vector
-from ..spaces.elements import polynomials, shaped
+from ..operators.identities import components_in
+from ..operators.lower_order import Earlier
+from .geometry import Geometry, holds_geometry
+from .times import blur
 
 type Datum = fem.Function | fem.Constant
 
@@ -60,7 +62,7 @@ class Track:
         datum = self.datum
         if isinstance(datum, fem.Function):
             space = datum.function_space
-            return [fem.Function(space, copied_vector(datum.x), datum.name) for _ in range(DEPTH)]
+            return [Earlier(space, copied_vector(datum.x), datum.name) for _ in range(DEPTH)]
         return [fem.Constant(datum.ufl_domain(), datum.value.copy()) for _ in range(DEPTH)]
 
     def stand_in(self, view: Datum, back: int) -> Datum:
@@ -82,7 +84,7 @@ class History:
     Attributes:
         unknown: The track of u.
         unclaimed: The names of the loaded fields that were changing, until a rate holds them.
-        jumps: Those of u by cell, facet, node and component, once a flow has asked for them.
+        geometry: The mesh's coordinates, once a rate depends on them.
     """
 
     def __init__(self, u: fem.Function, start: float) -> None:
@@ -94,7 +96,7 @@ class History:
         self.levels: Sequence[Level] = ()
         self.unknown = self.track(u)
         self.unclaimed: dict[Track, str] = {}
-        self.jumps: fem.Function | None = None
+        self.geometry: Geometry | None = None
 
     def track(self, datum: Datum) -> Track:
         """Return the track of a Function or Constant. A new one counts as steady until now."""
@@ -104,26 +106,48 @@ class History:
         self.tracks.append(track := Track(datum))
         return track
 
-    def track_jumps(self) -> Track:
-        """Return the track of the `jumps`."""
-        if self.jumps is None:
-            V = self.u.function_space
-            dim = V.mesh.topology.dim
-            nodes = math.comb(V.ufl_element().embedded_superdegree + dim - 1, dim - 1)
-            element = shaped(polynomials(dim, 0, True), ((dim + 1) * nodes * dim,))
-            self.jumps = new_function(shared_space(V.mesh, element), "jumps")
-        return self.track(self.jumps)
+    def track_coordinates(self) -> Track:
+        """Return the track of the mesh's coordinates."""
+        self.geometry = self.geometry or Geometry(self.u.function_space.mesh)
+        return self.track(self.geometry.coordinates)
+
+    def read_coordinates(self) -> None:
+        """Take note of where the mesh is now, if a rate depends on that."""
+        if self.geometry is not None:
+            self.geometry.read()
 
     def rate(self, e: Expr) -> Expr:
         """Return the formula for de/dt."""
         tracks = {d: self.track(d) for d in [*extract_coefficients(e), *extract_constants(e)]}
         for track in tracks.values():
             self.unclaimed.pop(track, None)
-        e1, e2 = (
-            ufl.replace(e, {datum: track.stand_in(datum, back) for datum, track in tracks.items()})
-            for back in range(DEPTH)
-        )
+
+        def earlier(back: int) -> Expr:
+            then = ufl.replace(e, {d: track.stand_in(d, back) for d, track in tracks.items()})
+            if not holds_geometry(e):
+                return then
+            coordinates = self.track_coordinates().earlier[back]
+            assert self.geometry is not None
+            return self.geometry.on_mesh_at(coordinates, then)
+
+        e1, e2 = map(earlier, range(DEPTH))
         return self.weights[0] * (e - e1) + self.weights[1] * (e1 - e2)
+
+    def components_with_rates(self, expressions: Sequence[Expr]) -> np.ndarray:
+        """Mark the components of u whose earlier values some expressions depend on."""
+        last = self.unknown.earlier[0]
+        marks = np.zeros(self.u.x.block_size, dtype=bool)
+        for expression in expressions:
+            for view in sharing_values(last, expression):
+                if path := view.function_space.component():
+                    marks[path[0]] = True
+                else:
+                    marks |= components_in(expression, view)
+        return marks
+
+    def has_second_rates(self) -> bool:
+        """Tell whether a rate holds another one."""
+        return any(track.datum is self.weights for track in self.tracks)
 
     def present(self, time: float) -> Level:
         """Return a level with the values that all tracks have now."""
@@ -153,6 +177,12 @@ class History:
         for back in range(DEPTH if levels else 0):
             for track, values in levels[min(back, len(levels) - 1)].values.items():
                 values_of(track.earlier[back])[...] = values
+
+    def look_at_instant(self, level: Level, length: float) -> None:
+        """Let `rate` give the change since a level over some length, which the time does not."""
+        self.look_back(level.time + length + blur(level.time), [level])
+        self.time.value = level.time
+        self.weights.value = 1 / length, 0.0
 
     def go_to(self, levels: Sequence[Level]) -> None:
         """Stand at the first of some levels, with u, the time and the rates that it had."""

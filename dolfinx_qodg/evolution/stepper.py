@@ -8,34 +8,53 @@ from ..backend.mpi.ranks import extremes
 from ..meshes.geometry import bounding_box
 from ..problems.problem import Problem
 from ..strategy.conservation import conserving_ways, first_conserving_way
+from .callables import Callables
+from .formulas import Formulas
 from .history import History, Level
-from .inertia import Inertia
 from .local_means import LocalMeans
 from .signals import Signals
 from .sizes import Range
 from .times import blur
 
+_INSTANT = 1e-13  # Of a step. What happens in so short a time is lost to rounding.
+
 
 class Stepper:
-    """Solves a problem at the times that it is given.
+    """Solves a problem at the times that it is given, within some `span` of time.
 
     Attributes:
         solves: How many it has begun.
     """
 
-    def __init__(self, history: History, problem: Problem) -> None:
+    def __init__(self, history: History, problem: Problem, span: float) -> None:
         self.history = history
         self.problem = problem
         centre = np.mean(bounding_box(history.u.function_space.mesh), axis=0)
-        self.signals = Signals(history.time, problem.expressions(), centre)
+        formulas = Formulas(history.time, problem.expressions(), centre)
+        self.signals = Signals([formulas, Callables(history.time, problem.system.discrete, span)])
+        self._has_rate = history.components_with_rates(problem.expressions())
         self.solves = 0
         self._means = LocalMeans(problem.system)
-        self._inertia = Inertia(history, problem)
 
-    def first_level(self, time: float) -> Level:
-        """Return a level with the present values, which no step has led to."""
-        self._inertia.note(is_solved=False)
-        return self.history.present(time)
+    def suited(self, level: Level, step: float) -> Level:
+        """Return a level to start from, whose u suits the data that follow it.
+
+        A flow must keep its volume at once, and Crouzeix-Raviart take its boundary values. That is
+        a step of no length to speak of, which is then no part of any rate.
+        """
+        history = self.history
+        if history.has_second_rates() or not self._has_rate.any():
+            return level
+        history.go_to([level])
+        history.look_at_instant(level, _INSTANT * step)
+        if self.signals.jumps_at(level.time, step):
+            history.time.value = level.time + blur(level.time, step)
+        if self.problem.suits_data():
+            return level
+        self.solves += 1
+        with self.problem.keeping_multipliers():
+            self.problem.solve_by(conserving_ways, 0.0)
+        return history.present(level.time)
 
     def solve(self, time: float, levels: Sequence[Level], tolerance: float, is_safe: bool) -> Level:
         """Return the level that follows some others, or raise a `ConvergenceError`.
@@ -52,7 +71,6 @@ class Stepper:
             history.time.value = time - blur(time, step)
         self.solves += 1
         self.problem.solve_by(first_conserving_way if guides[1:] else conserving_ways, tolerance)
-        self._inertia.note(is_solved=True)
         return history.present(time)
 
     def error(self, new: Level, levels: Sequence[Level]) -> np.ndarray:
@@ -64,10 +82,11 @@ class Stepper:
         return self.norm(gap) / len(levels)
 
     def norm(self, change: np.ndarray) -> np.ndarray:
-        """Return the size of a change in u, by component."""
+        """Return the size of a change in u, by component. One without a rate follows the others."""
         if self._means.system is not self.problem.system:
             self._means = LocalMeans(self.problem.system)
-        return self._means.largest(change)
+        sizes = self._means.largest(change)
+        return np.where(self._has_rate, sizes, 0.0) if self._has_rate.any() else sizes
 
     def read_rounding(self) -> bool:
         """Find out whether the load's rounding matters, which takes time. Tell if that is news."""

@@ -57,7 +57,7 @@ def over_facets(
     discrete: Discretization, integrand: Callable[[Facet], Expr], degree: int
 ) -> ufl.Form:
     """Integrate over the interior facets and Γ_D."""
-    return _inside(discrete, integrand, degree) + _outside(discrete, integrand, degree, None)
+    return over_interior(discrete, integrand, degree) + over_boundary(discrete, integrand, degree)
 
 
 def over_jumps(
@@ -77,25 +77,29 @@ def over_jumps(
     is_round = np.zeros_like(discrete.boundary.walls)
     is_round[walls.cells, walls.facets] = walls.is_round
     return (
-        _inside(discrete, weighted, degree)
-        + _outside(discrete, weighted, degree, ~is_round)
-        + _outside(discrete, weighted, 2 * discrete.degree - 1, is_round)
+        over_interior(discrete, weighted, degree)
+        + over_boundary(discrete, weighted, degree, ~is_round)
+        + over_boundary(discrete, weighted, 2 * discrete.degree - 1, is_round)
     )
 
 
-def _inside(discrete: Discretization, integrand: Callable[[Facet], Expr], degree: int) -> ufl.Form:
+def over_interior(
+    discrete: Discretization, integrand: Callable[[Facet], Expr], degree: int
+) -> ufl.Form:
+    """Integrate over the interior facets."""
     n = ufl.FacetNormal(discrete.mesh)
     zero = ufl.zero(*discrete.shape)
     facet = Facet(_jump, zero, ufl.avg, _larger, n("+"), is_interior=True, is_homogeneous=True)
     return integrand(facet) * ufl.dS(discrete.mesh, degree=degree)
 
 
-def _outside(
+def over_boundary(
     discrete: Discretization,
     integrand: Callable[[Facet], Expr],
     degree: int,
-    sides: np.ndarray | None,
+    sides: np.ndarray | None = None,
 ) -> ufl.Form:
+    """Integrate over Γ_D, or over some sides of it."""
     n = ufl.FacetNormal(discrete.mesh)
     is_homogeneous = discrete.boundary.is_homogeneous
 

@@ -105,6 +105,11 @@ class Structure:
         return delta
 
     @property
+    def has_fixed_p(self) -> bool:
+        """Whether p is no Constant."""
+        return not isinstance(self._p, fem.Constant)
+
+    @property
     def is_built_in(self) -> bool:
         """Whether the law has the power law's size and vanishes at 0, so needs no measuring."""
         return type(self) in (PowerLaw, CarreauLaw, InversePowerLaw)
@@ -112,7 +117,8 @@ class Structure:
     def in_ufl(self, A: Expr) -> tuple[Scalar, Scalar]:
         """Return p and δ as Constants on the mesh of A, so that new values compile nothing."""
         domains = extract_domains(A)
-        held = fem.Constant(domains[0], [self.p, self.delta]) if domains else (self.p, self.delta)
+        plain = [0.0 if isinstance(x, fem.Constant) else float(x) for x in (self._p, self._delta)]
+        held = fem.Constant(domains[0], plain) if domains else plain
         return (
             self._p if isinstance(self._p, fem.Constant) else held[0],
             self._delta if isinstance(self._delta, fem.Constant) else held[1],

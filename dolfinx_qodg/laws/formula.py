@@ -1,10 +1,10 @@
 """A law, written out once on a mesh, so that its forms can be recognised on the next mesh."""
 
-import warnings
 from collections.abc import Mapping
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
@@ -76,17 +76,24 @@ class Formula:
                 return False
         return True
 
-    def warn_if_outdated(self, comm: MPI.Comm) -> None:
-        """Warn on all ranks if a Python value that the law reads has changed since it was read."""
+    def is_linear(self) -> bool:
+        """Tell whether the tangent does not hold the gradient, whatever the Constants are."""
         if self.law.is_built_in:
-            return
+            return self.law.has_fixed_p and self.law.p == 2
+        domain = self._argument.ufl_domain()
+        element = basix.ufl.element("DG", domain.ufl_cell().cellname, 0, shape=self.value.ufl_shape)
+        A, step = (ufl.Coefficient(ufl.FunctionSpace(domain, element)) for _ in range(2))
+        value = ufl.replace(self.value, {self._argument: A})
+        slope = expand_derivatives(ufl.derivative(value, A, step))
+        switches = extract_type(value, ufl.classes.Condition)
+        return not any(A in extract_coefficients(part) for part in (slope, *switches))
+
+    def is_outdated(self, comm: MPI.Comm) -> bool:
+        """Tell on all ranks if a Python value that the law reads has changed since it was read."""
+        if self.law.is_built_in:
+            return False
         is_same = together(comm, lambda: is_same_law(self._given, self._argument.lent_to(self.law)))
-        if not on_all(comm, is_same):
-            warnings.warn(
-                "The law's formula has changed since the problem was posed, and the old one still "
-                "holds: put numbers that change in a fem.Constant, or pose a new problem.",
-                stacklevel=2,
-            )
+        return not on_all(comm, is_same)
 
     def __call__(self, A: Expr) -> Expr:
         """Return the law's value."""

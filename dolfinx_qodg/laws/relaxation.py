@@ -4,6 +4,7 @@ Every size here is an array over the components of u, each in that component's o
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from ufl.core.expr import Expr
 
 from ..backend.mpi.ranks import num_cells
 from ..backend.mpi.sharing import new_function, shared_space
-from .constitutive import TINY, at_least, at_most, beside_zero, power
+from .constitutive import TINY, InverseLaw, at_least, at_most, beside_zero, power
 from .formula import Formula
 from .traits import Traits
 
@@ -222,7 +223,33 @@ class Relaxation:
         """Return the current S(A) - S(0)."""
         symbols = self._symbols()
         floors = [s.floored * self._floor(s, self._size_of(a)) for a, s in enumerate(symbols)]
-        return self._relax(A, [s.pivot for s in symbols], floors)
+        return self._relax(self._strain(A), [s.pivot for s in symbols], floors)
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether the formula shows that all members are the law itself."""
+        return self._formula.is_linear()
+
+    def whole_flux(self, A: Expr) -> Expr:
+        """Return the current S(A)."""
+        return self._formula(self._strain(A)) if self.is_linear else self.flux(A) + self.at_zero()
+
+    def plain_flux(self, u: Expr) -> Expr | None:
+        """Return the user's own S(∇u) with this u in it, if the law is one that holds u."""
+        return None if isinstance(self.law, InverseLaw) else self._plain(u)
+
+    def plain_inverse(self, u: Expr) -> Expr | None:
+        """Return the same for an inverse law, in which ∇u stands for the flux."""
+        return self._plain(u) if isinstance(self.law, InverseLaw) else None
+
+    def _plain(self, u: Expr) -> Expr | None:
+        if self.u is None:
+            return None
+        return ufl.replace(self._formula(self._strain(ufl.grad(u))), {self.u: u})
+
+    def _strain(self, A: Expr) -> Expr:
+        """Return what the formula is handed for a gradient."""
+        return A
 
     def gradient(self, sigma: Expr) -> Expr:
         """Return the current D(σ) - D(0), for an inverse law."""

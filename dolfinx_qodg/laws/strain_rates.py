@@ -27,9 +27,8 @@ class FlowRelaxation(Relaxation):
         one_vector = traits.as_one_vector()
         super().learn(dataclasses.replace(one_vector, turning=turning, is_geometric=False))
 
-    def flux(self, A: Expr) -> Expr:
-        """Return the current S(sym A) - S(0)."""
-        return super().flux(ufl.sym(A))
+    def _strain(self, A: Expr) -> Expr:
+        return ufl.sym(A)
 
     def _has_one_norm(self) -> bool:
         return True

@@ -45,6 +45,7 @@ class Divergence:
         self._fixed = normals[self.cells, facets]
         self._areas = np.linalg.norm(whole, axis=2)
         self.unfixed = (np.linalg.norm(whole - self._fixed, axis=2) / self._areas).max(axis=1)
+        self._shares = np.zeros(len(self.cells))
         self.matrix = self._assembled(normals)
 
     def of_data(self) -> np.ndarray:
@@ -52,6 +53,23 @@ class Divergence:
         result = np.zeros((self._discrete.num_cells, self._element.dim))
         np.add.at(result, self.cells, np.einsum("siq,sq->si", self._outer_tests, self._outflow()))
         return result
+
+    def flows(self, u: fem.Function) -> np.ndarray:
+        """Return {u} · n ds by owned cell, facet and point, with the data in their directions."""
+        discrete = self._discrete
+        sides = discrete.sides
+        by_cell = u.x.array.reshape(-1, discrete.broken.dofmap.list.shape[1], discrete.dim)
+        own = by_cell[: discrete.num_cells, sides.tables.on]
+        across = u.x.array.reshape(-1, discrete.dim)[sides.across]
+        means = sides.tables.basis @ (own + across) / 2
+        flows = np.einsum("cfqa,cfqa->cfq", means, self._normals())
+        fixed = np.einsum("sqa,sqa->sq", means[sides.is_outer], self._fixed)
+        flows[sides.is_outer] += self._outflow() - fixed
+        return np.asarray(flows)
+
+    def balance(self, shares: np.ndarray) -> None:
+        """Take from now on some share of |u_D · n| off what leaves by each side on the boundary."""
+        self._shares = shares
 
     def sizes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return ∫ |u_D| and ∫ |u_D · n| over each side on the boundary."""
@@ -63,7 +81,8 @@ class Divergence:
     def _outflow(self) -> np.ndarray:
         """Return u_D · n ds by side on the boundary and point."""
         data = self._discrete.data.at_points[self._slots]
-        return np.asarray(np.einsum("sqa,sqa->sq", self._fixed, data))
+        flows = np.einsum("sqa,sqa->sq", self._fixed, data)
+        return np.asarray(flows - self._shares[:, None] * np.abs(flows))
 
     def _normals(self) -> np.ndarray:
         """Return n ds by owned cell, facet, point and direction."""

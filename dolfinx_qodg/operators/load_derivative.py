@@ -1,123 +1,188 @@
-"""The derivative of the load's terms in u: reactions, time steps, Robin walls, convection.
+"""The derivative of the terms in u: exact for the Jacobian, and in upwind DG's blocks beside it.
 
-They see u itself and are tested with E z. That pairing is indefinite, so the penalty gains
-
-    ½ ⟨r (|K| / |F|) [[u]], [[z]]⟩        r: the size of the derivative, in the cells at F
-
-Each component has its own r.
+The blocks are those that θ = 1 would give, in the shape of the compact matrix: one on each cell,
+and one on the jump of each side. On continuous functions they are exact for any θ.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from typing import NamedTuple
 
-import basix
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.core.expr import Expr
 
-from ..backend.matrices.assembled import Assembled
-from ..backend.matrices.cellwise import BlockDiagonal
+from ..backend.matrices.cellwise import BlockDiagonal, apply_to_cells
 from ..backend.matrices.forms import set_form
-from ..backend.matrices.products import transposed
-from ..backend.mpi.changes import Seen
-from ..backend.reference import tabulate
+from ..backend.matrices.neighbours import Neighbours
+from ..backend.matrices.products import Product
+from ..backend.mpi.changes import Seen, inputs_of
 from ..spaces.discretization import Discretization
+from .blend import Blend
+from .blended_load import BlendedLoad
+from .lower_order import part
+
+
+class Convection(NamedTuple):
+    """What the terms with a gradient add to the compact matrix.
+
+    Attributes:
+        cells: The blocks of their strong form, by owned cell.
+        sides: The blocks on the jumps, by owned cell and facet.
+    """
+
+    cells: np.ndarray
+    sides: np.ndarray
 
 
 class LoadDerivative:
-    """∂L/∂u for linear forms L on W that hold a function u of V_h.
+    """∂L/∂u for a blended load.
+
+    Args:
+        discrete: That of the problem.
+        blend: Its test functions.
+        load: The load.
+        in_law: The law's copy of u.
 
     Attributes:
-        matrix: The derivative, from V_h to the dual of W.
         blocks: A positive matrix near -∂L/∂u on each cell, without any term that has a gradient.
-        couplings: |K| times the size of the derivative, by owned cell, equation and unknown.
+        convection: The rest, if there is any.
         varies: Whether the derivative holds u.
-        has_gradients: Whether `blocks` leaves out any term on a cell.
+        has_gradients: Whether there is a rest.
+        has_facet_gradients: Whether a term on facets holds the gradient of u.
     """
 
     def __init__(
-        self, discrete: Discretization, forms: list[ufl.Form], u: fem.Function, W: fem.FunctionSpace
+        self, discrete: Discretization, blend: Blend, load: BlendedLoad, in_law: fem.Function | None
     ) -> None:
+        self._discrete = discrete
+        self._blend = blend
         V = discrete.broken
-        compiler = discrete.compiler
+        u = load.terms.u
         du = ufl.TrialFunction(V)
-        v = ufl.TestFunction(V)
-        w = ufl.TestFunction(W)
-        slopes = [expand_derivatives(ufl.derivative(form, u, du)) for form in forms]
-        slopes = [slope for slope in slopes if not slope.empty()]
-        if not slopes:  # u stands in conditions only.
-            slopes = [fem.Constant(discrete.mesh, 0.0) * ufl.inner(du, w) * ufl.dx(degree=0)]
-        self._transpose = Assembled(V, W, [compiler.form(ufl.adjoint(slope)) for slope in slopes])
-        self.matrix = transposed(self._transpose.matrix)
+
+        def derivatives(forms: list[ufl.Form], by: fem.Function | None) -> list[ufl.Form]:
+            return _nonzero([expand_derivatives(ufl.derivative(form, by, du)) for form in forms])
+
+        written = derivatives(load.in_u, u)
+        on_facets = _on(written, "exterior_facet", "interior_facet") + derivatives(load.upwind, u)
+        elsewhere = _on(written, "cell", "ridge", "vertex")
+        # A neighbour's gradient is not among the jumps, and has no place in the blocks.
+        near = elsewhere + _mapped(on_facets, lambda slope: part(slope, du, value=du))
+        far = _mapped(on_facets, lambda slope: _without_value(slope, du))
+        drift = derivatives(load.drift, in_law), derivatives(load.drift, u)
+        self._near, self._far, self._drift, self._far_drift = (
+            Neighbours(blend.space, V, discrete.sides, list(map(discrete.compiler.form, forms)))
+            if forms
+            else None
+            for forms in (near, far, *drift)
+        )
+
+        def local(slope: Expr) -> Expr:
+            return part(part(slope, du, value=du), load.terms.v, value=ufl.TestFunction(V))
+
+        in_cells = _mapped(elsewhere + _on(written, "exterior_facet"), local)
+        self._local = [discrete.compiler.form(form) for form in in_cells]
         self.blocks = BlockDiagonal(V, V)
+        self.has_gradients = any(m is not None and m.across is not None for m in self._in_blocks())
+        self.has_facet_gradients = bool(far)
+        self.convection: Convection | None = None
 
-        no_gradients = {ufl.grad(a): ufl.zero(*ufl.grad(a).ufl_shape) for a in (du, w)}
-        in_cells = [
-            s for s in slopes if s.integrals()[0].integral_type() in ("cell", "exterior_facet")
-        ]
-        local = [ufl.replace(slope, {**no_gradients, w: v}) for slope in in_cells]
-        self._in_cells = [ufl.replace(slope, {w: v}) for slope in in_cells]
-        self.has_gradients = not all(map(ufl.Form.equals, local, self._in_cells))
-        self._compiler = compiler
-        self._V = V
-        self._local = [compiler.form(form) for form in local if not form.empty()]
-        self.varies = any(u in slope.coefficients() for slope in slopes)
-        self._is_current = False
-        self._functions = list(dict.fromkeys(f for slope in slopes for f in slope.coefficients()))
-        self._constants = list(dict.fromkeys(c for slope in slopes for c in slope.constants()))
+        everything = [*elsewhere, *on_facets, *drift[0], *drift[1]]
+        self.varies = any({u, in_law} & set(slope.coefficients()) for slope in everything)
+        self._inputs = inputs_of(everything)
         self._seen = Seen(discrete.comm)
-        self.couplings = np.zeros((discrete.num_cells, discrete.width, discrete.width))
 
-        elements = [space.ufl_element().basix_element for space in (V, W)]
-        points, weights = basix.make_quadrature(elements[0].cell_type, 2 * discrete.degree + 2)
-        mass = tabulate(elements[0], points).T * weights @ tabulate(elements[1], points)
-        self._unit = np.linalg.norm(mass) / weights.sum()
+    def products(self, thawed: PETSc.Mat) -> list[Product]:
+        """Return the derivative on V_h, with a factor on that by the law's copy of u."""
+        T, D = self._blend.transpose, self._blend.departure
+        pieces = (T, self._near, []), (T, self._far, []), (D, self._far_drift, [])
+        return [
+            (1.0, [test, piece.matrix, *factors])
+            for test, piece, factors in (*pieces, (D, self._drift, [thawed]))
+            if piece is not None
+        ]
 
-    def forget(self, only_u_changed: bool) -> None:
-        """Note a change of u, or of any coefficient."""
-        self._is_current &= only_u_changed and not self.varies
+    def of_values(self, x: PETSc.Vec) -> PETSc.Vec:
+        """Return the derivative of the load's `values` for a change of u."""
+        result = self._blend.transpose.createVecRight()
+        for piece in self._near, self._far:
+            if piece is not None:
+                result.axpy(1.0, piece.matrix @ x)
+        return result
 
     def update(self) -> None:
-        """Bring the attributes up to date."""
-        if self._is_current:
+        """Bring all of it up to date."""
+        if not self._seen.is_new(*self._inputs):
             return
-        values = [f.x.array for f in self._functions] + [c.value for c in self._constants]
-        if self._seen.is_new(*values):
-            self._assemble()
-        self._is_current = True
-
-    def _assemble(self) -> None:
-        self._transpose.assemble()
-        cells, width, _ = self.couplings.shape
-        size = self.blocks.blocks.shape[1]
-        squares = self._transpose.row_squares().reshape(cells, size // width, width, width)
-        self.couplings = np.sqrt(squares.sum(axis=1)).swapaxes(1, 2) / self._unit
+        for piece in self._near, self._far, self._drift, self._far_drift:
+            if piece is not None:
+                piece.assemble()
         set_form(self.blocks, *self._local)
+        if self.has_gradients:
+            self.convection = self._convection()
+        width = self._discrete.width
+        cells, size, _ = self.blocks.blocks.shape
         blocks = self.blocks.blocks.reshape(cells, size // width, width, size // width, width)
         blocks *= np.where(np.einsum("ciaia->ca", blocks) > 0, 1, -1)[:, None, :, None, None]
 
-    def omitted(self) -> np.ndarray | None:
-        """Return what `blocks` lacks of -∂L/∂u on each cell, or None if no term has a gradient."""
-        if not self.has_gradients:
-            return None
-        whole = BlockDiagonal(self._V, self._V)
-        set_form(whole, *self._whole_forms)
-        whole.add(self.blocks)
-        return np.negative(whole.blocks, out=whole.blocks)
+    def _in_blocks(self) -> list[Neighbours | None]:
+        return [self._near, self._drift]
 
-    @cached_property
-    def _whole_forms(self) -> list[fem.Form]:
-        return [self._compiler.form(form) for form in self._in_cells]
+    def _convection(self) -> Convection:
+        """Write the blocks with the neighbours as blocks on the jumps."""
+        discrete = self._discrete
+        sides = discrete.sides
+        cells = self.blocks.blocks.copy()
+        count = len(cells)
+        components = np.arange(discrete.width, dtype=np.uint32)
+        inside, outside = (
+            (nodes[..., None] * discrete.width + components).reshape(
+                *nodes.shape[:-1], nodes.shape[-1] * discrete.width
+            )
+            for nodes in (sides.tables.on, sides.across % sides.sizes.numbers.nodes)
+        )
+        jumps = np.zeros((count, *inside.shape, inside.shape[1]))
+        for piece in self._in_blocks():
+            if piece is None:
+                continue
+            cells -= self._tested(piece.own)
+            for f, rows in enumerate(inside if piece.across is not None else ()):
+                assert piece.across is not None
+                facing = np.take_along_axis(piece.across[:, :, f], outside[:, f, None], axis=2)
+                jumps[:, f] += self._tested(facing)[:, rows]
+        for f, rows in enumerate(inside):
+            cells[:, rows[:, None], rows] -= jumps[:, f]
+        return Convection(cells, jumps)
 
-    def sizes(self, stiffness: np.ndarray) -> np.ndarray:
-        """Return r |K| by owned cell and component, for the law's size in the same layout.
+    def _tested(self, blocks: np.ndarray) -> np.ndarray:
+        """Return blocks with rows in the broken W_k as blocks with rows in V_h."""
+        reference = self._blend.polynomials.T
+        cells, rows, columns = blocks.shape
+        width = self._discrete.width
+        by_node = blocks.reshape(cells, rows // width, width * columns)
+        tested = apply_to_cells(self._discrete.comm, reference, by_node)
+        return tested.reshape(cells, len(reference) * width, columns)
 
-        A pair of components that drive each other harder than themselves, as in a wave, counts
-        with the geometric mean of the two couplings. That alone has no units to speak of.
-        """
-        own = np.einsum("caa->ca", self.couplings)
-        if own.shape[1] == 1:
-            return np.asarray(own)
-        mutual = self.couplings * self.couplings.swapaxes(1, 2) - own[:, :, None] * own[:, None]
-        ratios = stiffness[:, :, None] / stiffness[:, None]
-        return np.asarray(own + np.sqrt(np.maximum(mutual, 0) * ratios).sum(axis=2))
+
+def _on(forms: list[ufl.Form], *kinds: str) -> list[ufl.Form]:
+    return [form for form in forms if form.integrals()[0].integral_type() in kinds]
+
+
+def _mapped(forms: list[ufl.Form], change: Callable[[Expr], Expr]) -> list[ufl.Form]:
+    return _nonzero([map_integrands(change, form) for form in forms])
+
+
+def _without_value(integrand: Expr, v: Expr) -> Expr:
+    kept = {gradient: gradient for gradient in extract_type(integrand, classes.Grad)}
+    return ufl.replace(integrand, kept | {v: ufl.zero(*v.ufl_shape)})
+
+
+def _nonzero(forms: list[ufl.Form]) -> list[ufl.Form]:
+    return [form for form in forms if not form.empty() and len(form.arguments()) == 2]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ from ..meshes.geometry import check_domain, check_tags
 from ..meshes.location import as_points, locate_all
 from ..meshes.mapping import degree_of
 from ..spaces.discretization import Discretization
-from .vanishing_loads import takes_jump
+from .identities import takes_jump
 
 _NOT_POLYNOMIAL = (
     ufl.classes.MathFunction,
@@ -104,82 +104,85 @@ class PointSource(NamedTuple):
     weights: Callable[[], np.ndarray]
 
 
-class RightSide:
-    """The vector ⟨f, w⟩ for the basis w of a continuous space W.
+class Parts(NamedTuple):
+    """What a user's loads consist of."""
 
-    Args:
-        discrete: That of the problem.
-        W: The space.
-        loads: What the user wrote.
-        unknown: Maps the user's u, if it is the unknown, to the same function in V_h.
+    integrals: list["Integral"]
+    sources: list[PointSource]
 
-    Attributes:
-        in_u: The integrals that hold the unknown.
-        sources: The point loads.
-        has_points: Whether the load takes point values.
-        values: The vector as last evaluated, in its owned values.
-    """
-
-    def __init__(
-        self,
+    @classmethod
+    def of(
+        cls,
         discrete: Discretization,
         W: fem.FunctionSpace,
         loads: Load,
         unknown: Mapping[Expr, Expr] | None = None,
-    ) -> None:
-        self._discrete = discrete
-        self.values = new_function(W)
-        unknown = unknown or {}
-        self.sources: list[PointSource] = []
-        self._integrals: list[_Integral] = []
+    ) -> "Parts":
+        """Check some loads, and test them with W. `unknown` maps the user's u to that in V_h."""
+        parts = cls([], [])
         for load in loads if isinstance(loads, list | tuple) else [loads]:
             if isinstance(load, PointLoad):
-                self.sources.append(_point_source(discrete, load))
+                parts.sources.append(_point_source(discrete, load))
             elif isinstance(load, ufl.Form):
-                self._integrals += [_Integral(discrete, W, i, unknown) for i in load.integrals()]
+                found = (Integral(discrete, W, i, unknown or {}) for i in load.integrals())
+                parts.integrals.extend(found)
             elif not isinstance(load, ufl.ZeroBaseForm):
                 raise TypeError(
                     f"A load is a UFL form such as f * v * dx, a PointLoad or a list of these, "
                     f"not a {type(load).__name__}."
                 )
-        _check_no_jumps(discrete, self._integrals)
-        self.has_points = bool(self.sources) or any(i.kind == "vertex" for i in self._integrals)
-        self.in_u = [form for i in self._integrals if i.varies for form in i.written()]
-        self._varying = [form for i in self._integrals if i.varies for form in i.compiled]
-        self._fixed = [form for i in self._integrals if not i.varies for form in i.compiled]
-        self._base = new_function(W) if self.in_u else self.values
+        _check_no_jumps(discrete, parts.integrals)
+        return parts
 
-    def read(self) -> fem.Function:
-        """Evaluate all of the load, with the current coefficients."""
-        self._base.x.array[:] = 0
-        for source in self.sources:
-            _add_source(self._base, source)
-        _add_forms(self._base, self._fixed)
-        return self.update()
-
-    def update(self) -> fem.Function:
-        """Evaluate the integrals that hold u anew."""
-        if self.in_u:
-            self.values.x.array[:] = 0
-            _add_forms(self.values, self._varying)
-            self.values.x.array[:] += self._base.x.array
-        return self.values
+    @property
+    def has_points(self) -> bool:
+        """Whether the load takes point values."""
+        return bool(self.sources) or any(i.kind == "vertex" for i in self.integrals)
 
     def in_cells(self) -> list[CellIntegral]:
         """Return the integrals over cells, but for those that are bound to a rule of their own."""
-        return [found for integral in self._integrals for found in integral.in_cells()]
+        return [found for integral in self.integrals for found in integral.in_cells()]
+
+
+class RightSide:
+    """The vector ⟨f, w⟩ for the basis w of a continuous space W, of a load that does not hold u.
+
+    Attributes:
+        values: The vector as last evaluated, in its owned values.
+    """
+
+    def __init__(self, discrete: Discretization, W: fem.FunctionSpace, loads: Load) -> None:
+        self.values = new_function(W)
+        self.parts = Parts.of(discrete, W, loads)
+        self._forms = [form for integral in self.parts.integrals for form in integral.compiled()]
+
+    def read(self) -> fem.Function:
+        """Evaluate the load with the current coefficients."""
+        write_load(self.values, self._forms, self.parts.sources)
+        return self.values
 
     def on_sides(self, sides: np.ndarray) -> fem.Function:
         """Return the vector of the load's ds integrals over the marked sides of cells alone."""
         result = new_function(self.values.function_space)
-        forms = [form for integral in self._integrals for form in integral.on_sides(sides)]
-        _add_forms(result, forms)
+        write_load(result, [form for i in self.parts.integrals for form in i.compiled(sides)])
         return result
 
 
-def _check_no_jumps(discrete: Discretization, integrals: list["_Integral"]) -> None:
+def write_load(
+    vector: fem.Function, forms: Sequence[fem.Form], sources: Sequence[PointSource] = ()
+) -> None:
+    """Set the owned values of a vector to the sum of some linear forms and point loads."""
+    vector.x.array[:] = 0
+    for source in sources:
+        _add_source(vector, source)
+    for form in forms:
+        fem.assemble_vector(vector.x.array, form)
+    vector.x.scatter_reverse(la.InsertMode.add)
+
+
+def _check_no_jumps(discrete: Discretization, integrals: list["Integral"]) -> None:
     """Raise if terms on the same interior facets cancel, in one integral or between several."""
-    groups: list[list[_Integral]] = []
+    groups: list[list[Integral]] = []
     for integral in integrals:
         if integral.kind != "interior_facet":
             continue
@@ -204,17 +207,10 @@ def _are_same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     return np.array_equal(first, second)
 
 
-def _add_forms(vector: fem.Function, forms: list[fem.Form]) -> None:
-    for form in forms:
-        fem.assemble_vector(vector.x.array, form)
-    vector.x.scatter_reverse(la.InsertMode.add)
-
-
-class _Integral:
+class Integral:
     """An integral of a load, tested with W. Its analysis and its kernels serve on every mesh.
 
     Attributes:
-        compiled: Forms that add up to it.
         entities: Those that its tags select, or None for all.
         varies: Whether it holds the unknown.
     """
@@ -240,7 +236,14 @@ class _Integral:
         anywhere = signed_form(ufl.Form([integral.reconstruct(subdomain_id="everywhere")]))
         held = anywhere.coefficients()
         self._inputs = [*(unknown.get(f, f) for f in held), *anywhere.constants()]
-        self._key = discrete.key, anywhere.signature(), tuple(f in unknown for f in held)
+        is_unknown = tuple(f in unknown for f in held)
+        self._key = (
+            discrete.key,
+            discrete.load_surplus,
+            W.ufl_element(),
+            anywhere.signature(),
+            is_unknown,
+        )
         if self._key not in self._analysed:
             self._analysed[self._key] = self._analyse()
         analysis = self._analysed[self._key]
@@ -252,25 +255,31 @@ class _Integral:
             self._groups = (
                 discrete.quadrature.groups(entities) if self._is_graded else [[(None, entities)]]
             )
-        self.compiled = [self._compile(group) for group in self._groups]
 
-    def written(self) -> list[ufl.Form]:
-        """Return the same forms in UFL."""
-        return [self._write(group) for group in self._groups]
+    def compiled(self, sides: np.ndarray | None = None) -> list[fem.Form]:
+        """Return forms that add up to it, or to its part on some sides of the boundary."""
+        return [self._compile(group) for group in self._groups_on(sides)]
+
+    def written(self, integrand: Expr, sides: np.ndarray | None = None) -> list[ufl.Form]:
+        """Return the same in UFL, with another integrand under the same rule."""
+        if isinstance(integrand, ufl.classes.Zero):
+            return []
+        return [self._write(integrand, group) for group in self._groups_on(sides)]
 
     def in_cells(self) -> list[CellIntegral]:
         """Return it as such, if it is one."""
         if not self._is_graded:
             return []
-        return [CellIntegral(self.integrand, self._degree(), self.entities, self.varies)]
+        return [CellIntegral(self.integrand, self.degree(), self.entities, self.varies)]
 
-    def on_sides(self, sides: np.ndarray) -> list[fem.Form]:
-        """Return forms for its part on some sides of cells."""
+    def _groups_on(self, sides: np.ndarray | None) -> list[Any]:
+        if sides is None:
+            return self._groups
         if self.kind != "exterior_facet" or not self._groups:
             return []
         given = self.entities
         pairs = np.argwhere(sides) if given is None else given.reshape(-1, 2)
-        return [self._compile([(None, pairs[sides[*pairs.T]].astype(np.int32).ravel())])]
+        return [[(None, pairs[sides[*pairs.T]].astype(np.int32).ravel())]]
 
     @cached_property
     def integrand(self) -> Expr:
@@ -310,26 +319,30 @@ class _Integral:
             u in held for u in self._unknown.values()
         )
 
-    def _degree(self) -> int:
+    def degree(self) -> int:
+        """Return that of its rule."""
         stated = self._given.metadata().get("quadrature_degree", -1)
         return int(stated) if stated >= 0 else _degree(self._discrete, self.integrand)
 
-    def _write(self, group: Any) -> ufl.Form:
+    def _write(self, integrand: Expr, group: Any) -> ufl.Form:
         metadata = self._given.metadata()
         quadrature = self._discrete.quadrature
-        degree = self._degree()
+        degree = self.degree()
         if self._is_graded:
-            return quadrature.integral(self.integrand, degree, group)
+            return quadrature.integral(integrand, degree, group)
         entities = group[0][1]
         rule = {**metadata, "quadrature_degree": degree}
         tag, data = ("everywhere", None) if entities is None else (0, [(0, entities)])
         domain = self._given.ufl_domain()
-        return ufl.Form([ufl.Integral(self.integrand, self.kind, domain, tag, rule, data)])
+        return ufl.Form([ufl.Integral(integrand, self.kind, domain, tag, rule, data)])
 
     def _compile(self, group: Any) -> fem.Form:
         tagged = [(i, entities) for i, (_, entities) in enumerate(group) if entities is not None]
         key = self._key, tuple(points for points, _ in group), len(tagged)
-        write = partial(self._write, group)
+
+        def write() -> ufl.Form:
+            return self._write(self.integrand, group)
+
         return self._discrete.form(key, write, [self._W], self._inputs, {self.kind: tagged})
 
 
@@ -366,7 +379,7 @@ def _check_entities(discrete: Discretization, kind: str, entities: np.ndarray) -
 
 
 def _degree(discrete: Discretization, integrand: Expr) -> int:
-    """Integrate a polynomial exactly, and all else with the rule of the operator.
+    """Integrate a polynomial exactly, and all else with about the rule of the operator.
 
     UFL's estimate for other integrands is arbitrary, and nested powers drive it into the hundreds.
     """
@@ -377,7 +390,7 @@ def _degree(discrete: Discretization, integrand: Expr) -> int:
             or (isinstance(node, ufl.classes.Power) and not _is_natural_number(last))
             or (isinstance(node, ufl.classes.Division) and estimate_total_polynomial_degree(last))
         ):
-            return discrete.quadrature_degree
+            return discrete.quadrature_degree + discrete.load_surplus
     jacobian = discrete.dim * (degree_of(discrete.mesh) - 1)
     exact = int(estimate_total_polynomial_degree(integrand)) + jacobian
     return exact if exact <= _HIGHEST_EXACT_DEGREE else discrete.quadrature_degree
@@ -418,7 +431,7 @@ def _entities(discrete: Discretization, integral: ufl.Integral) -> np.ndarray | 
 
 
 def _point_source(discrete: Discretization, load: PointLoad) -> PointSource:
-    """Locate a point load. W is continuous, so each cell at a point can take an equal share."""
+    """Locate a point load. Each cell at a point takes an equal share."""
     points = as_points(load.points, discrete.mesh)
     found, cells, coordinates, hits = locate_all(discrete.mesh, points, "point load's point")
     shape = (len(points), *discrete.shape)

@@ -33,7 +33,7 @@ class Tangential:
 
         is_point = discrete.boundary.nodes(layout) == 0
         is_point[layout.cells[:, np.ravel(element.entity_dofs[discrete.dim - 1])]] = False
-        found = walls.directions(layout, element)
+        found = walls.directions(layout, element, is_exact=True)
         self._points = Directions(*(array[is_point[found.nodes]] for array in found))
 
         pairs = zip(discrete.sides.tables.points, layout.closure, strict=True)

@@ -47,6 +47,7 @@ class Survey:
         )
         if not self._holds(np.isfinite(in_use)):
             in_use = np.nan_to_num(rest, posinf=0, neginf=0)
+        self._check_order(in_use)
 
         turning, units, flux_units = self._turning(rest if is_regular else in_use)
         may_be_geometric = bool(turning) and is_regular and not is_affine
@@ -57,6 +58,16 @@ class Survey:
         return Traits(
             groups, links, units, flux_units, turning, is_regular, is_affine, is_geometric
         )
+
+    def _check_order(self, T: np.ndarray) -> None:
+        """Raise if a row of the law holds gradients, but not that of its own component."""
+        norms = self._sum(np.abs(T).sum(axis=(2, 4)))
+        for a in np.flatnonzero((np.diag(norms) == 0) & norms.any(axis=1)):
+            raise ValueError(
+                f"Row {a} of the law holds the gradient of component {norms[a].argmax()}, and not "
+                "that of its own, whose jumps it must penalise. Change the order of the rows, in "
+                "the law and in the load, so that row i is the flux of component i."
+            )
 
     def _at(self, sizes: np.ndarray) -> np.ndarray:
         """Return T at an argument whose rows are parallel, so that Ŝ′ is alike across them."""

@@ -36,6 +36,7 @@ from ..system.fluxes import boundary_flux
 from ..system.posing import Recipe, pose
 from ..system.system import Start, System
 from ..terms.term import Term
+from .inputs import Copies, Inputs
 
 _HIGH_ORDER_TOLERANCE = 1e-9  # Above degree 1 the discretisation error is smaller.
 
@@ -121,12 +122,13 @@ class Problem:
         self._u = new_function(V, "u") if u is None else u
         self._is_given = u is not None
         self.is_solved = False
+        self._solved_with = Copies([])
         self._comm = lasting_comm(V.mesh.comm)
         self._results: dict[str, fem.Function] = {}
         self._newton = self._newton_type(self._comm, petsc_options_prefix, petsc_options or {})
         with uninterrupted(self._comm):
             guarded(self._comm, self._refresh)
-        if self.system.terms.load.right_side.has_points and law.p <= (dim := V.mesh.topology.dim):
+        if self.system.terms.load.parts.has_points and law.p <= (dim := V.mesh.topology.dim):
             warnings.warn(
                 f"A point load is not a bounded functional on W^(1,p) for p = {law.p:g} <= d = "
                 f"{dim}: the solution has infinite energy, and the error estimates of the theory "
@@ -141,8 +143,8 @@ class Problem:
         scheme = self._scheme
         alpha = None if self._alpha is None else number("alpha", self._alpha)
         places = together(self._comm, lambda: places_of(self._loads))
-        if not (now := Snapshot(V, self._choices, alpha, *places)).differs(self._snapshot):
-            self._formula.warn_if_outdated(self._comm)
+        now = Snapshot(V, self._choices, alpha, *places)
+        if not (now.differs(self._snapshot) or self._formula.is_outdated(self._comm)):
             return
         self._snapshot = None
         shape = (*V.value_shape, V.mesh.topology.dim)
@@ -173,6 +175,7 @@ class Problem:
         self._newton.attach(system, TOLERANCE if discrete.degree == 1 else _HIGH_ORDER_TOLERANCE)
         self.system = system
         self._solver = Solver(system, self._newton)
+        self._inputs = Inputs(self._u, self.expressions())
         self._snapshot = now
 
     def _check_space(self, V: fem.FunctionSpace) -> None:
@@ -214,8 +217,8 @@ class Problem:
     @contextlib.contextmanager
     def undone_on_error(self) -> Iterator[None]:
         """Go back to the present solution if a block of solves fails."""
-        last = self.system, self._solver, self.is_solved
-        state = [*self.system.state(), *(result.x.array for result in self._results.values())]
+        last = self.system, self._solver, self.is_solved, self._solved_with
+        state = [*self.system.state(), *self._result_arrays()]
         saved = [array.copy() if array.any() else 0.0 for array in state]
         try:
             yield
@@ -224,10 +227,23 @@ class Problem:
                 array[:] = values
             # PETSc may have been left anywhere, so the next solve builds everything anew.
             self._snapshot = None
-            self.system, self._solver, self.is_solved = last
+            self.system, self._solver, self.is_solved, self._solved_with = last
             if (origin := origin_of(error)) is error:
                 raise
             raise origin from None
+
+    def as_solved(self) -> contextlib.AbstractContextManager[None]:
+        """Give u, the mesh and all coefficients their values of the last solve, for a while."""
+        return self._solved_with.restored()
+
+    def suits_data(self) -> bool:
+        """Tell whether u meets the current data wherever it must do so exactly."""
+        guarded(self._comm, self._refresh)
+        return self.system.suits_data()
+
+    def keeping_multipliers(self) -> contextlib.AbstractContextManager[None]:
+        """Let a block of solves leave any pressure as it is."""
+        return Copies(self.system.multipliers()).restored()
 
     def _solve(self, start: Start | None, tolerance: float, plan: Plan, is_warm: bool) -> None:
         def attempt() -> None:
@@ -240,10 +256,18 @@ class Problem:
 
         guarded(self._comm, attempt)
         self.is_solved = True
+        self._solved_with = self._inputs.copied()
+        self._copy_results()
+        collect_garbage(self._comm)
+
+    def _copy_results(self) -> None:
+        """Bring those up to date that have been asked for."""
         self.system.terms.stress.gradient.value.x.scatter_forward()  # Only users read its ghosts.
         for name in self._results:
             self._copy_result(name)
-        collect_garbage(self._comm)
+
+    def _result_arrays(self) -> list[np.ndarray]:
+        return [result.x.array for result in self._results.values()]
 
     def fields(self) -> dict[str, fem.Function]:
         """Return what a file holds of the solution, by name."""
@@ -265,7 +289,10 @@ class Problem:
         return bool(self._comm.allreduce(bool((values != values[:1]).any())))
 
     def _result(self, name: str) -> fem.Function:
-        return self._results[name] if name in self._results else self._copy_result(name)
+        if name in self._results:
+            return self._results[name]
+        with self.as_solved():
+            return self._copy_result(name)
 
     def _copy_result(self, name: str) -> fem.Function:
         """Copy a result to a Function that outlasts the system."""
@@ -284,11 +311,13 @@ class Problem:
         """Return ∫ S·n over this rank's boundary `facets` and the other ranks', on all ranks.
 
         It is :ref:`conservative <method:Boundary fluxes>`: over the whole boundary it balances the
-        load on any mesh. It is a number, or for a vector u one value for each component.
+        load of the last solve on any mesh. It is a number, or for a vector u one value for each
+        component.
         """
         if not self.is_solved:
             raise ValueError("boundary_flux needs a solution: call solve() first.")
-        flux = boundary_flux(self.system, facets)
+        with self.as_solved():
+            flux = boundary_flux(self.system, facets)
         return flux if self._u.ufl_shape else float(flux[0])
 
     @property

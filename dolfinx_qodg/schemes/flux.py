@@ -202,14 +202,18 @@ class LeanFlux(Flux):
 class SmoothedFlux:
     """The same S(g), tested with the gradients of the functions of W_k."""
 
+    _name = "smoothed"
+
     def __init__(self, discrete: Discretization, flux: Flux, W: fem.FunctionSpace) -> None:
         self.gradient = flux.gradient
-        self._form = flux.against(W)
+        self._flux = flux
+        self._space = W
+        self._form = flux.form(self._name, [W], partial(self._tested, flux.value), True)
 
-        self._parts = [_against(flux, "smoothed tangent", flux.slope, discrete.gradients, W)]
+        self._parts = [self._derivative("tangent", flux.slope, discrete.gradients)]
         if flux.u is not None:
             by_u = partial(ufl.derivative, flux.value, flux.u)
-            self._parts.append(_against(flux, "smoothed by u", by_u, discrete.broken, W))
+            self._parts.append(self._derivative("by u", by_u, discrete.broken))
         self.tangent, *self._by_u = (part.matrix for part in self._parts)
         self._result = new_function(W)
         self._vector = owned_vector(self._result)
@@ -229,20 +233,20 @@ class SmoothedFlux:
         for part in self._parts:
             part.assemble()
 
+    def _tested(self, flux: Expr, w: Expr) -> Expr:
+        return ufl.inner(flux, ufl.grad(w))
 
-def _against(
-    flux: Flux,
-    name: str,
-    slope: Callable[[Expr], Expr],
-    steps: fem.FunctionSpace,
-    W: fem.FunctionSpace,
-) -> Stored | Action:
-    """Return the matrix that takes a step to a derivative of the flux, against ∇W_k."""
+    def _derivative(
+        self, name: str, slope: Callable[[Expr], Expr], steps: fem.FunctionSpace
+    ) -> Stored | Action:
+        """Return the matrix that takes a step to a derivative of the flux, tested."""
+        flux, W = self._flux, self._space
+        name = f"{self._name} {name}"
 
-    def integrand(step: Expr, w: Expr) -> Expr:
-        return ufl.inner(slope(step), ufl.grad(w))
+        def integrand(step: Expr, w: Expr) -> Expr:
+            return self._tested(slope(step), w)
 
-    if not isinstance(flux, LeanFlux):
-        return Stored(flux.form(name, [steps, W], integrand, True), steps, W)
-    step = new_function(steps)
-    return Action(flux.form(name, [W], partial(integrand, step), True, [step]), step, W)
+        if not isinstance(flux, LeanFlux):
+            return Stored(flux.form(name, [steps, W], integrand, True), steps, W)
+        step = new_function(steps)
+        return Action(flux.form(name, [W], partial(integrand, step), True, [step]), step, W)

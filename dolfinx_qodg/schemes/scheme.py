@@ -73,6 +73,7 @@ class Scheme(NamedTuple):
         stresses: The fluxes whose products with ∇E z are all of the pairings, if z is constant.
         memory: Functions besides u and the gradients that outlast an evaluation.
         is_stable: Whether the pairings are monotone by themselves, as they are if g = G u.
+        beyond: Returns what they test with T z - E z, on the broken W_k, if there is such a part.
     """
 
     pairings: list[Pairing]
@@ -82,6 +83,7 @@ class Scheme(NamedTuple):
     stresses: list[Stiffness]
     memory: list[fem.Function]
     is_stable: bool
+    beyond: Callable[[], PETSc.Vec] | None = None
 
 
 type Builder = Callable[[Discretization, Relaxation, GradientMaps, SmoothingMap], Scheme]

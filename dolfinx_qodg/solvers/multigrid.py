@@ -17,7 +17,7 @@ _MOST_PATCHES = 128  # On a rank. For each one PETSc goes through all of the ran
 _PATCH_OVERLAP = 2  # In links of the matrix. One reaches only the nodes on a neighbour's facet.
 _MOST_CONTRAST = 1e4  # Between the penalty's weights, for a sweep to serve.
 # The unknowns that a factorisation may have if nothing else helps.
-_AFFORDABLE = {2: 10**6, 3: 10**5}
+_AFFORDABLE = {2: 1_100_000, 3: 10**5}
 # With the factor 1 PETSc sweeps alike rows as blocks, and takes a lone entry below 2e-14 for zero,
 # in any units. A vector's matrix has been scaled, but a scalar's must avoid that path.
 _ALMOST_ONE = 1 - 1e-9
@@ -96,7 +96,7 @@ class Multigrid:
     def options(self) -> dict[str, object]:
         """Return the PETSc options of the smoothers and of the bottom solver."""
         bottom = self._prolongations[-1] if self._prolongations else self.finest
-        is_symmetric = self._system.width == 1 and not self._is_convective
+        is_symmetric = self._system.width == 1 and not self._system.may_convect
         factors = "cholesky" if is_symmetric else "lu"  # Coupling may be one-sided.
         undamped = _ALMOST_ONE if self._system.width == 1 else 1.0
         options = {"pc_mg_distinct_smoothup": True} | recipes.sweeps(undamped)

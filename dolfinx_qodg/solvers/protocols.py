@@ -18,6 +18,12 @@ class Sweeps(Protocol):
     def sweep_backward(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Sweep from x, in the reverse order."""
 
+    def add_boundary(self, cells: np.ndarray) -> None:
+        """Add to blocks on the cells those of their sides on Γ_D."""
+
+    def follow_wind(self) -> None:
+        """Sweep each cell after those that feed it."""
+
 
 class Hierarchy(Protocol):
     """Coarse spaces in `dim` dimensions, as `prolongations` from the top down."""

@@ -19,6 +19,7 @@ _CHEAP = {2: 200_000, 3: 20_000}  # Up to so many unknowns, factorising beats a 
 _IMPATIENT = {"ksp_max_it": 250, "snes_max_linear_solve_fail": 1}
 _FACTORISED = {"ksp_max_it": RESTART}  # Beyond one restart, GMRES only chases rounding.
 _METHODS = "gmres", "fgmres", "lgmres", "dgmres", "gcr", "bcgs", "fbcgs", "tfqmr", "preonly"
+_SETTLED = 1e-6  # Against the residual before a step.
 _SLOWER = 2.0  # A solve takes about this many times the iterations of one without a constraint.
 
 
@@ -92,7 +93,13 @@ class SaddleNewton(Newton):
         length = super()._search(whole, along, force)
         for vector in along, whole, force:
             vector.destroy()
-        return length
+        return 1.0 if length is None and self._is_settled_by(x, y, F) else length
+
+    def _is_settled_by(self, x: PETSc.Vec, y: PETSc.Vec, F: PETSc.Vec) -> bool:
+        """Tell whether a whole step does the work. At rest, all that it moves u by is rounding."""
+        self._trial.waxpy(-1.0, y, x)
+        after = self.gauge.residual(self.residual_at(self._trial))
+        return bool(after[0] < _SETTLED * self.gauge.residual(F)[0])
 
 
 def _check_options(chosen: PETSc.Options) -> None:

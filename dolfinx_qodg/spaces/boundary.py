@@ -1,6 +1,5 @@
 """The Dirichlet boundary: its facets, and the data on them."""
 
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,7 +22,7 @@ from .elements import polynomials, shaped
 from .facet_geometry import by_side
 from .layout import Layout
 from .side_conditions import NONE, combined, holders, holders_of_whole
-from .side_data import Part, SideData, interpolate, sampler, side_sampler
+from .side_data import CallableData, Part, SideData, sampler, side_sampler
 
 
 class Boundary:
@@ -37,6 +36,7 @@ class Boundary:
         has_walls: Whether any rank has some.
         has_slip: Whether a condition is a `Slip`.
         is_homogeneous: Whether every value is the number 0, and so will stay 0.
+        callables: The values that are given as such.
     """
 
     def __init__(
@@ -64,14 +64,15 @@ class Boundary:
         table = holders(given, marks[:, facets[cells, local]], self._width)
 
         values = []
-        self._callables: list[tuple[Callable[..., ArrayLike], Part]] = []
+        self.callables: list[CallableData] = []
         for i, (condition, its_shape) in enumerate(zip(given, shapes, strict=True)):
             value: Any = condition.value
             if callable(value) and not isinstance(value, Expr):
                 element = shaped(polynomials(dim, degree + 2, False), its_shape)
                 function = new_function(shared_space(mesh, element))
                 holds = (table == i).any(axis=1)
-                self._callables.append((value, Part(function, None, cells[holds], local[holds])))
+                part = Part(function, None, cells[holds], local[holds])
+                self.callables.append(CallableData(value, part))
                 value = function
             values.append(as_expression(value, mesh, its_shape))
         if conditions:
@@ -97,8 +98,8 @@ class Boundary:
 
     def read(self) -> None:
         """Interpolate the callables."""
-        for function, part in self._callables:
-            together(self._mesh.comm, functools.partial(interpolate, function, part))
+        for given in self.callables:
+            together(self._mesh.comm, given.interpolate)
 
     def select(self, facets: ArrayLike) -> np.ndarray:
         """Mark boundary facets as `sides` marks those of Γ_D: by owned cell and its facet."""
@@ -123,20 +124,36 @@ class Boundary:
 
         The integrand takes the data, and the projector on the fixed directions if there are walls.
         """
-        # A mark on each side of a cell, in place of tags, leaves users' own tags on ds free.
+        mark = self._mark(sides)
+        data = ufl.zero(*self._parts[0].value.ufl_shape)
+        for number, part in enumerate(self._parts, 1):
+            data = ufl.conditional(ufl.eq(mark, number), part.value, data)
+        indicator = ufl.conditional(ufl.gt(mark, 0), 1, 0)
+        projector = self._projector(mark) if self.has_walls else None
+        return indicator * integrand(data, projector) * ufl.ds(self._mesh, degree=degree)
+
+    def free_part(self, v: Expr) -> Expr:
+        """Return a function on the boundary, less the directions that a condition fixes there."""
+        mark = self._mark(None)
+        is_held = ufl.conditional(ufl.gt(mark, 0), 1, 0)
+        if not self.has_walls:
+            return (1 - is_held) * v
+        return (ufl.Identity(self._width) - is_held * self._projector(mark)) * v
+
+    def _mark(self, sides: np.ndarray | None) -> Expr:
+        """Return the number of each side's part. Unlike tags, it leaves users' own on ds free."""
         marks = np.zeros(self.sides.shape)
         for number, part in enumerate(self._parts, 1):
             marks[part.cells, part.facets] = number
-        mark = by_side(self._mesh, marks if sides is None else marks * sides)
-        data = ufl.zero(*self._parts[0].value.ufl_shape)
-        projector = ufl.Identity(self._width) if self.has_walls else None
+        return by_side(self._mesh, marks if sides is None else marks * sides)
+
+    def _projector(self, mark: Expr) -> Expr:
+        projector = ufl.Identity(self._width)
         for number, part in enumerate(self._parts, 1):
-            is_here = ufl.eq(mark, number)
-            data = ufl.conditional(is_here, part.value, data)
             if part.frame is not None:
+                is_here = ufl.eq(mark, number)
                 projector = ufl.conditional(is_here, part.frame.T * part.frame, projector)
-        indicator = ufl.conditional(ufl.gt(mark, 0), 1, 0)
-        return indicator * integrand(data, projector) * ufl.ds(self._mesh, degree=degree)
+        return projector
 
     def side_data(self, sides: Sides, compiler: Compiler) -> "SideData":
         """Return the data at the points of the sides' rule."""

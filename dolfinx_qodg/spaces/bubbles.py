@@ -5,6 +5,8 @@ P_(k-1). The cell is split at its centre into d + 1 parts. On these w_j is a con
 degree k + d - 1 that vanishes on the cell's boundary, has no moments against P_(k-2), has
 div w_j = q_j, and the least ‖∇w_j‖. That norm is the regular simplex's, which knows no order of
 the vertices.
+
+On curved cells div E z sees more of a pressure, and both degrees have an extra part.
 """
 
 import functools
@@ -16,7 +18,8 @@ import basix.ufl
 import numpy as np
 from scipy.linalg import null_space
 
-from ..backend.reference import SIMPLEX, barycentric, lagrange, tabulate
+from ..backend.reference import SIMPLEX, barycentric, lagrange, legendre, tabulate
+from .elements import fields_element
 
 _DIGITS = 10  # Nodes of two parts that agree in these are one.
 _RANK = 1e-10  # Against the largest. A smaller singular value belongs to a repeated condition.
@@ -32,10 +35,10 @@ class Bubbles:
         count: Their number.
     """
 
-    def __init__(self, dim: int, k: int) -> None:
+    def __init__(self, dim: int, k: int, extra: int = 0) -> None:
         self._dim = dim
         self._k = k
-        self.degree = k + dim - 1
+        self.degree = k + dim - 1 + extra
         self._scalar = lagrange(dim, self.degree)
         self.count = _size(dim, self.degree - 1) - _size(dim, k - 1)
         self.parts = np.array([basix.geometry(SIMPLEX[dim])] * (dim + 1))
@@ -44,7 +47,7 @@ class Bubbles:
 
     def divergences(self, points: np.ndarray) -> np.ndarray:
         """Return the q_j by point and j."""
-        return _legendre(self.degree - 1, points)[:, -self.count :]
+        return legendre(self.degree - 1, points)[:, -self.count :]
 
     def values(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the w_j by point, direction and j, at some barycentric coordinates."""
@@ -61,29 +64,10 @@ class Bubbles:
         return basix.ufl.mixed_element([self._extended(part) for part in range(self._dim + 1)])
 
     def _extended(self, part: int) -> basix.ufl._ElementBase:
-        dim = self._dim
-        corners = self.parts[part]
+        nodes = barycentric(self._scalar.points) @ self.parts[part]
         at_nodes = self._at_nodes[part].swapaxes(0, 1)
-        nodes = barycentric(self._scalar.points) @ corners
-        coefficients = np.linalg.solve(_legendre(self.degree, nodes), at_nodes)
-        span = np.linalg.qr(coefficients.reshape(-1, self.count))[0].T
-        functionals = np.linalg.pinv(at_nodes.reshape(-1, self.count))
-        entities = [range(math.comb(dim + 1, d + 1)) for d in range(dim)]
-        points = [[np.zeros((0, dim)) for _ in row] for row in entities]
-        matrices = [[np.zeros((0, dim, 0, 1)) for _ in row] for row in entities]
-        return basix.ufl.custom_element(
-            SIMPLEX[dim],
-            (dim,),
-            np.ascontiguousarray(span),
-            [*points, [nodes]] + [[]] * (3 - dim),
-            [*matrices, [functionals.reshape(self.count, dim, -1, 1).copy()]] + [[]] * (3 - dim),
-            0,
-            basix.MapType.contravariantPiola,
-            basix.SobolevSpace.L2,
-            True,
-            -1,
-            self.degree,
-        )
+        coefficients = np.linalg.solve(legendre(self.degree, nodes), at_nodes)
+        return fields_element(coefficients, self.degree, basix.MapType.contravariantPiola)
 
     def _solve(self) -> np.ndarray:
         """Find the fields of least energy that meet the conditions."""
@@ -114,8 +98,8 @@ class Bubbles:
         x = barycentric(points) @ corners
         basis, *slopes = self._scalar.tabulate(1, points)[..., 0] @ spread
         gradients = np.einsum("xX,Xqm->qmx", np.linalg.inv(corners[1:] - corners[0]), slopes)
-        tests = _legendre(self.degree - 1, points).T * weights
-        lower = _legendre(self._k, x)[:, : _size(dim, self._k - 2)].T * weights
+        tests = legendre(self.degree - 1, points).T * weights
+        lower = legendre(self._k, x)[:, : _size(dim, self._k - 2)].T * weights
         metric = np.eye(dim) + 1  # Of the map to the regular simplex.
         products = np.einsum(
             "q,qmx,xy,qny->mn", weights, gradients, np.linalg.inv(metric), gradients
@@ -142,10 +126,3 @@ bubbles = functools.cache(Bubbles)
 
 def _size(dim: int, degree: int) -> int:
     return math.comb(degree + dim, dim)
-
-
-def _legendre(degree: int, points: np.ndarray) -> np.ndarray:
-    """Return the orthonormal polynomials of the reference cell, by point and rising degree."""
-    kind = basix.PolynomialType.legendre
-    cell = SIMPLEX[points.shape[1]]
-    return basix.tabulate_polynomials(kind, cell, degree, np.ascontiguousarray(points)).T

@@ -67,6 +67,7 @@ class Discretization:
         volumes: The volumes of the owned cells.
         slopes: The gradients of the barycentric coordinates on their vertices.
         key: Stands for all of this that a form depends on, but for the mesh.
+        load_surplus: What the degree gains for a load that is no polynomial.
     """
 
     def __init__(
@@ -134,6 +135,7 @@ class Discretization:
                     f"{degree}, but is integrated with degree {self.operator_degree}: give that "
                     "space this degree, or use a DG space."
                 )
+        self.load_surplus = 0
         self.compiler = Compiler(self.comm, form_options, jit_options)
         self.key = (
             V.ufl_element(),
@@ -243,8 +245,17 @@ class Discretization:
 
         On a bent cell that projection is the reference cell's.
         """
-        volume = abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dim)
-        return ufl.TestFunction(self.dual) / volume
+        return ufl.TestFunction(self.dual) / self.cell_volume
+
+    @property
+    def cell_volume(self) -> Expr:
+        """|K| in UFL. An integral over it is a mean on the reference cell."""
+        return abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dim)
+
+    @cached_property
+    def spacings(self) -> np.ndarray:
+        """The h of each owned cell: diam K / k on a usual one, and less on a stretched one."""
+        return np.asarray(self.dim * np.sqrt(2 / (self.slopes**2).sum(axis=(1, 2))) / self.degree)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the mean over the domain of values by owned cell, or in one row for all cells."""

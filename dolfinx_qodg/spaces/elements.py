@@ -1,14 +1,16 @@
 """Custom basix elements: the range of the smoother, and the dual basis of broken polynomials."""
 
 import functools
+import itertools
 import math
 
 import basix
 import basix.ufl
 import numpy as np
 from basix.finite_element import FiniteElement
+from scipy.linalg import block_diag
 
-from ..backend.reference import SIMPLEX, barycentric, lagrange, tabulate
+from ..backend.reference import SIMPLEX, barycentric, lagrange, legendre, tabulate
 
 type _Functional = tuple[np.ndarray, np.ndarray]  # The points and weights on one sub-entity.
 
@@ -41,7 +43,7 @@ def check_nodes(element: FiniteElement) -> None:
 
 
 @functools.cache
-def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
+def smoother_element(dim: int, k: int, is_broken: bool = False) -> basix.ufl._ElementBase:
     """Return W_k = P_k + Σ_F φ_F P_{k-1}, with the functionals that define the smoother.
 
     They are the values at the Lagrange nodes of vertices (and of edges in 3D), the moments on
@@ -55,14 +57,18 @@ def smoother_element(dim: int, k: int) -> basix.ufl._ElementBase:
     bubbles = [np.delete(lam, facet, axis=1).prod(axis=1) for facet in range(dim + 1)]
     lower = tabulate(lagrange(dim, k - 1), points)
     span = np.hstack([tabulate(lagrange(dim, k), points), *(b[:, None] * lower for b in bubbles)])
-    legendre = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, top, points)
-    _, singular_values, basis = np.linalg.svd((legendre * weights @ span).T, full_matrices=False)
+    moments = legendre(top, points).T * weights @ span
+    _, singular_values, basis = np.linalg.svd(moments.T, full_matrices=False)
     basis = basis[singular_values > _DEPENDENT * singular_values[0]]
 
     functionals = [[(x, np.eye(len(x))) for x in lagrange(dim, k).x[d]] for d in range(dim - 1)]
     functionals.append(_moments(dim, lagrange(dim - 1, k - 1), top))
     functionals.append(_moments(dim, lagrange(dim, k - 2), top) if k > 1 else [_nothing(dim)])
-    return _custom_element(dim, basis, functionals, k, top, discontinuous=False)
+    if is_broken:  # The same functionals in the same order, all of them the cell's own.
+        points, matrices = zip(*itertools.chain(*functionals), strict=True)
+        functionals = [[_nothing(dim)] * len(row) for row in functionals[:-1]]
+        functionals.append([(np.vstack(points), block_diag(*matrices))])
+    return _custom_element(dim, basis, functionals, k, top, discontinuous=is_broken)
 
 
 @functools.cache
@@ -92,6 +98,35 @@ def dual_element(dim: int, degree: int) -> basix.ufl._ElementBase:
     functionals.append(_moments(dim, primal, degree))
     basis = np.eye(math.comb(dim + degree, dim))
     return _custom_element(dim, basis, functionals, degree, degree, discontinuous=True)
+
+
+def fields_element(
+    coefficients: np.ndarray, degree: int, mapping: basix.MapType
+) -> basix.ufl._ElementBase:
+    """Return the broken element whose basis are some polynomial vector fields.
+
+    Their coefficients in the orthonormal polynomials run over direction, polynomial and field.
+    """
+    dim, _, count = coefficients.shape
+    nodes = lagrange(dim, degree).points
+    span = np.linalg.qr(coefficients.reshape(-1, count))[0].T
+    functionals = np.linalg.pinv((legendre(degree, nodes) @ coefficients).reshape(-1, count))
+    entities = [range(math.comb(dim + 1, d + 1)) for d in range(dim)]
+    points = [[np.zeros((0, dim)) for _ in row] for row in entities]
+    matrices = [[np.zeros((0, dim, 0, 1)) for _ in row] for row in entities]
+    return basix.ufl.custom_element(
+        SIMPLEX[dim],
+        (dim,),
+        np.ascontiguousarray(span),
+        [*points, [nodes]] + [[]] * (3 - dim),
+        [*matrices, [functionals.reshape(count, dim, -1, 1).copy()]] + [[]] * (3 - dim),
+        0,
+        mapping,
+        basix.SobolevSpace.L2,
+        True,
+        -1,
+        degree,
+    )
 
 
 def _moments(dim: int, tests: FiniteElement, top: int) -> list[_Functional]:

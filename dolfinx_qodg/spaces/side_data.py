@@ -31,6 +31,8 @@ class SideData:
     """The Dirichlet data by slot: `at_points` of the rule, and their projection `at_nodes`.
 
     Attributes:
+        given: The user's data at the points.
+        carried: What the walls add to these, as they move with a motion that they leave free.
         are_zero: Whether they were 0 on all ranks when they were last read.
     """
 
@@ -42,17 +44,24 @@ class SideData:
         self.at_points = np.zeros((1 + sides.slots.max(initial=0), len(rule.weights), sides.width))
         self._projection = rule.projection
         self.at_nodes = self._projection @ self.at_points
+        self.given, self.carried = np.zeros((2, *self.at_points.shape))
         self.are_zero = True
 
     def read(self) -> float:
         """Read the current data, and return their largest size on all ranks."""
         for slots, sample in zip(self._slots, self._samplers, strict=True):
-            self.at_points[slots] = sample()
-        self.at_nodes[:] = self._projection @ self.at_points
+            self.given[slots] = sample()
+        self.carried[:] = 0
+        self.add_up()
         sizes = np.where(np.isnan(self.at_points), np.inf, np.abs(self.at_points))
         largest = maximum(self._mesh.comm, sizes)
         self.are_zero = largest == 0
         return largest
+
+    def add_up(self) -> None:
+        """Bring the data up to date with their two parts."""
+        np.add(self.given, self.carried, out=self.at_points)
+        self.at_nodes[:] = self._projection @ self.at_points
 
 
 def side_sampler(
@@ -91,27 +100,47 @@ def sampler(
     return by_facet
 
 
-def interpolate(function: Callable[..., ArrayLike], part: Part) -> None:
-    """Set a part's Function at the nodes on its facets."""
-    if len(part.cells):
+class CallableData:
+    """A user's callable, and the Function of a part that it fills.
+
+    Attributes:
+        points: The nodes on this rank's facets of the part, as columns.
+        width: The number of its components.
+    """
+
+    def __init__(self, function: Callable[..., ArrayLike], part: Part) -> None:
+        self._function = function
+        self._target = part.value
         V = part.value.function_space
-        shape = part.value.ufl_shape
         layout = Layout.of(V)
-        element = V.ufl_element().basix_element
         closure = layout.closure[part.facets]
+        element = V.ufl_element().basix_element
         x = tabulate(element_of(V.mesh), element.points)[closure] @ cell_nodes(V.mesh, part.cells)
-        x = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
-        values = np.asarray(function(x.T.copy()))
+        self.points = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2]))).T
+        self.width = V.dofmap.bs
+        self._nodes = layout.cells[part.cells[:, None], closure].ravel()
+
+    def values(self) -> np.ndarray:
+        """Call it, and return a row for each point."""
+        shape = self._target.ufl_shape
+        count = len(self._nodes)
+        if not count:
+            return np.zeros((0, self.width))
+        values = np.asarray(self._function(self.points.copy()))
         if values.dtype.kind not in "biuf":
             raise TypeError(
                 f"A callable Dirichlet value must return real numbers, not {values.dtype} values."
             )
-        is_one_row = not shape and values.shape == (1, len(x))
-        if values.shape not in ((*shape, len(x)), (), shape) and not is_one_row:
+        is_one_row = not shape and values.shape == (1, count)
+        if values.shape not in ((*shape, count), (), shape) and not is_one_row:
             raise ValueError(
-                f"A callable Dirichlet value must return the shape {(*shape, len(x))} for "
-                f"{len(x)} points, not {values.shape}."
+                f"A callable Dirichlet value must return the shape {(*shape, count)} for "
+                f"{count} points, not {values.shape}."
             )
-        nodes = layout.cells[part.cells[:, None], closure].ravel()
-        rows = values.reshape(-1, len(x)).T if values.ndim > len(shape) else values
-        part.value.x.array.reshape(-1, V.dofmap.bs)[nodes] = rows
+        if values.ndim > len(shape):
+            return values.reshape(-1, count).T
+        return np.broadcast_to(values, (count, self.width))
+
+    def interpolate(self) -> None:
+        """Set the Function at those nodes."""
+        self._target.x.array.reshape(-1, self.width)[self._nodes] = self.values()

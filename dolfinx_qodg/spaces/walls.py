@@ -16,13 +16,13 @@ from ..backend.compilation.compiler import Compiler
 from ..backend.loops.sides import Sides
 from ..backend.mpi.ranks import local_size, maximum, summed
 from ..backend.reference import interpolation, lagrange, tabulate
-from ..meshes.mapping import area_vectors
+from ..meshes.mapping import area_vectors, degree_of
 from .boundary import Boundary
 from .layout import Layout
 
 _FLAT = 1e-8  # Directions that vary less along a side are constant.
-# Two directions at an angle θ give their projectors' sum the eigenvalue 1 - cos θ. Up to 20° they
-# count as one, or each vertex of a round wall would stick. Below 0.03° a file has rounded them.
+# Two directions at an angle θ give their projectors' sum the eigenvalue 1 - cos θ. On a round wall
+# they count as one up to 20°, or each vertex would stick. Below 0.03° a file has rounded them.
 _CORNER = 0.06
 _KINK = 1e-7
 
@@ -83,6 +83,7 @@ class Walls:
         self._at_points = both.reshape(count, points * width, points * width)
         to_nodes, to_points = (np.kron(m, np.eye(width)) for m in (rule.projection, rule.basis))
         self._at_nodes = to_nodes @ self._at_points @ to_points
+        self.may_leak = degree_of(mesh) > 1 or boundary.has_slip
         if boundary.has_slip:
             self._warn_of_polygons(boundary.sliding[self.cells, self.facets] & ~self.is_round)
 
@@ -112,13 +113,19 @@ class Walls:
         np.add.at(sums, layout.cells[self.cells[:, None], layout.closure[self.facets]], at_nodes)
         return summed(layout.index_map, sums)
 
-    def directions(self, layout: Layout, element: FiniteElement) -> Directions:
-        """Return those of the owned and ghost nodes that lie on a wall."""
+    def directions(self, layout: Layout, element: FiniteElement, is_exact: bool) -> Directions:
+        """Return those of the owned and ghost nodes that lie on a wall.
+
+        A flat wall's normal is exact. So if they are to be, any kink between such walls counts.
+        """
         sums = self.at_nodes(layout, element, self.projectors)
         nodes = np.flatnonzero(sums.any(axis=(1, 2)))
         values, vectors = np.linalg.eigh(sums[nodes])
-        fixed = vectors * (values > _CORNER)[:, None]
-        inverses = fixed / np.maximum(values, _CORNER)[:, None] @ fixed.swapaxes(1, 2)
+        are_round = np.broadcast_to(self.is_round[:, None], self.projectors.shape[:2])
+        is_flat = self.at_nodes(layout, element, 1.0 * are_round)[nodes] == 0
+        least = np.where(is_flat & is_exact, _KINK, _CORNER)[:, None]
+        fixed = vectors * (values > least)[:, None]
+        inverses = fixed / np.maximum(values, least)[:, None] @ fixed.swapaxes(1, 2)
         return Directions(nodes, fixed @ fixed.swapaxes(1, 2), inverses)
 
     def kink(self, is_chosen: np.ndarray) -> float:

@@ -1,8 +1,7 @@
 """Noticing that curved cells resist a rotation which the law ignores.
 
-Cells of a degree above k hold no rotation exactly, and a round wall is only nearly round. Both
-errors vanish under refinement. But a slender or softly held body turns far more than it strains,
-and then they may stiffen it.
+Cells of a degree above k hold no rotation exactly. That error vanishes under refinement. But a
+slender or softly held body turns far more than it strains, and then it may stiffen it.
 """
 
 import warnings
@@ -19,24 +18,18 @@ _NOTICEABLE = 0.05  # Of the solution's energy. The displacements are too small 
 def check_rotations(system: System) -> None:
     """Warn if the rotations in the current solution cost a noticeable share of its energy."""
     discrete = system.discrete
-    if not (discrete.is_curved and system.relaxation.traits.turning):
+    degree = degree_of(discrete.mesh)
+    if not (discrete.degree < degree and system.relaxation.traits.turning):
         return
     traits = system.relaxation.traits
     squares = system.terms.stress.gradient.cell_norms(traits) ** 2
     strain = discrete.volume * discrete.mean(system.relaxation.sizes() * squares)
     energy = strain[traits.turning[0]] + system.terms.load.energies()[1][list(traits.turning)].sum()
-    degree = degree_of(discrete.mesh)
-    if discrete.degree < degree and _in_cells(system) > _NOTICEABLE * energy:
+    if _in_cells(system) > _NOTICEABLE * energy:
         warnings.warn(
             f"The body turns far more than it strains, and may come out too stiff: on cells of "
             f"degree {degree}, V's degree {discrete.degree} holds no rotation exactly. Take "
             f"degree {degree} for V, or a finer mesh.",
-            stacklevel=2,
-        )
-    elif system.terms.constraint.friction() > _NOTICEABLE * energy:
-        warnings.warn(
-            "The body turns in a round wall and is held so softly that the wall's cells, which are "
-            "only nearly round, may brake it: give the wall to qodg.curve, and refine.",
             stacklevel=2,
         )
 

@@ -15,6 +15,7 @@ from ..solvers.newton import FULL, Newton
 from ..system.system import Start, System
 from .acceptance import Given, Rejection, examine
 from .advice import explanation
+from .resolution import check_resolved
 from .rotations import check_rotations
 from .stages import Stages, gradient_sizes
 from .ways import Plan, Way, has_one_solution
@@ -65,8 +66,15 @@ class Solver:
             excess := system.terms.constraint.imbalance(with_law=False)
         ):
             raise _out_of_balance(excess)
+        if share := system.terms.constraint.overload():
+            raise DataError(
+                "A piece of the mesh is held by terms in u alone, and they cannot bear its load: "
+                f"however far or fast it moves, {share:.0%} of the net force is left. Friction of "
+                "Coulomb's kind does that. Lower the load, or hold the piece."
+            )
 
         self._try(plan(system, is_warm and has_guess), x)
+        check_resolved(system)
         check_rotations(system)
         _check_voids(system)
         self.regularization = float(self._stages.regularization().max())

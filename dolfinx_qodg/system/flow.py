@@ -17,7 +17,7 @@ from ..terms.viscous_penalty import ViscousPenalty, flow_alpha
 from .hierarchy import FlowSpaces
 from .incompressibility import Incompressibility
 from .schur import Schur
-from .system import Start, System, Terms
+from .system import SUITED, Start, System, Terms
 from .unknowns import Unknowns, inherit
 
 _BLURRED = 1e-13  # Against the pressure, the stress that is all rounding.
@@ -51,6 +51,7 @@ class FlowSystem(System):
         assert isinstance(pressure, Pressure) and isinstance(load_pressure, LoadPressure)
         assert isinstance(penalty, ViscousPenalty)
         self.pressure = pressure
+        self.divergence = divergence
         self.penalty = penalty
         self._load_pressure = load_pressure
         self.default_alpha = flow_alpha(discrete)
@@ -82,6 +83,16 @@ class FlowSystem(System):
         velocity, size = super().read_data()
         return self.saddle.joined(velocity, self.pressure.vector), size
 
+    def suits_data(self) -> bool:
+        """Tell also whether it keeps its volume."""
+        suits = super().suits_data()
+        self._whole.check_data()
+        return suits and self._whole.violation() <= SUITED
+
+    def multipliers(self) -> list[np.ndarray]:
+        """Return the array of the pressure."""
+        return [self.pressure.value.x.array]
+
     def widened(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Return a vector on u's unknowns as one on all of x."""
         return self.saddle.joined(vector, 0 * self.pressure.vector)
@@ -89,7 +100,6 @@ class FlowSystem(System):
     def read_load(self) -> float:
         """Evaluate the load and return its norm, or refuse data that do not conserve mass."""
         self._whole.check_data()
-        self.penalty.read()
         norm = super().read_load()
         self._load_pressure.read()
         return norm
@@ -108,7 +118,7 @@ class FlowSystem(System):
 
     def state(self) -> list[np.ndarray]:
         """Return the arrays that make up a solution, to be saved and written back."""
-        return [*super().state(), self.pressure.value.x.array]
+        return [*super().state(), *self.multipliers()]
 
     def has_inclusions(self) -> bool:
         """Tell whether the fluid's viscosity varies much by itself."""

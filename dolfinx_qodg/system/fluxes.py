@@ -4,44 +4,85 @@ The flux through a part of Γ_D is that remainder for the function whose functio
 on the part, and 0 elsewhere. So the fluxes through all parts balance the load on any mesh.
 """
 
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..backend.mpi.numbering import owned_vector
 from ..backend.mpi.ranks import local_size
 from ..backend.mpi.sharing import new_function
+from ..operators.loads import write_load
 from ..operators.smoothed_divergence import push_on_walls, work_of
 from ..schemes.scheme import Stiffness
 from ..spaces.boundary import Boundary
 from ..spaces.layout import Layout
+from ..terms.reaction import Reaction
 from .crouzeix_raviart import FreeNodes
 from .system import System
 
 
+class _Leftover(NamedTuple):
+    """The residual without the penalties, and with the load's sign.
+
+    Attributes:
+        smoothed: What it tests with E z, on W_k.
+        blended: What it tests with θ z, on the broken W_k, if there is a blend.
+    """
+
+    smoothed: fem.Function
+    blended: PETSc.Vec | None
+
+
 def defect_of(system: System, stresses: list[Stiffness]) -> fem.Function:
     """Return ⟨f, w⟩ - (Σ stresses - π I, ∇w) for the basis w of W_k, as of the last solve."""
-    load = system.terms.load.right_side
-    result = new_function(load.values.function_space)
-    for pressure in system.terms.pressures:
-        fem.assemble_vector(
-            result.x.array, work_of(system.discrete, pressure.value, system.E.space)
-        )
-    result.x.array[:] *= -1
-    for stress in stresses:
-        fem.assemble_vector(result.x.array, stress.against(result.function_space))
-    result.x.scatter_reverse(la.InsertMode.add)
-    result.x.array[:] = load.values.x.array - result.x.array
+    return _less(system.terms.load.on_continuous(_forces(system)), stresses)
+
+
+def _forces(system: System) -> fem.Function:
+    """Return the load and the work of any pressure, on the load's space."""
+    load = system.terms.load.values
+    result = new_function(load.function_space)
+    works = [work_of(system.discrete, p.value, load.function_space) for p in system.terms.pressures]
+    write_load(result, works)
+    result.x.array[:] += load.x.array
+    return result
+
+
+def _less(functional: fem.Function, stresses: list[Stiffness]) -> fem.Function:
+    """Take (Σ stresses, ∇w) from a functional on W_k."""
+    result = new_function(functional.function_space)
+    write_load(result, [stress.against(result.function_space) for stress in stresses])
+    result.x.array[:] = functional.x.array - result.x.array
     result.x.scatter_forward()
     return result
+
+
+def _leftover(system: System) -> _Leftover:
+    load = system.terms.load
+    scheme = system.terms.stress.scheme
+    if not isinstance(load, Reaction):
+        return _Leftover(defect_of(system, scheme.stresses), None)
+    forces = _forces(system)
+    blended = owned_vector(forces).copy()
+    if load.load.beyond is not None:
+        blended.axpy(1.0, owned_vector(load.load.beyond))
+    if scheme.beyond is not None:
+        blended.axpy(-1.0, scheme.beyond())
+    smoothed = load.blend.on_continuous(owned_vector(forces) - load.blend.weighted(blended))
+    return _Leftover(_less(smoothed, scheme.stresses), blended)
 
 
 def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     """Return ∫ S·n over some boundary facets, for each component. Off Γ_D it is the load's."""
     boundary = system.discrete.boundary
-    load = system.terms.load.right_side
+    load = system.terms.load
     chosen = boundary.select(facets)
     fixed = chosen & boundary.fixed
-    defect = defect_of(system, system.terms.stress.scheme.stresses)
+    defect, blended = _leftover(system)
 
     W = defect.function_space
     layout = Layout.of(W)
@@ -54,9 +95,13 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
 
     flux = tested(load.on_sides(chosen & ~fixed), one)
     for pressure in system.terms.pressures:
-        flux += push_on_walls(system.discrete, pressure.value, chosen)
+        flux += push_on_walls(system.discrete, pressure.value, load.values.function_space, chosen)
+    own = None
+    if isinstance(load, Reaction):
+        flux -= load.load.outflow(chosen) + _on_removed(system, load, blended, chosen)
+        own = load.blend.on_own(blended)
     if isinstance(system.unknowns, FreeNodes):
-        flux += _at_fixed_nodes(system, system.unknowns, defect, fixed)
+        flux += _at_fixed_nodes(system, system.unknowns, defect, own, fixed)
     flux -= system.E.wall_forces(defect, chosen)
     # A ds term of the load on a fixed facet never acts, and is no part of the flux there.
     part = one * _shares(boundary, layout, fixed)
@@ -66,11 +111,29 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     return np.asarray(system.discrete.comm.allreduce(flux))
 
 
+def _on_removed(
+    system: System, load: Reaction, blended: PETSc.Vec, sides: np.ndarray
+) -> np.ndarray:
+    """Return what the equation leaves over at the normal part of 1, which a flow's T z lacks."""
+    one = system.discrete.workspace.duplicate()
+    forces = np.empty(system.width)
+    for a, unit in enumerate(np.eye(system.width)):
+        one.array.reshape(-1, system.width)[:] = unit
+        forces[a] = load.blend.on_removed(blended, one, sides)
+    return forces
+
+
 def _at_fixed_nodes(
-    system: System, unknowns: FreeNodes, defect: fem.Function, sides: np.ndarray
+    system: System,
+    unknowns: FreeNodes,
+    defect: fem.Function,
+    own: PETSc.Vec | None,
+    sides: np.ndarray,
 ) -> np.ndarray:
     """Return the residual at Crouzeix-Raviart's nodes on some sides, which are no unknowns."""
     residual = -system.E.tested(defect)
+    if own is not None:
+        residual.axpy(-1.0, own)
     for term in *system.terms.penalties, *system.terms.others:
         term.add_residual(residual)
     shares = _shares(system.discrete.boundary, unknowns.cr.layout, sides)

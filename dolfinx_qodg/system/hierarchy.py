@@ -72,10 +72,11 @@ class CoarseSpaces:
         self._spaces: list[_Space] = []
         cr = unknowns.cr
         has_bubbles = cr is not None and cr.has_bubbles
+        self._is_weak = transport.may_convect and self.sweep is not None
         finer = unknowns.numbering
         above = discrete.broken.ufl_element().basix_element
         for space in itertools.takewhile(
-            lambda s: s.numbering.total, _spaces(discrete, has_bubbles)
+            lambda s: s.numbering.total, _spaces(discrete, has_bubbles, self._is_weak)
         ):
             columns = numbering = space.numbering.widened() if has_bubbles else space.numbering
             if space.element is None:
@@ -113,7 +114,7 @@ class CoarseSpaces:
     def seen_from_below(self) -> PETSc.Mat:
         """Return the `cells` alone if the first space has no jumps, and else the compact matrix."""
         has_jumps = self._first is None or self._spaces[0].walls is not None
-        return self._compact if has_jumps else self._cells.shell()
+        return self._compact if has_jumps or self._transport.may_convect else self._cells.shell()
 
     def peclets(self) -> list[float]:
         """Return the largest Péclet number of a cell in each space, if convection is felt."""
@@ -137,7 +138,12 @@ class CoarseSpaces:
         if self._first is None:
             self._matrix = self._compact.ptap(self.prolongations[0], result=self._matrix)
             return self._matrix
-        self._first.assemble(self._transport.whole())
+        blocks = self._transport.whole()
+        if self.sweep is not None and self._is_weak:
+            self.sweep.add_boundary(blocks)
+            if self._transport.is_felt:
+                self.sweep.follow_wind()
+        self._first.assemble(blocks)
         if (walls := self._spaces[0].walls) is None:
             return self._first.matrix
         self._matrix = self._first.matrix.ptap(walls.projection, result=self._matrix)
@@ -186,7 +192,7 @@ class FlowSpaces(CoarseSpaces):
         return 1.0
 
 
-def _spaces(discrete: Discretization, has_bubbles: bool) -> Iterator[_Space]:
+def _spaces(discrete: Discretization, has_bubbles: bool, is_weak: bool) -> Iterator[_Space]:
     mesh = discrete.mesh
     dim = discrete.dim
     width = discrete.width
@@ -195,10 +201,11 @@ def _spaces(discrete: Discretization, has_bubbles: bool) -> Iterator[_Space]:
     def held(layout: Layout, element: FiniteElement) -> np.ndarray:
         """Return the projector on what is fixed at each node. Without walls it is one number."""
         is_fixed = discrete.boundary.nodes(layout)[:, None, None] > 0
+        is_fixed &= not is_weak
         if walls is None:
             return is_fixed
         projectors = np.zeros((len(is_fixed), width, width))
-        directions = walls.directions(layout, element)
+        directions = walls.directions(layout, element, is_exact=False)
         projectors[directions.nodes] = directions.projectors
         return np.where(is_fixed, np.eye(width), projectors)
 

@@ -12,9 +12,11 @@ import numpy as np
 from ..backend.matrices.products import multiplied_out
 from ..backend.matrices.saddle import Saddle
 from ..backend.matrices.sparse import shell
+from ..backend.mpi.ranks import maximum
 from ..meshes.pieces import first_cells
 from ..operators.divergence import Divergence
 from ..solvers.continuation import DataError
+from ..solvers.gauge import ROUNDING, ratio
 from ..spaces.discretization import Discretization
 from ..spaces.enclosures import Enclosures
 from ..terms.floating import Anchored
@@ -23,8 +25,8 @@ from .schur import Schur
 from .unknowns import Unknowns
 
 _OPEN = 1e-4  # The share of a normal that is not fixed. Files round a flat wall by less.
-# An excess is put down to quadrature and to the mesh, and spread evenly, if each side accounts for
-# no more than this share of its ∫ |u_D|, nor for much more than flows through it.
+# An excess is put down to quadrature and to the mesh, and taken off the data, if each side accounts
+# for no more than this share of its ∫ |u_D|, nor for much more than flows through it.
 _EXCESS = 1e-4
 _THROUGH = 2.0
 
@@ -69,14 +71,18 @@ class Incompressibility:
         self.jacobian = shell(comm, sizes, mult=self._mult, multiplied_out=self._expand)
 
     def check_data(self) -> None:
-        """Raise unless the Dirichlet data, as last read, conserve mass."""
+        """Make the Dirichlet data, as last read, conserve mass, or raise if they are far off."""
         divergence = self._divergence
+        divergence.balance(np.zeros(len(divergence.cells)))
         excesses = self.enclosures.sums(divergence.of_data().sum(axis=1))
         speeds, flows = divergence.sizes()
+        allowed = np.minimum(_EXCESS * speeds, _THROUGH * flows) + ROUNDING * speeds
         bounds, totals = (
             self.enclosures.sums(np.bincount(divergence.cells, by_side, self._discrete.num_cells))
-            for by_side in (np.minimum(_EXCESS * speeds, _THROUGH * flows), flows)
+            for by_side in (allowed, flows)
         )
+        shares = np.append(ratio(excesses, totals), 0.0)  # The last is that of open pieces.
+        divergence.balance(shares[self.enclosures.of_cell[divergence.cells]])
         for excess, bound, size in zip(excesses, bounds, totals, strict=True):
             if abs(excess) > bound:
                 more, less = ("out", "in") if excess > 0 else ("in", "out")
@@ -86,6 +92,15 @@ class Incompressibility:
                     "boundary. Balance them, leave an outlet without a condition, or bend a round "
                     "wall with qodg.curve."
                 )
+
+    def violation(self) -> float:
+        """Return how far the current u is from the constraint, against what crosses the facets."""
+        divergence = self._divergence
+        divergence.matrix.mult(self._unknowns.broken_vector, self._moments)
+        misfits = np.abs(self._moments.array_r + divergence.of_data().ravel())
+        flows = np.abs(divergence.flows(self._unknowns.broken))
+        comm = self._discrete.comm
+        return float(ratio(np.array(maximum(comm, misfits)), np.array(maximum(comm, flows))))
 
     def residual(self, F: PETSc.Vec, out: PETSc.Vec) -> None:
         """Join the velocity's residual to the constraint's at the current u."""
@@ -102,6 +117,8 @@ class Incompressibility:
         self.saddle.split(x, self._velocity, self._pressures)
         self._inner.mult(self._velocity, self._forces)
         self.constraint.mult(self._velocity, self._moments)
+        if (rigid := self._motions.carried(self._unknowns.embedded(self._velocity))) is not None:
+            self._moments.axpy(-1.0, self._divergence.matrix @ rigid)
         self.gradient.mult(self._pressures, push := self._velocity)
         self._forces.axpy(-1.0, push)
         self._join(self._forces, y)

@@ -1,35 +1,46 @@
 """Which terms a problem has. No other place asks."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import ufl
 from dolfinx import fem
 
+from ..backend.compilation.terminals import sharing_values
 from ..backend.mpi.sharing import new_function
 from ..laws.formula import Formula
 from ..laws.relaxation import Relaxation
 from ..laws.strain_rates import FlowRelaxation
+from ..operators.bdm import Projection
+from ..operators.blend import Blend
+from ..operators.blended_load import BlendedLoad
 from ..operators.divergence import Divergence
-from ..operators.loads import Load, RightSide
+from ..operators.loads import PointLoad
+from ..operators.lower_order import LowerOrder
 from ..operators.smoothing_map import SmoothingMap, smoothing_map
+from ..schemes.balance import balanced
 from ..schemes.scheme import Builder
 from ..spaces.discretization import Discretization
 from ..terms.floating import Anchored, Floating
-from ..terms.load import FixedLoad
+from ..terms.load import FixedLoad, LoadTerm
 from ..terms.load_pressure import LoadPressure
 from ..terms.penalty import Penalty
 from ..terms.pressure import Pressure
-from ..terms.reaction import Reaction
+from ..terms.reaction import FlowReaction, Reaction
 from ..terms.shift import MovingShift
 from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
 from ..terms.term import Term
-from ..terms.viscous_penalty import Memory, ViscousPenalty
+from ..terms.viscous_penalty import ViscousPenalty
 from ..terms.wall_penalty import WallPenalty
 from .crouzeix_raviart import FreeNodes
 from .flow import FlowSystem
 from .system import System, Terms
 from .unknowns import Unknowns
+
+# On a round domain a weight is seldom a polynomial, and what its rule misses moves the fluid.
+_FOR_GRADIENTS = 8
 
 
 class Recipe(NamedTuple):
@@ -41,7 +52,7 @@ class Recipe(NamedTuple):
     """
 
     formula: Formula
-    loads: Load
+    loads: Sequence[ufl.Form | PointLoad]
     scheme: Builder
     alpha: float | None
     averaging: str
@@ -52,12 +63,22 @@ class Recipe(NamedTuple):
 
 def pose(discrete: Discretization, recipe: Recipe) -> System:
     """Build the system of a diffusion."""
-    unknowns, relaxation, E, stress, load = _common(discrete, recipe, Relaxation)
+    unknowns, relaxation, E = _common(discrete, recipe, Relaxation)
     u = unknowns.broken
+    load: LoadTerm
+    if _holds_u(discrete, recipe, relaxation, u):
+        blend = Blend(discrete, E)
+        blended = BlendedLoad(discrete, blend, recipe.loads, {recipe.u: u}, relaxation, False)
+        build = recipe.scheme if blended.drift else partial(balanced, recipe.scheme, blend)
+        stress = Stress(discrete, relaxation, build, E, u)
+        load = Reaction(discrete, blended, blend, relaxation, stress)
+    else:
+        load = FixedLoad(discrete, recipe.loads, E)
+        stress = Stress(discrete, relaxation, recipe.scheme, E, u)
     penalties: list[Penalty | WallPenalty | StiffPenalty] = []
     shifts = []
-    if recipe.alpha != 0 or load.holds_u:
-        penalty = Penalty(discrete, relaxation, u, recipe.alpha, load)
+    if recipe.alpha != 0:
+        penalty = Penalty(discrete, relaxation, u, recipe.alpha)
         penalties.append(penalty)
         shifts.append(MovingShift(discrete, relaxation, stress.gradient, penalty))
         if discrete.walls is not None:
@@ -70,15 +91,23 @@ def pose(discrete: Discretization, recipe: Recipe) -> System:
     return System(discrete, unknowns, relaxation, E, terms, recipe.alpha)
 
 
-def pose_flow(
-    discrete: Discretization, recipe: Recipe, pressure: fem.Function, memory: Memory
-) -> FlowSystem:
+def pose_flow(discrete: Discretization, recipe: Recipe, pressure: fem.Function) -> FlowSystem:
     """Build that of an incompressible flow."""
-    unknowns, relaxation, E, stress, load = _common(discrete, recipe, FlowRelaxation)
+    if discrete.is_curved:
+        discrete.load_surplus = _FOR_GRADIENTS
+    unknowns, relaxation, E = _common(discrete, recipe, FlowRelaxation)
     u = unknowns.broken
+    stress = Stress(discrete, relaxation, recipe.scheme, E, u)
+    load: LoadTerm
+    if _holds_u(discrete, recipe, relaxation, u):
+        blend = Blend(discrete, E, Projection(discrete))
+        blended = BlendedLoad(discrete, blend, recipe.loads, {recipe.u: u}, relaxation, True)
+        load = FlowReaction(discrete, blended, blend, relaxation, stress)
+    else:
+        load = FixedLoad(discrete, recipe.loads, E)
     divergence = Divergence(discrete)
-    pressures = Pressure(discrete, divergence, E, pressure), LoadPressure(discrete, load, E, u)
-    penalties = [ViscousPenalty(discrete, relaxation, u, recipe.alpha, load, stress, memory)]
+    pressures = Pressure(discrete, divergence, load, pressure), LoadPressure(discrete, load, u)
+    penalties = [ViscousPenalty(discrete, relaxation, u, recipe.alpha, load, stress)]
     constraint = _constraint(discrete, relaxation, u, stress, load)
     others = recipe.other_terms(discrete, u)
     terms = Terms(stress, load, pressures, penalties, [], others, constraint)
@@ -87,23 +116,25 @@ def pose_flow(
 
 def _common(
     discrete: Discretization, recipe: Recipe, family: type[Relaxation]
-) -> tuple[Unknowns, Relaxation, SmoothingMap, Stress, FixedLoad]:
+) -> tuple[Unknowns, Relaxation, SmoothingMap]:
     """Build what every system has."""
     unknowns = FreeNodes(discrete, recipe.u) if discrete.is_cr else Unknowns(discrete, recipe.u)
-    u = unknowns.broken
-    E = smoothing_map(discrete, recipe.averaging)
-    in_load = {recipe.u: u} if recipe.is_unknown else {}
-    right_side = RightSide(discrete, E.space, recipe.loads, in_load)
     # The law sees a copy of u, which can be frozen.
     in_law = {recipe.u: new_function(discrete.broken)} if recipe.is_unknown else {}
     relaxation = family(discrete.mesh, recipe.formula, in_law, discrete.width)
-    stress = Stress(discrete, relaxation, recipe.scheme, E, u)
-    load: FixedLoad
-    if right_side.in_u:
-        load = Reaction(discrete, right_side, E, relaxation, u)
-    else:
-        load = FixedLoad(discrete, right_side, E)
-    return unknowns, relaxation, E, stress, load
+    return unknowns, relaxation, smoothing_map(discrete, recipe.averaging)
+
+
+def _holds_u(
+    discrete: Discretization, recipe: Recipe, relaxation: Relaxation, u: fem.Function
+) -> bool:
+    """Tell whether there is a term in u: one in the load, or a drift in the law."""
+    forms = [load for load in recipe.loads if isinstance(load, ufl.Form)]
+    if recipe.is_unknown and any(sharing_values(recipe.u, form) for form in forms):
+        return True
+    law = relaxation.plain_flux(u)
+    v = ufl.TestFunction(discrete.broken)
+    return law is not None and LowerOrder(discrete, v, u, ufl.zero(), law).is_carried
 
 
 def _constraint(
@@ -111,7 +142,7 @@ def _constraint(
     relaxation: Relaxation,
     u: fem.Function,
     stress: Stress,
-    load: FixedLoad,
+    load: LoadTerm,
 ) -> Anchored:
     loose_pieces, _ = discrete.unanchored
     return Floating(discrete, relaxation, u, stress, load) if loose_pieces else Anchored()

@@ -23,7 +23,7 @@ from ..backend.mpi.ranks import maximum
 from ..backend.reference import interpolation, mass
 from ..operators.divergence import Divergence
 from ..spaces.discretization import Discretization
-from ..terms.load import FixedLoad
+from ..terms.load import LoadTerm
 from ..terms.viscous_penalty import ViscousPenalty
 from .transport import Transport
 from .unknowns import Unknowns
@@ -47,7 +47,7 @@ class Schur:
         unknowns: Unknowns,
         divergence: Divergence,
         penalty: ViscousPenalty,
-        load: FixedLoad,
+        load: LoadTerm,
         transport: Transport,
     ) -> None:
         self._discrete = discrete

@@ -53,18 +53,24 @@ class Sum(Equations):
     """The equations that some terms add up to.
 
     Attributes:
-        has_sides: Whether there are any `on_jumps`, those of the terms that may act on them.
+        has_sides: Whether there are any `on_jumps`, those of the terms that may act on them, or
+            a term `has_more` for the sides of the compact matrix alone.
     """
 
     def __init__(
-        self, discrete: Discretization, terms: Sequence[Term], on_jumps: Sequence[Term]
+        self,
+        discrete: Discretization,
+        terms: Sequence[Term],
+        on_jumps: Sequence[Term],
+        has_more: bool,
     ) -> None:
         V = discrete.broken
         self._terms = terms
         self._width = discrete.width
-        self.has_sides = bool(on_jumps)
+        self.has_sides = bool(on_jumps) or has_more
         self.cells = BlockDiagonal(V, V)
-        self._compact = Compact(discrete.sides, self.cells, all(t.is_nodal() for t in on_jumps))
+        is_nodal = all(term.is_nodal() for term in on_jumps)
+        self._compact = Compact(discrete.sides, self.cells, is_nodal, has_more)
         self.compact = self._compact.matrix
         self.sweep = self._compact
         # The inverses of the factors that `compact` has, and F' has not.
@@ -86,9 +92,10 @@ class Sum(Equations):
 
     def linearize(self, is_first: bool) -> None:
         """Linearise each term."""
-        blocks = Blocks(self.cells, self._compact.blocks)
+        blocks = Blocks(self.cells, self._compact.exact, [])
         for term in self._terms:
             term.linearize(blocks, is_first)
+        self._compact.set_more(blocks.near_sides)
         self._multiply(self.factors())
 
     def rescale(self, rows: np.ndarray, columns: np.ndarray) -> None:

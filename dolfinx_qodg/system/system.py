@@ -9,12 +9,13 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from ..backend.mpi.ranks import maximum
 from ..forms.statements import default_alpha
 from ..laws.relaxation import Relaxation, Stage
 from ..operators.smoothing_map import SmoothingMap
 from ..spaces.discretization import Discretization
 from ..terms.floating import Anchored
-from ..terms.load import FixedLoad
+from ..terms.load import LoadTerm
 from ..terms.motions import families
 from ..terms.penalty import Penalty
 from ..terms.shift import MovingShift
@@ -30,6 +31,7 @@ from .unknowns import Unknowns, inherit
 
 _NUDGED = 1e-85  # Against the pivot: all that the nudge of a zero gradient may leave in u.
 _LEAST_VALUE = 1e-140  # The square of less would underflow.
+SUITED = 1e-11  # Against u. What it misses of a constraint by less is rounding.
 
 type Start = fem.Function | tuple[fem.Function, fem.Function]  # u, or for a flow u and π.
 
@@ -38,7 +40,7 @@ class Terms(NamedTuple):
     """The terms of a system, by the names under which the strategy and the measures find them."""
 
     stress: Stress
-    load: FixedLoad
+    load: LoadTerm
     pressures: Sequence[PressureTerm]
     penalties: Sequence[Penalty | WallPenalty | StiffPenalty | ViscousPenalty]
     shifts: Sequence[MovingShift]
@@ -96,7 +98,7 @@ class System:
         self.holds_u = relaxation.u is not None or terms.load.holds_u
         self._all = terms.in_order()
         self._ratchets = [ratchet for term in self._all for ratchet in term.ratchets()]
-        whole = Sum(discrete, self._all, on_jumps=[*terms.penalties, *terms.others])
+        whole = Sum(discrete, self._all, [*terms.penalties, *terms.others], self.may_convect)
         self._equations = unknowns.equations(whole)
         self.jacobian = self._equations.jacobian
         self.compact = self._equations.compact
@@ -109,8 +111,7 @@ class System:
         """Let the sizes follow x for a while. Outside a solve F' is F's derivative."""
         self._is_solving = True
         try:
-            with self.terms.load.only_u_changing():
-                yield
+            yield
         finally:
             self._is_solving = False
             for shift in self.terms.shifts:
@@ -128,6 +129,19 @@ class System:
         """Read the Dirichlet data. Return a new x for the current u, and their largest size."""
         self.discrete.boundary.read()
         return self.unknowns.read(), self.discrete.data.read()
+
+    def suits_data(self) -> bool:
+        """Read the Dirichlet data, and tell whether u meets those that it must meet exactly."""
+        before = self.unknowns.u.x.array.copy()
+        self.unknowns.assign(System.read_data(self)[0])
+        changes = np.abs(self.unknowns.u.x.array - before)
+        return maximum(self.discrete.comm, changes) <= SUITED * maximum(
+            self.discrete.comm, abs(before)
+        )
+
+    def multipliers(self) -> list[np.ndarray]:
+        """Return the arrays of the unknowns besides u."""
+        return []
 
     def widened(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Return a vector on u's unknowns as one on all of x."""
@@ -154,6 +168,7 @@ class System:
     def assign(self, x: PETSc.Vec, move_lagged: bool = True) -> None:
         """Go to x, and unless told otherwise let β and the sizes follow."""
         self.unknowns.assign(x)
+        self.terms.constraint.move_walls()
         for term in self._all:
             term.update()
         if move_lagged:
@@ -203,8 +218,8 @@ class System:
 
     def state(self) -> list[np.ndarray]:
         """Return the arrays that make up a solution, to be saved and written back."""
-        load = self.terms.load.right_side.values.x.array
-        return [*self.unknowns.arrays(), *self.terms.stress.state(), load, *self.lagged()]
+        terms = self.terms
+        return [*self.unknowns.arrays(), *terms.stress.state(), *terms.load.state(), *self.lagged()]
 
     @property
     def is_linear(self) -> bool:

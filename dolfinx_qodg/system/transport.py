@@ -1,14 +1,16 @@
 """Convection, as the coarse spaces of the multigrid method need it.
 
-The compact matrix leaves out the terms in u that hold a gradient. On the jumps they are weaker than
-their own penalty. On continuous functions they are not, and there each cell's block is exact.
+Their functions have no jumps to upwind. So where convection outweighs the rest, their matrices gain
+a diffusion along the streamlines, which damps about as much.
 """
 
 import numpy as np
 
 from ..backend.mpi.ranks import maximum
+from ..backend.reference import mass
+from ..solvers.gauge import ratio
 from ..spaces.discretization import Discretization
-from ..terms.load import FixedLoad
+from ..terms.load import LoadTerm
 from .sum import Equations
 
 _FELT = 1.0  # Below this Péclet number of the whole domain, it costs GMRES few iterations.
@@ -25,30 +27,30 @@ class Transport:
         is_felt: Whether convection has mattered at any reading.
     """
 
-    def __init__(self, discrete: Discretization, load: FixedLoad, equations: Equations) -> None:
+    def __init__(self, discrete: Discretization, load: LoadTerm, equations: Equations) -> None:
         self._discrete = discrete
         self._load = load
         self._equations = equations
-        self._omitted: np.ndarray | None = None
         self._drift = np.zeros(1)
+        self.may_convect = load.has_gradients
         self.is_felt = False
 
     def read(self) -> None:
         """Follow the last linearisation."""
         discrete = self._discrete
-        self._omitted = self._load.omitted()
-        if self._omitted is None:
+        if (convection := self._load.convection()) is None:
             return
-        cells = self._equations.cells.blocks
         nodes = discrete.broken.dofmap.list.shape[1]
-        self._omitted *= np.tile(self._equations.factors(), (nodes, nodes))
+        self._added = convection.cells * np.tile(self._equations.factors(), (nodes, nodes))
+        cells = self._equations.cells.blocks
         shape = len(cells), *(nodes, discrete.width) * 2
-        added, own = (np.einsum("ciaja->caij", b.reshape(shape)) for b in (self._omitted, cells))
+        added, whole = (np.einsum("ciaja->caij", b.reshape(shape)) for b in (self._added, cells))
+        own = whole - added
         skew = added - added.swapaxes(2, 3)
         self._skew = np.linalg.norm(skew, axis=(2, 3)) / 2
         self._by_node = skew.sum(axis=2).mean(axis=1)
         self._positive = np.linalg.norm(own, axis=(2, 3))
-        self._mass = np.maximum((own + added).sum(axis=(2, 3)), 0) / np.sqrt(nodes)
+        self._mass = np.maximum(whole.sum(axis=(2, 3)), 0) / np.sqrt(nodes)
         self.is_felt |= self._across_domain() > _FELT
 
     def peclet(self, spacing: float) -> float:
@@ -71,18 +73,28 @@ class Transport:
         return bool(change > _STALE**2 * size)
 
     def whole(self) -> np.ndarray:
-        """Return the cells' blocks, with the convection if it is felt."""
+        """Return the cells' blocks, with the diffusion along the streamlines if it is felt."""
+        discrete = self._discrete
         blocks = self._equations.cells.blocks
-        if not self.is_felt:
+        if not self.may_convect:
             return blocks
         self._drift = self._sample()
-        return np.asarray(blocks + self._omitted)
+        result = blocks.copy()
+        inverse = np.linalg.inv(mass(discrete.broken.ufl_element().basix_element))
+        for a in range(discrete.width):
+            own = np.s_[:, a :: discrete.width, a :: discrete.width]
+            along = self._added[own]
+            diffusion = along.swapaxes(1, 2) @ (inverse @ along)
+            sizes = np.linalg.norm(diffusion, axis=(1, 2))
+            skew = self._skew[:, a]
+            wanted = skew**2 / np.hypot(skew, self._positive[:, a])
+            result[own] += ratio(wanted, sizes)[:, None, None] * diffusion
+        return result
 
     def _sample(self) -> np.ndarray:
         """Return the image of some function in each cell, against the cell's stiffness."""
-        assert self._omitted is not None
-        values = np.sin(np.arange(self._omitted.shape[2]) ** 2)
-        images = np.einsum("cij,j->ci", self._omitted, values)
+        values = np.sin(np.arange(self._added.shape[2]) ** 2)
+        images = np.einsum("cij,j->ci", self._added, values)
         return np.asarray(images / self._positive.max(axis=1, keepdims=True))
 
     def _peclets(self, spacing: np.ndarray | float) -> np.ndarray:

@@ -86,6 +86,7 @@ class Unknowns:
         def go_to(t: float) -> None:
             for array, first, last in ends:
                 array[:] = last if t == 1 else first + t * (last - first)
+            self._discrete.data.add_up()
 
         try:
             yield go_to
@@ -95,10 +96,9 @@ class Unknowns:
     def _data_and_guess(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return each array through which the data enter F, and its values for the guess."""
         data = self._discrete.data
-        at_nodes = np.zeros_like(data.at_nodes)
-        at_nodes[1:] = self._guess_on_boundary
-        at_points = self._discrete.sides.tables.basis @ at_nodes
-        return [(data.at_points, at_points), (data.at_nodes, at_nodes)]
+        guess = np.zeros_like(data.given)
+        guess[1:] = self._discrete.sides.tables.basis @ self._guess_on_boundary
+        return [(data.given, guess)]
 
     def _new_vector(self, nodes: np.ndarray) -> PETSc.Vec:
         numbering = self.numbering

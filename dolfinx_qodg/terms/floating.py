@@ -3,6 +3,9 @@
 Constants cost no energy there, nor do rotations under a law of the symmetric gradient. For the
 motions N that no wall, period or term in u resists either, the equations Nᵀ F = 0 give way to
 Nᵀ M u = 0, with the mass matrix M. So u has mean zero, and the load must be in balance by itself.
+
+The cells of a round wall are only nearly round, and would brake a motion that counts as free. So
+where terms in u hold such a motion, the wall's data gain what it crosses the wall with.
 """
 
 from petsc4py import PETSc
@@ -22,13 +25,16 @@ from ..meshes.mapping import bulges, degree_of
 from ..meshes.pieces import sums_by_piece
 from ..spaces.discretization import Discretization
 from .held_motions import Hold, hold
-from .load import FixedLoad, Resistance
+from .load import LoadTerm, Resistance
 from .motions import Unresisted, families, rigid_motions
 from .term import Blocks, Term
 
 _IMBALANCE = 1e-4  # Against the whole load. Less is put down to quadrature, and spread evenly.
 _MISFITS = 2.0  # So are this many times the share by which the cells miss a free motion.
 _WEAK = 1e-10  # The Jacobian's hold on a motion that terms in u resist, but not at this u.
+# Where saturation is tested: in any units and both ways, and first where most terms give way.
+_SPEEDS = np.outer(np.geomspace(1e20, 1e-20, 81), [1, -1]).ravel()
+_SATURATED = 1e3  # Against the net load. Terms that add more to it do not saturate.
 
 
 class Anchored(Term):
@@ -41,9 +47,16 @@ class Anchored(Term):
         """Say by how much the load is out of balance on a piece that nothing holds, if it is."""
         return None
 
-    def friction(self) -> float:
-        """Return about the energy that round walls put into the motions which they leave free."""
+    def overload(self) -> float:
+        """Return the share of the net load that no speed or shift of a loose piece takes up."""
         return 0.0
+
+    def move_walls(self) -> None:
+        """Let the round walls follow the part of the current u that they leave free."""
+
+    def carried(self, change: PETSc.Vec) -> PETSc.Vec | None:
+        """Return that part of a change in u, if the walls follow one."""
+        return None
 
     def exchange(self, force: PETSc.Vec) -> None:
         """Take from a force on V_h what it adds to the equations of the free motions."""
@@ -65,7 +78,7 @@ class Floating(Anchored):
         relaxation: Relaxation,
         u: fem.Function,
         stress: Term,
-        load: FixedLoad,
+        load: LoadTerm,
     ) -> None:
         self._discrete = discrete
         self._relaxation = relaxation
@@ -82,7 +95,8 @@ class Floating(Anchored):
         x = discrete.node_positions(slice(discrete.num_cells)) - centres[self._piece, None]
         self._x = x / discrete.diameter
         self._holds: dict[tuple[int, ...], Hold] = {}  # By the components that turn.
-        self._is_active = False
+        self._is_active = self._is_held = self._carries = False
+        self._rigid = self._u.duplicate()
         self._is_free = np.zeros((self._count, discrete.width), dtype=bool)
 
     def read(self, may_turn: bool = True) -> None:
@@ -110,6 +124,10 @@ class Floating(Anchored):
             if not self._free.any():
                 break
         self._is_active = bool(self._weak.any())
+        has_round_walls = discrete.is_curved and discrete.walls is not None
+        is_exact = discrete.degree >= degree_of(discrete.mesh) and not traits.is_geometric
+        self._is_held = not np.array_equal(self._sliding, self._free)
+        self._carries = has_round_walls and is_exact and self._is_held
         self._is_free = self._free.any(axis=2) @ is_same
 
     def imbalance(self, with_law: bool) -> str | None:
@@ -138,12 +156,50 @@ class Floating(Anchored):
                 return f"it adds up to {total}{turning}, {shares.max():.2%} of its size"
         return None
 
-    def friction(self) -> float:
-        """Return about the energy that round walls put into the motions which they leave free."""
-        moments = self._moments(self._weighted, self._u.array_r)
-        amounts = np.einsum("pmn,pn->pm", self._sliding, moments)
-        size = self._discrete.mean(self._relaxation.sizes()).max()
-        return float(size * np.einsum("pm,pmn,pn", amounts, self._friction, amounts))
+    def overload(self) -> float:
+        """Return the share of the net load that no speed or shift of a loose piece takes up.
+
+        That is so if the terms in u saturate below it, as Coulomb's friction does.
+        """
+        is_one_body = len(set(self._labels)) == 1 and self._load.sees_values_only()
+        if not (self._is_held and is_one_body) or self._load.is_affine():
+            return 0.0
+        held = self._sliding - self._free
+        amounts = (held @ self._moments(self._motions, self._load.vector.array_r)[..., None])[
+            ..., 0
+        ]
+        motion = self._field(amounts / (np.abs(amounts).max() or 1.0))
+        net = float(motion.dot(self._load.vector))
+        least = 1.0
+        for force in self._load.forces_along(motion, _SPEEDS):
+            if not _IMBALANCE * net < force < _SATURATED * net:
+                return 0.0
+            least = min(least, force / net)
+        return least
+
+    def move_walls(self) -> None:
+        """Let the round walls follow the part of the current u that they leave free."""
+        discrete = self._discrete
+        if (rigid := self.carried(self._u)) is not None and (walls := discrete.walls) is not None:
+            rule = discrete.sides.tables
+            by_cell = rigid.array_r.reshape(self._motions.shape[1:])
+            traces = rule.basis @ by_cell[walls.cells[:, None], rule.on[walls.facets]]
+            discrete.data.carried[walls.slots] = (walls.projectors @ traces[..., None])[..., 0]
+            discrete.data.add_up()
+
+    def carried(self, change: PETSc.Vec) -> PETSc.Vec | None:
+        """Return that part of a change in u, if the walls follow one."""
+        if not self._carries:
+            return None
+        amounts = self._sliding @ self._moments(self._weighted, change.array_r)[..., None]
+        return self._field(amounts[..., 0])
+
+    def _field(self, amounts: np.ndarray) -> PETSc.Vec:
+        """Return the motion with some amounts by piece, in a vector that the next call reuses."""
+        rigid = np.einsum("cm,mcia->cia", amounts[self._piece], self._motions)
+        rigid[self._piece < 0] = 0
+        self._rigid.array[:] = rigid.ravel()
+        return self._rigid
 
     def exchange(self, force: PETSc.Vec) -> None:
         """Take from a force on V_h what it adds to the equations of the free motions."""
@@ -177,7 +233,7 @@ class Floating(Anchored):
         if turning not in self._holds:
             means = self._gram / self._gram[:, :1, :1]
             self._holds[turning] = hold(self._discrete, self._x, turning, means)
-        held, misfit, self._friction = self._holds[turning]
+        held, misfit = self._holds[turning]
         self._slack = np.full(len(self._motions), _IMBALANCE + _MISFITS * misfit)
         self._slack[self._discrete.width :] += _MISFITS * self._unturned()
         is_kin = self._labels[:, None] == self._labels
@@ -224,7 +280,11 @@ class Floating(Anchored):
             )
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._jacobian.mult(x, y)
+        if (rigid := self.carried(x)) is None:
+            self._jacobian.mult(x, y)
+        else:  # Only the load sees it.
+            self._jacobian.mult(x - rigid, y)
+            self._load.add_response(rigid, y)
         self._constrain(y, x, _WEAK)
 
     def _expand(self) -> PETSc.Mat:

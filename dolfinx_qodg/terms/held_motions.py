@@ -26,12 +26,10 @@ class Hold(NamedTuple):
     Attributes:
         matrices: By piece, a matrix of size 1 whose kernel are the free motions.
         misfit: The most that a free one jumps, where a translation has the size 1.
-        friction: By piece, the motions' energy in the round walls, for a law of size 1.
     """
 
     matrices: np.ndarray
     misfit: float
-    friction: np.ndarray
 
 
 def hold(
@@ -46,7 +44,6 @@ def hold(
     # motion that is slightly off, and that the others hold.
     free = [np.eye(count)] * len(gram)
     misfit = 0.0
-    friction = np.zeros_like(gram)
     if turning and is_periodic(discrete.mesh):
         cells, gaps = _seams(discrete)
         jumps = rigid_motions(gaps, turning, units) - rigid_motions(0 * gaps, turning, units)
@@ -60,12 +57,8 @@ def hold(
         least, most = np.multiply(_PER_TURN_SQUARED, maximum(discrete.comm, walls.turns) ** 2)
         bound = max(_ON_ROUND, least, min(most, _PER_KINK * walls.kink(walls.is_round)))
         free, misfit = _left_free(discrete, free, own[~flat], jumps[:, ~flat], gram, bound)
-        sizes = discrete.facet_sizes
-        weights = ~flat * (sizes.areas / sizes.lengths)[walls.cells, walls.facets] / on.shape[1]
-        by_wall = np.einsum("s,msja,nsja->smn", weights, jumps, jumps)
-        np.add.at(friction, own[own >= 0], by_wall[own >= 0])
     matrices = np.array([np.eye(count) - Z @ Z.T for Z in free])
-    return Hold(matrices, misfit, discrete.comm.allreduce(friction))
+    return Hold(matrices, misfit)
 
 
 def _seams(discrete: Discretization) -> tuple[np.ndarray, np.ndarray]:

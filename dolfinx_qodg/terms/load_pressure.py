@@ -14,41 +14,40 @@ from dolfinx import fem, la
 
 from ..backend.matrices.cellwise import BlockDiagonal
 from ..backend.matrices.forms import assemble_into, set_form
-from ..backend.matrices.products import Product, transposed
+from ..backend.matrices.products import Product
 from ..backend.mpi.numbering import owned_vector
 from ..backend.mpi.sharing import new_function, shared_space
-from ..meshes.mapping import jacobians, orientations
+from ..meshes.mapping import degree_of, jacobians, orientations
 from ..operators.loads import CellIntegral, PointSource
-from ..operators.smoothed_divergence import work_blocks, work_of
-from ..operators.smoothing_map import SmoothingMap
+from ..operators.smoothed_divergence import Work, work_of
 from ..spaces.bubbles import bubbles
 from ..spaces.discretization import Discretization
 from ..spaces.quadrature import part_rule
-from .load import FixedLoad
+from .load import LoadTerm
 from .term import Blocks, PressureTerm
+
+_AT_WALLS = {2: 2, 3: 1}  # Each further degree gains about a digit, and costs more in 3D.
 
 
 class LoadPressure(PressureTerm):
     """That term, for the cell integrals and the point loads of a `load`."""
 
-    def __init__(
-        self, discrete: Discretization, load: FixedLoad, E: SmoothingMap, u: fem.Function
-    ) -> None:
+    def __init__(self, discrete: Discretization, load: LoadTerm, u: fem.Function) -> None:
         self._discrete = discrete
         self._load = load
-        self._E = E
-        self._bubbles = fields = bubbles(discrete.dim, discrete.degree)
+        W = load.values.function_space
+        self._bubbles = fields = bubbles(discrete.dim, discrete.degree, _extra_degree(discrete))
         Q = discrete.space(fields.degree - 1, True)
         self.value = new_function(Q)
         self._divergences = fields.divergences(Q.ufl_element().basix_element.points)
         self._signs = orientations(discrete.mesh)
-        self._form = work_of(discrete, self.value, E.space)
-        self._on_smoothed = new_function(E.space)
+        self._form = work_of(discrete, self.value, W)
+        self._on_smoothed = new_function(W)
         self._smoothed_vector = owned_vector(self._on_smoothed)
-        self._vector = E.transpose.createVecLeft()
+        self._vector = load.test.createVecLeft()
         self._fixed_part = np.zeros((discrete.num_cells, fields.count))
 
-        integrals = load.right_side.in_cells()
+        integrals = load.parts.in_cells()
         self._space = shared_space(discrete.mesh, fields.element)
         varying = [self._written(integral) for integral in integrals if integral.varies]
         fixed = [self._written(integral) for integral in integrals if not integral.varies]
@@ -58,12 +57,12 @@ class LoadPressure(PressureTerm):
         self._slopes = [discrete.compiler.form(slope) for slope in slopes if not slope.empty()]
         if self._slopes:
             self._by_u = BlockDiagonal(Q, discrete.broken)
-            self._tested = work_blocks(discrete, Q, E.space)
+            self._tested = Work(discrete, Q, W)
 
     def read(self) -> None:
         """Evaluate the term with the current coefficients."""
         self._fixed_part = self._moments(self._fixed)
-        for source in self._load.right_side.sources:
+        for source in self._load.parts.sources:
             np.add.at(self._fixed_part, source.cells, self._at_points(source))
         self._evaluate()
 
@@ -73,7 +72,7 @@ class LoadPressure(PressureTerm):
 
     def add_residual(self, F: PETSc.Vec) -> None:
         """Add the term, unless the load is off."""
-        if self._varying:
+        if self._load.holds_u:
             self._evaluate()
         if self._load.is_on:
             F.axpy(-1.0, self._vector)
@@ -81,7 +80,7 @@ class LoadPressure(PressureTerm):
     def add_derivative(self, jacobian: list[Product]) -> None:
         """Add that by any u in the load."""
         if self._slopes:
-            factors = [self._E.transpose, transposed(self._tested.shell()), self._by_u.shell()]
+            factors = [self._load.test, self._tested.matrix, self._by_u.shell()]
             jacobian.append((-1.0, factors))
 
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
@@ -96,6 +95,7 @@ class LoadPressure(PressureTerm):
         discrete = self._discrete
         (w,) = ufl.algorithms.extract_arguments(integral.integrand)
         degree = max(integral.degree, self._bubbles.degree + discrete.degree)
+        degree += degree_of(discrete.mesh) - 1
         dx = ufl.Measure("dx", discrete.mesh)
         if integral.cells is not None:
             dx = dx(0, subdomain_data=[(0, integral.cells)])
@@ -138,4 +138,14 @@ class LoadPressure(PressureTerm):
         self.value.x.array[: nodes.size] = nodes.ravel()
         assemble_into(self._on_smoothed, self._form)
         self._on_smoothed.x.scatter_reverse(la.InsertMode.add)
-        self._E.transpose.mult(self._smoothed_vector, self._vector)
+        self._load.test.mult(self._smoothed_vector, self._vector)
+
+
+def _extra_degree(discrete: Discretization) -> int:
+    """Return what the degree of q gains on curved cells.
+
+    In 2D div E z then sees no more of ψ. What E z leaks at a curved wall sees all of it.
+    """
+    if not discrete.is_curved:
+        return 0
+    return degree_of(discrete.mesh) - 1 + (_AT_WALLS[discrete.dim] if discrete.walls else 0)

@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from ..backend.matrices.by_component import Components
 from ..backend.mpi.numbering import owned_vector
+from ..operators.blended_load import BlendedLoad
 from ..operators.load_derivative import LoadDerivative
-from ..operators.loads import RightSide
 
 _STEPS = 10.0 ** np.arange(-40, 4, 2)  # From below any unit of u to beyond the usual ones.
 _SEEN = 0.02  # A secant is this near the tangent once rounding is out of the way.
@@ -19,7 +19,7 @@ _JUMP = 2.0  # Rounding hides a change. A load whose secant is further off than 
 _HAIRS = 1e-9, -1e-11, 1e-13, -1e-13
 
 
-def resolutions(load: RightSide, derivative: LoadDerivative, u: fem.Function) -> np.ndarray:
+def resolutions(load: BlendedLoad, derivative: LoadDerivative, u: fem.Function) -> np.ndarray:
     """Return, for each component, the step from u = 0 below which the secant misses the tangent.
 
     It leaves u, the load and its derivative at other values.
@@ -27,14 +27,13 @@ def resolutions(load: RightSide, derivative: LoadDerivative, u: fem.Function) ->
     width = u.x.block_size
     components = Components(width)
     u.x.array[:] = 0
-    derivative.forget(only_u_changed=True)
     derivative.update()
     at_zero = owned_vector(load.update()).copy()
 
     def resolution(a: int) -> float:
         u.x.array[:] = 0
         u.x.array[a::width] = 1
-        slope = derivative.matrix @ owned_vector(u)
+        slope = derivative.of_values(owned_vector(u))
         misfits = []
         for step in _STEPS:
             u.x.array[a::width] = step
@@ -49,7 +48,7 @@ def resolutions(load: RightSide, derivative: LoadDerivative, u: fem.Function) ->
     return np.array([resolution(a) for a in range(width)])
 
 
-def scatter(load: RightSide, u: fem.Function) -> np.ndarray:
+def scatter(load: BlendedLoad, u: fem.Function) -> np.ndarray:
     """Return, for each component, the integral of the load's noise at the current u.
 
     That is its second difference across a hair. It leaves u and the load at other values.

@@ -1,11 +1,10 @@
 """The term of the shifted penalty, over the interior facets and the fixed ones.
 
-    J(u; z) = α ⟨c S_β([[u]] / h_F), [[z]]⟩ + ½ ⟨r (|K| / |F|) [[u]], [[z]]⟩
+    J(u; z) = α ⟨c S_β([[u]] / h_F), [[z]]⟩
 
-For each component, c is the size of the law, and r that of the load's derivative by u.
+For each component, c is the size of the law.
 """
 
-from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -19,21 +18,18 @@ from ..backend.compilation.loop import read_only
 from ..backend.loops.jump_law import add_penalty, linearize_penalty
 from ..backend.loops.jump_tables import Facets, JumpLaw, LastStep, VertexField
 from ..backend.loops.twins.indices import add_sides
-from ..backend.mpi.changes import Seen
 from ..backend.mpi.ranks import largest, local_size
 from ..backend.mpi.sharing import new_function
-from ..forms.statements import Facet, default_alpha, facet_length, penalty
+from ..forms.statements import Facet, default_alpha, penalty
 from ..laws.relaxation import Relaxation
-from ..probing.ratchet import Ratchet
 from ..spaces.discretization import Discretization
-from .load import FixedLoad
 from .term import Blocks, Term
 
 
 class Penalty(Term):
     """J(u; ·) and its derivative at a fixed shift. `form` states it, and a loop computes it.
 
-    A given `alpha` stands for α c. Both c and r lag. Of the terms on the jumps this one comes
+    A given `alpha` stands for α c. The size c lags. Of the terms on the jumps this one comes
     first, and so sets the blocks of the sides.
     """
 
@@ -43,22 +39,17 @@ class Penalty(Term):
         relaxation: Relaxation,
         u: fem.Function,
         alpha: float | None,
-        load: FixedLoad,
     ) -> None:
         self._discrete = discrete
         self._relaxation = relaxation
         self._u = u
-        self._load = load
         self._alpha = default_alpha(discrete.degree) if alpha is None else alpha
         is_sized = alpha is None and not relaxation.law.is_built_in
         self._c = new_function(discrete.vertices) if is_sized else None
-        self._r = new_function(discrete.vertices) if load.holds_u else None
-        self._ratchet = Ratchet()
-        self._seen = Seen(discrete.comm)
         self._facets = penalized_facets(discrete)
         if discrete.boundary.has_walls:  # They have a term of their own.
             self._facets = _only(self._facets, ~discrete.boundary.walls)
-        self._sides = PenalizedSides(discrete, self._facets, self.fields())
+        self._sides = PenalizedSides(discrete, self._facets, self.field())
         if self._c is not None:
             _spread(self._c, relaxation.sizes())
 
@@ -71,34 +62,18 @@ class Penalty(Term):
             slope = A if A.ufl_shape else ufl.as_vector([A])
             sizes = None if self._c is None else F.mean(self._c)
             value = alpha * self._relaxation.shifted_flux(slope, sizes)
-            if self._r is not None:
-                r = F.mean(self._r / (2 * discrete.facet_areas[0]))
-                value += ufl.elem_mult(r, facet_length(discrete, F) * slope)
             return value if A.ufl_shape else value[0]
 
         return penalty(discrete, self._u, ufl.TestFunction(discrete.broken), flux)
 
     def follow(self) -> None:
-        """Set c and r |K| from their values in the cells."""
+        """Set c from its values in the cells."""
         if self._c is not None:
             _spread(self._c, self._relaxation.sizes())
-        if self._r is None:
-            return
-        sizes = self._load.sizes()
-        if not self._load.is_affine():
-            last = self._r.x.array.copy()
-            _spread(self._r, sizes)
-            self._r.x.array[:] = self._ratchet.moved(last, self._r.x.array)
-        elif self._seen.is_new(sizes, self._r.x.array):  # A line search may have put r back.
-            _spread(self._r, sizes)
 
     def lagged(self) -> list[np.ndarray]:
-        """Return the arrays of c and of r |K|, as far as they are used."""
-        return [f.x.array for f in (self._c, self._r) if f is not None]
-
-    def ratchets(self) -> list[Ratchet]:
-        """Return that of r. The law's size has its own."""
-        return [self._ratchet]
+        """Return the array of c, if it is used."""
+        return [] if self._c is None else [self._c.x.array]
 
     def is_affine(self) -> bool:
         """Tell whether p = 2."""
@@ -118,33 +93,24 @@ class Penalty(Term):
         numbers = self._relaxation.numbers
         gain = law.power * numbers.shift / numbers.reference * law.gain
         lower = law._replace(power=law.power - 1, gain=_floats(gain))
-        self._without_reaction.add(lower, *self._state(), vector.array)
-
-    @cached_property
-    def _without_reaction(self) -> "PenalizedSides":
-        """They have r = 0. With no r at all the loop would be compiled once more."""
-        c, r = self.fields()
-        r = None if r is None else r._replace(values=np.zeros_like(r.values))
-        return PenalizedSides(self._discrete, self._facets, [c, r])
+        self._sides.add(lower, *self._state(), vector.array)
 
     def on_sides(self, sides: np.ndarray) -> np.ndarray:
         """Return this rank's part of J(u; 1) over some sides of Γ_D, for each component."""
         residual = np.zeros_like(self._u.x.array)
-        chosen = PenalizedSides(self._discrete, _only(self._facets, sides), self.fields())
+        chosen = PenalizedSides(self._discrete, _only(self._facets, sides), self.field())
         chosen.add(self.law(), *self._state(), residual)
         return np.asarray(residual.reshape(-1, self._discrete.width).sum(axis=0))
 
-    def fields(self, cells: np.ndarray | slice = slice(None)) -> list[VertexField | None]:
-        """Return c and r |K| for the loops, on some cells."""
-
-        def field(function: fem.Function) -> VertexField:
-            return VertexField(
-                values=function.x.array.reshape(-1, self._discrete.width),
-                vertices=read_only(function.function_space.dofmap.list[cells]),
-                corners=self._discrete.sides.tables.corners,
-            )
-
-        return [None if function is None else field(function) for function in (self._c, self._r)]
+    def field(self, cells: np.ndarray | slice = slice(None)) -> VertexField | None:
+        """Return c for the loops, on some cells."""
+        if self._c is None:
+            return None
+        return VertexField(
+            values=self._c.x.array.reshape(-1, self._discrete.width),
+            vertices=read_only(self._c.function_space.dofmap.list[cells]),
+            corners=self._discrete.sides.tables.corners,
+        )
 
     def law(self) -> JumpLaw:
         """Return the current law of the jumps, for the loops."""
@@ -171,12 +137,10 @@ class Penalty(Term):
 class PenalizedSides:
     """The penalty's loops on the sides that have an area in some tables."""
 
-    def __init__(
-        self, discrete: Discretization, facets: Facets, fields: list[VertexField | None]
-    ) -> None:
+    def __init__(self, discrete: Discretization, facets: Facets, field: VertexField | None) -> None:
         self._discrete = discrete
         self._facets = facets
-        self._fields = fields
+        self._field = field
         self._last: LastStep | None = None
 
     def add(self, law: JumpLaw, data: np.ndarray, u: np.ndarray, residual: np.ndarray) -> None:
@@ -198,7 +162,7 @@ class PenalizedSides:
 
     def _arguments(self, law: JumpLaw) -> tuple[Any, ...]:
         discrete = self._discrete
-        return discrete.comm, discrete.sides.sizes, self._facets, law, *self._fields
+        return discrete.comm, discrete.sides.sizes, self._facets, law, self._field
 
 
 def penalized_facets(discrete: Discretization) -> Facets:

@@ -7,9 +7,9 @@ from dolfinx import fem
 from ..backend.matrices.products import SumOfProducts, transposed
 from ..backend.mpi.numbering import owned_vector
 from ..operators.divergence import Divergence
-from ..operators.smoothed_divergence import work_blocks
-from ..operators.smoothing_map import SmoothingMap
+from ..operators.smoothed_divergence import Work
 from ..spaces.discretization import Discretization
+from .load import LoadTerm
 from .term import PressureTerm
 
 
@@ -22,15 +22,15 @@ class Pressure(PressureTerm):
     """
 
     def __init__(
-        self, discrete: Discretization, divergence: Divergence, E: SmoothingMap, value: fem.Function
+        self, discrete: Discretization, divergence: Divergence, load: LoadTerm, value: fem.Function
     ) -> None:
         self._discrete = discrete
         self.value = value
         self.vector = owned_vector(value)
         self.matrix = transposed(divergence.matrix)
         if discrete.is_curved:
-            self._blocks = work_blocks(discrete, divergence.space, E.space)
-            self._product = SumOfProducts([(1.0, [E.transpose, transposed(self._blocks.shell())])])
+            self._work = Work(discrete, divergence.space, load.values.function_space)
+            self._product = SumOfProducts([(1.0, [load.test, self._work.matrix])])
             self.matrix = self._product.matrix
 
     def is_affine(self) -> bool:

@@ -22,6 +22,8 @@ from ..spaces.discretization import Discretization
 from .chord import Chords
 from .term import Blocks, Term
 
+_DEAD = 1e-3  # Against the mean strain rate. For p > 2 a slower one would leave the jumps free.
+
 
 class Stress(Term):
     """It comes first, and so sets the blocks of the cells: ∇_hᵀ K ∇_h, for the tangent K on Σ_h.
@@ -31,6 +33,7 @@ class Stress(Term):
     Attributes:
         gradient: The scheme's g.
         measured: What is known of the law.
+        thawed: The factor on any derivative by the u that the law holds: 0 while that is frozen.
     """
 
     def __init__(
@@ -59,8 +62,8 @@ class Stress(Term):
         self._chords = Chords(relaxation, self.gradient) if has_chords else None
         self._tops = np.zeros(discrete.width)
         self._is_frozen = False
-        # A factor on the derivative by u, which is 0 while u is frozen.
         self._thawed = Factors(discrete.comm, owned_sizes(discrete.broken), discrete.width)
+        self.thawed = self._thawed.matrix
 
     @property
     def is_frozen(self) -> bool:
@@ -95,6 +98,35 @@ class Stress(Term):
         """Measure the law at the gradient that β was taken from."""
         self.measured.follow(self._tops)
 
+    def stiffness(self) -> np.ndarray:
+        """Return the law's viscosity at the largest gradient, by owned cell and component."""
+        relaxation = self._relaxation
+        numbers = relaxation.numbers
+        tops = self._tops
+        if relaxation.law.is_built_in and relaxation.law.p < 2:
+            tops = self.gradient.max_norm(relaxation.traits)
+        relative = relaxation.viscosity(np.maximum(tops, numbers.floor)) ** relaxation.stage.theta
+        shape = self._discrete.num_cells, self._discrete.width
+        return np.broadcast_to(relaxation.sizes() * relative, shape)
+
+    def viscosities(self) -> np.ndarray:
+        """Return a fluid's, at the root mean square of each owned cell's strain rate."""
+        unlimited = self.over_pivot() * self.measured.last_sizes()[:, 0]
+        return np.asarray(np.minimum(unlimited, np.asarray(self._relaxation.stage.limit).min()))
+
+    def over_pivot(self) -> np.ndarray:
+        """Return the current power law's viscosity at those, over that at the pivot."""
+        relaxation = self._relaxation
+        numbers = relaxation.numbers
+        if numbers.exponent[0] == 2:
+            return np.ones(self._discrete.num_cells)
+        rates = self.gradient.cell_norms(relaxation.traits)[:, 0]
+        least = numbers.floor[0]
+        if relaxation.law.p > 2:
+            least = max(least, _DEAD * np.sqrt(self._discrete.mean(rates**2)))
+        base = (numbers.delta[0] + np.maximum(rates, least)) / numbers.reference[0]
+        return np.asarray(base ** (numbers.exponent[0] - 2))
+
     def lagged(self) -> list[np.ndarray]:
         """Return the arrays that hold β and the sizes."""
         return self._relaxation.arrays()
@@ -121,7 +153,7 @@ class Stress(Term):
         for sign, test, response in self.scheme.pairings:
             jacobian.append((sign, [test, response.tangent, response.gradient.matrix]))
             for factor, matrices in response.by_u():
-                jacobian.append((factor * sign, [test, *matrices, self._thawed.matrix]))
+                jacobian.append((factor * sign, [test, *matrices, self.thawed]))
 
     def linearize(self, blocks: Blocks, is_first: bool) -> None:
         """Assemble the tangents."""

@@ -17,15 +17,18 @@ class Blocks(NamedTuple):
     """The entries of the compact matrix, which preconditions the Jacobian.
 
     Attributes:
-        cells: A positive matrix on each owned cell, which need only be near the derivative. Add
-            another, such as one that `set_form` has filled, by `cells.add`.
+        cells: A matrix on each owned cell, which need only be near the derivative, and is positive
+            but for convection. Add another, such as one that `set_form` has filled, by `cells.add`.
         sides: By owned cell and facet, a matrix from the jump at the side's nodes and components
             to the residual there. These count in the Jacobian too, so they must be exact. If
             each term on the jumps `is_nodal`, there are only their diagonals.
+        near_sides: Further such matrices, which do not count in the Jacobian. Only a load that
+            `has_gradients` appends any.
     """
 
     cells: BlockDiagonal
     sides: np.ndarray
+    near_sides: list[np.ndarray]
 
 
 class Term(Protocol):

@@ -34,7 +34,7 @@ class WallPenalty(Term):
             lengths=whole.lengths[walls.cells],
             areas=np.where(slots > 0, whole.areas[walls.cells], 0.0),
         )
-        self._sides = PenalizedSides(discrete, facets, penalty.fields(walls.cells))
+        self._sides = PenalizedSides(discrete, facets, penalty.field(walls.cells))
         self._copies = copies
         self._on = whole.on[walls.facets]
         self._nodes = discrete.broken.dofmap.list[walls.cells[:, None], self._on]

@@ -21,7 +21,7 @@ from helpers import (
 )
 
 import dolfinx_qodg as qodg
-from dolfinx_qodg.operators.loads import _Integral
+from dolfinx_qodg.operators.loads import Integral
 from dolfinx_qodg.spaces.discretization import Choices, Discretization
 
 
@@ -89,5 +89,6 @@ def test_nested_powers_get_the_default_degree_and_a_stated_one_stays():
         x[0] ** 5 * v * ufl.dx,
     ]
     W, discrete = qodg.Smoother(V).space, Discretization(V, Choices())
-    forms = [_Integral(discrete, W, *load.integrals(), {}).written()[0] for load in L]
+    integrals = [Integral(discrete, W, *load.integrals(), {}) for load in L]
+    forms = [integral.written(integral.integrand)[0] for integral in integrals]
     assert [form.integrals()[0].metadata()["quadrature_degree"] for form in forms] == [4, 4, 9, 7]

@@ -102,7 +102,7 @@ def test_the_penalty_and_the_compact_matrix(dim, k, shape, kind, p):
     broken, x = GradientMaps(system.discrete).broken, z.x.petsc_vec
     broken.sandwich(K, cells)
     for penalty in penalties:
-        penalty.linearize(Blocks(cells, compact.blocks), is_first=True)
+        penalty.linearize(Blocks(cells, compact.blocks, []), is_first=True)
     compact.changed()
     in_cells, jumps = x.duplicate(), vector(ufl.derivative(form, u, z))
     broken.matrix.multTranspose(K.shell() @ (broken.matrix @ x), in_cells)
@@ -142,6 +142,6 @@ def test_the_penalty_on_stiff_directions(dim, k):
     stiff = system.terms.penalties[1]
     assert_same(residual_of(stiff, u), vector(form := stiff.form()))
     compact = Compact(system.discrete.sides, cells := BlockDiagonal(V, V))
-    stiff.linearize(Blocks(cells, compact.blocks), is_first=True)
+    stiff.linearize(Blocks(cells, compact.blocks, []), is_first=True)
     compact.changed()
     assert_same((compact.jump_part @ z.x.petsc_vec).array, vector(ufl.derivative(form, u, z)))

@@ -87,17 +87,23 @@ def sweep(
     sides: SideTables,
     B: np.ndarray,
     inverses: np.ndarray,
+    order: np.ndarray | None,
     first: int,
     step: int,
     b: np.ndarray,
     x: np.ndarray,
 ) -> None:
-    """Set x = D⁻¹ (b + Σ_f traceᵀ B x_outside) in the cells `first`, `first + step` and so on."""
+    """Set x = D⁻¹ (b + Σ_f traceᵀ B x_outside) in the cells `first`, `first + step` and so on.
+
+    These count along an `order`, if there is one.
+    """
     n = sizes.cell_entries
     right = scratch(n)
     neighbour = scratch(sizes.side_entries)
     for count in range(len(B)):
         c = unsigned(first + count * step)
+        if order is not None:
+            c = unsigned(order[c])
         for k in range(n):
             right[k] = b[in_vector(c, n, k)]
         for f in range(sizes.facets):

@@ -2,9 +2,9 @@
 
 At a point of a facet, with the jump t = [[u]] less the Dirichlet data, component a has
 
-    slope = |t| / h_F        secant = size · viscosity(slope) |F| / h_F + reaction / 2
+    slope = |t| / h_F        secant = size · viscosity(slope) |F| / h_F
 
-and the flux secant · t_a. The size is the c of the method, and the reaction is r |K|.
+and the flux secant · t_a. The size is the c of the method.
 """
 
 from typing import NamedTuple
@@ -25,14 +25,12 @@ class _Response(NamedTuple):
         norm: |t|, as this component sees it.
         slope: |t| / h_F.
         floor: The slope below which the viscosity is constant.
-        viscous: The law's part of the secant.
         secant: The flux over t.
     """
 
     norm: float
     slope: float
     floor: float
-    viscous: float
     secant: float
 
 
@@ -42,7 +40,6 @@ def add_penalty(
     facets: Facets,
     law: JumpLaw,
     size_at: VertexField | None,
-    reaction_at: VertexField | None,
     data: np.ndarray,
     u: np.ndarray,
     vector: np.ndarray,
@@ -63,9 +60,8 @@ def add_penalty(
             for q in range(len(facets.weights)):
                 _at_point(sizes, facets, data, c, f, q, jumps, t)
                 for a in range(sizes.width):
-                    size = _field_at(sizes, size_at, 1.0, c, f, q, a)
-                    reaction = _field_at(sizes, reaction_at, 0.0, c, f, q, a)
-                    here = _respond(sizes, facets, law, size, reaction, c, f, a, t)
+                    size = _size_at(sizes, size_at, c, f, q, a)
+                    here = _respond(sizes, facets, law, size, c, f, a, t)
                     flux = facets.weights[q] * here.secant * t[a]
                     for j in range(sizes.facet_nodes):
                         moments[entry(sizes, j, a)] += flux * facets.basis[q, j]
@@ -82,7 +78,6 @@ def linearize_penalty(
     facets: Facets,
     law: JumpLaw,
     size_at: VertexField | None,
-    reaction_at: VertexField | None,
     data: np.ndarray,
     u: np.ndarray,
     last: LastStep | None,
@@ -114,9 +109,8 @@ def linearize_penalty(
                     if last is not None:
                         _at_point(sizes, facets, data, c, f, q, last_jumps, last_t)
                     for a in range(sizes.width):
-                        size = _field_at(sizes, size_at, 1.0, c, f, q, a)
-                        reaction = _field_at(sizes, reaction_at, 0.0, c, f, q, a)
-                        here = _respond(sizes, facets, law, size, reaction, c, f, a, t)
+                        size = _size_at(sizes, size_at, c, f, q, a)
+                        here = _respond(sizes, facets, law, size, c, f, a, t)
                         share = _tangent_share(law, a, here)
                         if last is not None:
                             if here.slope > here.floor:
@@ -151,12 +145,10 @@ def _at_point(
 
 
 @inlined
-def _field_at(
-    sizes: Sizes, field: VertexField | None, default: float, c: int, f: int, q: int, a: int
-) -> float:
-    """Return a component of a field at a point, or the default if there is no field."""
+def _size_at(sizes: Sizes, field: VertexField | None, c: int, f: int, q: int, a: int) -> float:
+    """Return a component's c at a point. Without a field it is 1."""
     if field is None:
-        return default
+        return 1.0
     total = 0.0
     for i in range(sizes.dim):
         corner = i if i < f else i + 1  # Facet f has all corners of the cell but corner f.
@@ -170,7 +162,6 @@ def _respond(
     facets: Facets,
     law: JumpLaw,
     size: float,
-    reaction: float,
     c: int,
     f: int,
     a: int,
@@ -181,8 +172,8 @@ def _respond(
     norm = _norm(sizes, law, a, t)
     slope = norm * per_length
     floor = _floor(law, a, size)
-    viscous = size * _viscosity(law, a, slope, floor) * per_length * facets.areas[c, f]
-    return _Response(norm, slope, floor, viscous, viscous + reaction / 2)
+    secant = size * _viscosity(law, a, slope, floor) * per_length * facets.areas[c, f]
+    return _Response(norm, slope, floor, secant)
 
 
 @inlined
@@ -271,14 +262,14 @@ def _add_derivative(
     t: np.ndarray,
     block: np.ndarray,
 ) -> None:
-    """Add a point's ∂flux_a / ∂t_b = secant δ_ab + viscous (share - 1) t_a metric_ab t_b / |t|²."""
+    """Add a point's ∂flux_a / ∂t_b = secant δ_ab + secant (share - 1) t_a metric_ab t_b / |t|²."""
     for b in range(sizes.width):
         derivative = here.secant if a == b else 0.0
         if share != 1:  # Else t may be 0.
             along = 1.0
             if sizes.width > 1:
                 along = t[a] * law.metric[a * sizes.width + b] * t[b] / (here.norm * here.norm)
-            derivative += here.viscous * (share - 1) * along
+            derivative += here.secant * (share - 1) * along
         for i in range(sizes.facet_nodes):
             tested = facets.weights[q] * derivative * facets.basis[q, i]
             for j in range(sizes.facet_nodes):

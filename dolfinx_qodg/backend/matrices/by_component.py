@@ -1,13 +1,16 @@
 """Arithmetic on each component of a PETSc vector whose entries run over nodes and components."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
-from ..mpi.ranks import maxima, total
+from ..mpi.numbering import owned_sizes
+from ..mpi.ranks import lasting_comm, maxima, total
 from .sparse import shell
 
 
@@ -63,8 +66,31 @@ class Factors:
         Components(len(self.values)).scale(y, self.values)
 
     def _expand(self) -> PETSc.Mat:
-        start, end = self.matrix.getOwnershipRange()
-        columns = np.arange(start, end, dtype=PETSc.IntType)
-        offsets = np.arange(len(columns) + 1, dtype=PETSc.IntType)
-        entries = offsets, columns, np.resize(self.values, len(columns))
-        return PETSc.Mat().createAIJ(self.matrix.getSizes(), csr=entries, comm=self.matrix.comm)
+        return _diagonal(self.matrix)
+
+
+class CellFactors:
+    """The same on a discontinuous space, with `values` that are by owned cell and component."""
+
+    def __init__(self, V: fem.FunctionSpace, values: Callable[[], np.ndarray]) -> None:
+        self._values = values
+        self._nodes = V.dofmap.list.shape[1]
+        sizes = [owned_sizes(V)] * 2
+        comm = lasting_comm(V.mesh.comm)
+        self.matrix = shell(comm, sizes, mult=self._mult, multiplied_out=self._expand)
+
+    def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        np.multiply(x.array_r, self._values().repeat(self._nodes, axis=0).ravel(), out=y.array)
+
+    def _expand(self) -> PETSc.Mat:
+        return _diagonal(self.matrix)
+
+
+def _diagonal(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a new AIJ matrix with the entries of a diagonal shell."""
+    ones = matrix.createVecRight()
+    ones.set(1.0)
+    columns = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
+    offsets = np.arange(len(columns) + 1, dtype=PETSc.IntType)
+    entries = offsets, columns, np.array((matrix @ ones).array_r)
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=entries, comm=matrix.comm)

@@ -21,7 +21,7 @@ class Fused:
             case [(1, Compact() as J), (1, Lifting() as G, BlockDiagonal() as K, Lifting() as g)]:
                 if G.is_plain_gradient and g.is_plain_gradient and G.liftings is not None:
                     self._sides = G.sides
-                    self._tables = *G.tables(), g.liftings, K.blocks, J.blocks
+                    self._tables = *G.tables(), g.liftings, K.blocks, J.exact
                     self._apart = products[:2]
                     sizes = J.matrix.getSizes()
                     matrix = shell(K.comm, sizes, mult=self._mult, multiplied_out=self._expand)

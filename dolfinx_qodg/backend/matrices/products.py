@@ -68,12 +68,11 @@ class SumOfProducts:
                 term = multiplied_out(factor).matMult(term)
             term.scale(scale)
             terms.append(term)
-        # A copy of a `Sparse` has no inodes, and once it has grown PETSc's LU crashes on it.
-        first = terms[0]
-        total = PETSc.Mat().createAIJ(first.getSizes(), csr=first.getValuesCSR(), comm=first.comm)
+        total = terms[0]
         for term in terms[1:]:
             total.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        return total
+        # A matrix that has grown keeps the inodes that it had, and PETSc's LU crashes on these.
+        return PETSc.Mat().createAIJ(total.getSizes(), csr=total.getValuesCSR(), comm=total.comm)
 
 
 def _rank_one(scale: float, factors: Sequence[PETSc.Mat]) -> RankOne | None:

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 from .ranks import on_all
 
@@ -20,3 +21,10 @@ class Seen:
         if not is_same:
             self._copies = [array.copy() for array in arrays]
         return not on_all(self._comm, is_same)
+
+
+def inputs_of(forms: list[ufl.Form]) -> list[np.ndarray]:
+    """Return the arrays of all Functions and Constants in some forms."""
+    functions = dict.fromkeys(f for form in forms for f in form.coefficients())
+    constants = dict.fromkeys(c for form in forms for c in form.constants())
+    return [f.x.array for f in functions] + [c.value for c in constants]

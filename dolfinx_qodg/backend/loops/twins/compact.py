@@ -23,7 +23,7 @@ def multiply(
 
 def add_jumps(sizes: Sizes, sides: SideTables, B: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
     """Add Σ_sides traceᵀ B [[x]]."""
-    add_sides(sizes, _times(_square(B), jumps(sizes, sides, x)), y)
+    add_sides(sizes, _times(square(B), jumps(sizes, sides, x)), y)
 
 
 def write_diagonal(
@@ -52,6 +52,7 @@ def sweep(
     sides: SideTables,
     B: np.ndarray,
     inverses: np.ndarray,
+    order: np.ndarray | None,
     first: int,
     step: int,
     b: np.ndarray,
@@ -61,10 +62,11 @@ def sweep(
     cells, n = len(B), sizes.cell_entries
     if not cells:
         return
-    B = _square(B)
+    B = square(B)
     neighbours = sides.across[:, :, 0].astype(np.intp) // sizes.nodes
     faces_ghost = _faces_ghost(sizes, sides)
-    is_updated = (step * (np.arange(cells)[:, None] - neighbours) > 0) & ~faces_ghost
+    turns = np.arange(cells) if order is None else np.argsort(order)
+    is_updated = (step * (turns[:, None] - turns.take(neighbours, mode="clip")) > 0) & ~faces_ghost
     outside = across(sizes, sides)
 
     old = x.take(outside) + by_cell(sizes, cells, x)[:, on_sides(sizes)] * faces_ghost[..., None]
@@ -75,15 +77,17 @@ def sweep(
 
     c, f = np.nonzero(is_updated)
     links = inverses[c[:, None], :, on_sides(sizes)[f]].swapaxes(1, 2) @ B[c, f]
+    in_turn = (n * turns[:, None] + np.arange(n)).ravel()
     rows = (n * c[:, None] + np.arange(n))[:, :, None]
-    places = (index.ravel() for index in np.broadcast_arrays(rows, outside[c, f][:, None, :]))
+    places = (in_turn[i.ravel()] for i in np.broadcast_arrays(rows, outside[c, f][:, None, :]))
     N = csr_array((links.ravel(), tuple(i.astype(np.int32) for i in places)), (cells * n,) * 2)
-    x[: cells * n] = spsolve_triangular(-N, known, lower=step > 0, unit_diagonal=True)
+    known[in_turn] = known.copy()
+    x[: cells * n] = spsolve_triangular(-N, known, lower=step > 0, unit_diagonal=True)[in_turn]
 
 
 def _own_blocks(sizes: Sizes, sides: SideTables, C: np.ndarray, B: np.ndarray) -> np.ndarray:
     """Return D, in which a side that faces a ghost counts twice."""
-    counted = _square(B) * np.where(_faces_ghost(sizes, sides), 2.0, 1.0)[..., None, None]
+    counted = square(B) * np.where(_faces_ghost(sizes, sides), 2.0, 1.0)[..., None, None]
     D = C.copy()
     for f, entries in enumerate(on_sides(sizes)):
         D[:, entries[:, None], entries] += counted[:, f]
@@ -94,7 +98,8 @@ def _faces_ghost(sizes: Sizes, sides: SideTables) -> np.ndarray:
     return sides.across[:, :, 0] >= len(sides.across) * sizes.nodes
 
 
-def _square(B: np.ndarray) -> np.ndarray:
+def square(B: np.ndarray) -> np.ndarray:
+    """Return the blocks of the sides in full, if they are held as their diagonals."""
     return B[..., None] * np.eye(B.shape[2]) if B.ndim == 3 else B
 
 

@@ -15,7 +15,6 @@ class _Response(NamedTuple):
     norm: np.ndarray
     slope: np.ndarray
     floor: np.ndarray
-    viscous: np.ndarray
     secant: np.ndarray
 
 
@@ -24,14 +23,13 @@ def add_penalty(
     facets: Facets,
     law: JumpLaw,
     size_at: VertexField | None,
-    reaction_at: VertexField | None,
     data: np.ndarray,
     u: np.ndarray,
     vector: np.ndarray,
 ) -> None:
     """Add J(u; ·) to a vector."""
     t = _at_points(sizes, facets, data, u)
-    here = _respond(sizes, facets, law, size_at, reaction_at, t)
+    here = _respond(sizes, facets, law, size_at, t)
     moments = facets.basis.T * facets.weights @ (here.secant * t)
     moments[facets.areas == 0] = 0
     add_sides(sizes, moments, vector)
@@ -42,7 +40,6 @@ def linearize_penalty(
     facets: Facets,
     law: JumpLaw,
     size_at: VertexField | None,
-    reaction_at: VertexField | None,
     data: np.ndarray,
     u: np.ndarray,
     last: LastStep | None,
@@ -50,7 +47,7 @@ def linearize_penalty(
 ) -> None:
     """Write each side's block of J', with chords if there is a `last` step."""
     t = _at_points(sizes, facets, data, u)
-    here = _respond(sizes, facets, law, size_at, reaction_at, t)
+    here = _respond(sizes, facets, law, size_at, t)
     is_steep = here.slope > here.floor
     has_area = facets.areas != 0
     share = np.where(is_steep, 1 + law.power * here.slope / (law.offset + here.slope), 1.0)
@@ -60,7 +57,7 @@ def linearize_penalty(
         last.shares[has_area] = share[has_area]
     direction = t[..., None, :] / here.norm[..., None]
     along = (t / here.norm)[..., None] * _metric(law) * direction if sizes.width > 1 else 1.0
-    change = (here.viscous * (share - 1))[..., None] * along
+    change = (here.secant * (share - 1))[..., None] * along
     change[share == 1] = 0  # There t may be 0.
     derivative = here.secant[..., None] * np.eye(sizes.width) + change
     products = np.einsum("q,qi,qj->qij", facets.weights, facets.basis, facets.basis)
@@ -78,11 +75,9 @@ def _at_points(sizes: Sizes, facets: Facets, data: np.ndarray, u: np.ndarray) ->
     return jumps_at_points(sizes, SideTables(facets.across, facets.slots), facets.basis, data, u)
 
 
-def _field(
-    sizes: Sizes, facets: Facets, field: VertexField | None, default: float
-) -> np.ndarray | float:
+def _sizes(sizes: Sizes, facets: Facets, field: VertexField | None) -> np.ndarray | float:
     if field is None:
-        return default
+        return 1.0
     corners = [[i for i in range(sizes.facets) if i != f] for f in range(sizes.facets)]
     return np.asarray(field.corners @ field.values[field.vertices[: len(facets.areas), corners]])
 
@@ -92,11 +87,9 @@ def _respond(
     facets: Facets,
     law: JumpLaw,
     size_at: VertexField | None,
-    reaction_at: VertexField | None,
     t: np.ndarray,
 ) -> _Response:
-    size = _field(sizes, facets, size_at, 1.0)
-    reaction = _field(sizes, facets, reaction_at, 0.0)
+    size = _sizes(sizes, facets, size_at)
     lengths = facets.lengths[..., None, None]
     norm = _norm(law, t)
     slope = norm / lengths
@@ -104,8 +97,8 @@ def _respond(
     raised = np.maximum(law.floor, np.minimum(lifted, law.pivot))
     floor = np.where(np.equal(law.give, 0), law.floor, raised)
     viscosity = law.gain * ((law.offset + np.maximum(slope, floor)) / law.reference) ** law.power
-    viscous = size * viscosity / lengths * facets.areas[..., None, None]
-    return _Response(norm, slope, floor, viscous, viscous + reaction / 2)
+    secant = size * viscosity / lengths * facets.areas[..., None, None]
+    return _Response(norm, slope, floor, secant)
 
 
 def _metric(law: JumpLaw) -> np.ndarray:

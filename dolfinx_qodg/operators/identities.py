@@ -1,8 +1,8 @@
-"""Finding the terms of a load that take the jump of the test function, however they are written.
+"""Finding out that UFL vanishes, or that terms in it cancel, however it is written.
 
-An integrand on interior facets is multiplied out into terms c · v('+') and c · v('-'). Each factor
-c is evaluated at one arbitrary state of the data, in the integers modulo a prime, so that equal
-factors are equal exactly. A jump shows as factors on the two sides that cancel.
+An expression is evaluated at one arbitrary state of the data, in the integers modulo a prime, so
+that equal values are equal exactly. An integrand on interior facets is multiplied out into terms
+c · v('+') and c · v('-'). A jump of v shows as factors on the two sides that cancel.
 """
 
 import functools
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
 _PRIME = 2**61 - 1  # So large that two different factors never agree by chance.
@@ -36,6 +36,25 @@ class _Term(NamedTuple):
 
 type _Value = int | tuple[_Term, ...]  # The latter for whatever is linear in the test function.
 type _Indices = frozenset[tuple[int, int]]  # The value of each free index, by its count.
+
+
+def vanishes(scalar: Expr, zeros: Iterable[Expr] = ()) -> bool:
+    """Tell whether a scalar without derivatives to expand is 0, once some terminals in it are."""
+    return _Evaluation(zeros).value(scalar, (), frozenset(), "+") == 0
+
+
+def components_in(expression: Expr, function: Expr) -> list[bool]:
+    """Tell for each component of a Function whether an expression depends on it."""
+    if not function.ufl_shape:
+        return [True]
+    tests = {v: ufl.Coefficient(v.ufl_function_space()) for v in extract_arguments(expression)}
+    factor = ufl.Constant(function.function_space.mesh, expression.ufl_shape)
+    scalar = ufl.inner(ufl.replace(expression, tests), factor)
+    other = ufl.Coefficient(function.ufl_function_space())
+    count = function.ufl_shape[0]
+    mixtures = ([(other if a == b else function)[a] for a in range(count)] for b in range(count))
+    changed = (ufl.replace(scalar, {function: ufl.as_vector(mixture)}) for mixture in mixtures)
+    return [not vanishes(expand_derivatives(scalar - value)) for value in changed]
 
 
 def takes_jump(integrands: Iterable[Expr]) -> bool:
@@ -62,7 +81,8 @@ def _has_other_side(terms: set[_Term], component: tuple[int, ...]) -> bool:
 class _Evaluation:
     """Evaluates components of UFL that has only index notation, and gradients of terminals."""
 
-    def __init__(self) -> None:
+    def __init__(self, zeros: Iterable[Expr] = ()) -> None:
+        self._zeros = set(zeros)
         self._known: dict[object, _Value] = {}
 
     def value(self, node: Expr, component: tuple[int, ...], indices: _Indices, side: str) -> _Value:
@@ -79,9 +99,9 @@ class _Evaluation:
         value = functools.partial(self.value, component=component, indices=indices, side=side)
         match node:
             case classes.Terminal():
-                return _terminal(node, component, side)
+                return 0 if node in self._zeros else _terminal(node, component, side)
             case classes.Grad():  # The test function's gradient does jump, and is left alone.
-                is_tested = bool(ufl.algorithms.extract_arguments(node))
+                is_tested = bool(extract_arguments(node))
                 return () if is_tested else _arbitrary(repr(node), component, side)
             case classes.Restricted():
                 return value(operands[0], side=node.side())
@@ -114,7 +134,8 @@ class _Evaluation:
                 shares = share, (1 - share) % _PRIME
                 return _sum(map(_product, shares, map(value, operands[1:])))
             case classes.Abs():
-                return _arbitrary("abs", _number(value(operands[0])) ** 2 % _PRIME)
+                square = _number(value(operands[0])) ** 2 % _PRIME
+                return square and _arbitrary("abs", square)
             case classes.Power() if isinstance(operands[1], classes.IntValue):
                 return pow(_number(value(operands[0])), int(operands[1]) % (_PRIME - 1), _PRIME)
         return _arbitrary(type(node).__name__, *map(value, operands))
