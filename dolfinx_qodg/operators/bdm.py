@@ -32,6 +32,11 @@ class Projection:
     """Π z = z - Σ_F lift([[z · n]]), the interpolant of a test function, as a `transpose` on V_h.
 
     A bent cell has the lifting of the straight one on its vertices. Π z is then only near H(div).
+
+    Attributes:
+        on_sides: The space of a value at each node of each side.
+        areas: Each side's share of n |F|, by owned cell and facet.
+        jumps: Takes z to [[z]] times these.
     """
 
     def __init__(self, discrete: Discretization) -> None:
@@ -42,12 +47,15 @@ class Projection:
         sizes = np.abs(np.linalg.det(edges))[:, None, None]
         lifts = _dual_basis(discrete.broken.ufl_element().basix_element)
         count = discrete.sides.tables.on.size
-        self._lift = BlockDiagonal(discrete.broken, discrete.space(0, True, (count,)))
+        self.on_sides = discrete.space(0, True, (count,))
+        self._lift = BlockDiagonal(discrete.broken, self.on_sides)
         blocks = np.einsum("cXx,iXs->cixs", edges / sizes, lifts[:, :, :count])
         self._lift.blocks[:] = blocks.reshape(self._lift.blocks.shape)
         self._lifting = self._lift.shell()
-        self._jumps = self._normal_jumps(-discrete.slopes * sizes / math.factorial(dim - 1))
-        self._on_sides = self._jumps.createVecLeft()
+        shares = np.where(discrete.sides.is_outer, discrete.boundary.sides, 0.5)[..., None]
+        self.areas = -shares * discrete.slopes * sizes / math.factorial(dim - 1)
+        self.jumps = self._normal_jumps()
+        self._work = self.jumps.createVecLeft()
         sizes_of_v = [owned_sizes(discrete.broken)] * 2
         self.transpose = shell(
             discrete.comm, sizes_of_v, mult=self._mult, multiplied_out=self._expand
@@ -55,17 +63,15 @@ class Projection:
 
     def removed(self, z: PETSc.Vec, sides: np.ndarray) -> PETSc.Vec:
         """Return the part of z - Π z that stems from some sides."""
-        jumps = self._jumps @ z
+        jumps = self.jumps @ z
         jumps.array[:] *= sides.repeat(self._discrete.sides.tables.on.shape[1])
         return self._lifting @ jumps
 
-    def _normal_jumps(self, areas: np.ndarray) -> PETSc.Mat:
-        """Return the matrix from z to each side's share of [[z]] · n |F| at its nodes."""
+    def _normal_jumps(self) -> PETSc.Mat:
         discrete = self._discrete
         sides = discrete.sides
         nodes = sides.tables.on.shape[1]
-        shares = np.where(sides.is_outer, discrete.boundary.sides, 0.5)
-        own = np.einsum("cf,ij,cfx->cfijx", shares, np.eye(nodes), areas)
+        own = np.einsum("ij,cfx->cfijx", np.eye(nodes), self.areas)
         across = np.where(sides.is_outer[..., None, None, None], 0.0, -own)
         if (walls := discrete.walls) is not None:
             here = walls.cells, walls.facets
@@ -79,12 +85,12 @@ class Projection:
         return Sparse(rows, numbering, 1).fill(values).copy()
 
     def _mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._lifting.multTranspose(x, self._on_sides)
-        self._jumps.multTranspose(self._on_sides, y)
+        self._lifting.multTranspose(x, self._work)
+        self.jumps.multTranspose(self._work, y)
         y.aypx(-1.0, x)
 
     def _expand(self) -> PETSc.Mat:
-        result = multiplied_out(self._lifting).matMult(self._jumps).transpose(PETSc.Mat())
+        result = multiplied_out(self._lifting).matMult(self.jumps).transpose(PETSc.Mat())
         result.scale(-1.0)
         result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         result.shift(1.0)

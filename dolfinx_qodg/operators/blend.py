@@ -47,7 +47,7 @@ class Blend:
         self, discrete: Discretization, E: SmoothingMap, projection: Projection | None = None
     ) -> None:
         self.E = E
-        self._projection = projection
+        self.projection = projection
         element = smoother_element(discrete.dim, discrete.degree, is_broken=True)
         self.space = shared_space(discrete.mesh, shaped(element, discrete.shape))
         self.theta = new_function(discrete.space(0, True, (discrete.width,)))
@@ -91,17 +91,14 @@ class Blend:
         """Return θ times it."""
         return self._share.matrix @ functional
 
-    def on_own(self, functional: PETSc.Vec) -> PETSc.Vec:
-        """Return it at θ z, or at θ Π z, for the basis z of V_h."""
-        own = self._unprojected.matrix @ functional
-        return own if self._projection is None else self._projection.transpose @ own
+    def on_unprojected(self, functional: PETSc.Vec) -> PETSc.Vec:
+        """Return it at θ z, for the basis z of V_h."""
+        return self._unprojected.matrix @ functional
 
-    def on_removed(self, functional: PETSc.Vec, z: PETSc.Vec, sides: np.ndarray) -> float:
-        """Return this rank's share of it at the part of θ (z - Π z) that stems from some sides."""
-        if self._projection is None:
-            return 0.0
-        own = self._unprojected.matrix @ functional
-        return float(own.array_r @ self._projection.removed(z, sides).array_r)
+    def on_own(self, functional: PETSc.Vec) -> PETSc.Vec:
+        """Return the same with what stands for z."""
+        own = self.on_unprojected(functional)
+        return own if self.projection is None else self.projection.transpose @ own
 
     def _embedding(self, V: fem.FunctionSpace, reference: np.ndarray) -> Transfer:
         return Transfer(self.space, V, reference, np.ones(local_size(V.dofmap.index_map)), None)

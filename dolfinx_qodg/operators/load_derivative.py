@@ -35,10 +35,12 @@ class Convection(NamedTuple):
     Attributes:
         cells: The blocks of their strong form, by owned cell.
         sides: The blocks on the jumps, by owned cell and facet.
+        driving: What the positive blocks lack of the terms without a gradient.
     """
 
     cells: np.ndarray
     sides: np.ndarray
+    driving: np.ndarray
 
 
 class LoadDerivative:
@@ -125,21 +127,22 @@ class LoadDerivative:
             if piece is not None:
                 piece.assemble()
         set_form(self.blocks, *self._local)
-        if self.has_gradients:
-            self.convection = self._convection()
+        signed = self.blocks.blocks.copy() if self.has_gradients else None
         width = self._discrete.width
         cells, size, _ = self.blocks.blocks.shape
         blocks = self.blocks.blocks.reshape(cells, size // width, width, size // width, width)
         blocks *= np.where(np.einsum("ciaia->ca", blocks) > 0, 1, -1)[:, None, :, None, None]
+        if signed is not None:
+            self.convection = self._convection(signed)
 
     def _in_blocks(self) -> list[Neighbours | None]:
         return [self._near, self._drift]
 
-    def _convection(self) -> Convection:
-        """Write the blocks with the neighbours as blocks on the jumps."""
+    def _convection(self, local: np.ndarray) -> Convection:
+        """Write the blocks with the neighbours as blocks on the jumps, less the `local` terms."""
         discrete = self._discrete
         sides = discrete.sides
-        cells = self.blocks.blocks.copy()
+        cells = local.copy()
         count = len(cells)
         components = np.arange(discrete.width, dtype=np.uint32)
         inside, outside = (
@@ -159,7 +162,7 @@ class LoadDerivative:
                 jumps[:, f] += self._tested(facing)[:, rows]
         for f, rows in enumerate(inside):
             cells[:, rows[:, None], rows] -= jumps[:, f]
-        return Convection(cells, jumps)
+        return Convection(cells, jumps, -local - self.blocks.blocks)
 
     def _tested(self, blocks: np.ndarray) -> np.ndarray:
         """Return blocks with rows in the broken W_k as blocks with rows in V_h."""

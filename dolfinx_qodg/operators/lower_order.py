@@ -94,13 +94,18 @@ class LowerOrder:
         return slopes
 
     @cached_property
+    def by_values(self) -> dict[fem.Function, Expr]:
+        """For each of the `states`, the derivative of f₀ v by its value."""
+        return {w: self._by_value(self.source, w) for w in self.states}
+
+    @cached_property
     def rates(self) -> Entries:
         """R."""
         return self.rates_of(self.source)
 
     def rates_of(self, integrand: Expr) -> Entries:
         """Return it for any integrand."""
-        slope = part(_derivative(integrand, [self.u], self.step), self.step, value=self.step)
+        slope = self._by_value(integrand, self.u)
         return self._entries(lambda a, b: -self._at(slope, self._units[a], self._units[b]), slope)
 
     @cached_property
@@ -177,9 +182,11 @@ class LowerOrder:
         found = {pair: expand_derivatives(entry(*pair)) for pair in pairs}
         return {pair: e for pair, e in found.items() if not vanishes(e, [self._at_rest])}
 
+    def _by_value(self, integrand: Expr, w: fem.Function) -> Expr:
+        return part(_derivative(integrand, [w], self.step), self.step, value=self.step)
+
     def _has_value(self, w: fem.Function) -> bool:
-        slope = _derivative(self.source, [w], self.step)
-        return self.step in extract_coefficients(part(slope, self.step, value=self.step))
+        return self.step in extract_coefficients(self._by_value(self.source, w))
 
 
 def substitutes(

@@ -3,8 +3,8 @@
 The second part is over the curved walls, whose fixed directions P projects on. There E z leaks, but
 for its moments against P_(k-1). So the whole is what a load -∇q does, if q is continuous.
 
-On curved cells T z has normal jumps. For the broken W_k that part is then over all of Γ_D, and the
-interior facets add -⟨{q}, [[w · n]]⟩.
+On curved cells T z has normal jumps. That part is then over all of Γ_D, and the interior facets
+add -⟨{q}, [[w · n]]⟩.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ def push_on_walls(
     discrete: Discretization, q: fem.Function, W: fem.FunctionSpace, sides: np.ndarray
 ) -> np.ndarray:
     """Return this rank's share of the second part over some sides, for w along each axis."""
-    if (leaking := _leaking(discrete, W.ufl_element().discontinuous)) is None:
+    if (leaking := _leaking(discrete, _has_normal_jumps(discrete, W))) is None:
         return np.zeros(discrete.width)
     axes = discrete.space(0, True, discrete.shape)
     form = _on_walls(discrete, q, ufl.TestFunction(axes), sides & leaking)
@@ -52,14 +52,18 @@ def push_on_walls(
     return np.asarray(by_cell.reshape(-1, discrete.width).sum(axis=0))
 
 
+def _has_normal_jumps(discrete: Discretization, W: fem.FunctionSpace) -> bool:
+    return bool(W.ufl_element().discontinuous) and discrete.is_curved
+
+
 def _work(discrete: Discretization, q: Expr, w: Expr) -> ufl.Form:
     degrees = (factor.ufl_element().embedded_superdegree for factor in (q, w))
     exact = sum(degrees) - 1 + (discrete.dim - 1) * (degree_of(discrete.mesh) - 1)
     form = q * ufl.div(w) * ufl.dx(discrete.mesh, degree=exact)
-    is_broken = w.ufl_element().discontinuous
-    if (leaking := _leaking(discrete, is_broken)) is not None:
+    has_jumps = _has_normal_jumps(discrete, w.ufl_function_space())
+    if (leaking := _leaking(discrete, has_jumps)) is not None:
         form += _on_walls(discrete, q, w, leaking)
-    if is_broken and discrete.is_curved:
+    if has_jumps:
         jump = ufl.jump(w, ufl.FacetNormal(discrete.mesh))
         form -= ufl.avg(q) * jump * ufl.dS(discrete.mesh, degree=exact + 1)
     return form
@@ -80,9 +84,9 @@ def _on_walls(discrete: Discretization, q: Expr, w: Expr, sides: np.ndarray) -> 
     return discrete.boundary.integral(integrand, exact, sides)
 
 
-def _leaking(discrete: Discretization, is_broken: bool) -> np.ndarray | None:
+def _leaking(discrete: Discretization, has_jumps: bool) -> np.ndarray | None:
     """Mark the sides on which a test function may cross Γ_D, if any rank has some."""
     boundary = discrete.boundary
-    if discrete.is_curved and is_broken:
+    if has_jumps:
         return boundary.sides
     return boundary.walls if discrete.walls is not None and discrete.walls.may_leak else None

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..backend.matrices.by_component import Components
+from ..backend.matrices.products import SumOfProducts
 from ..backend.mpi.ranks import extremes
 from ..laws.relaxation import Relaxation
 from ..operators.divergence import Divergence
@@ -47,7 +48,7 @@ class FlowSystem(System):
     ) -> None:
         super().__init__(discrete, unknowns, relaxation, E, terms, alpha)
         pressure, load_pressure = terms.pressures
-        (penalty,) = terms.penalties
+        penalty = terms.penalties[0]
         assert isinstance(pressure, Pressure) and isinstance(load_pressure, LoadPressure)
         assert isinstance(penalty, ViscousPenalty)
         self.pressure = pressure
@@ -56,8 +57,18 @@ class FlowSystem(System):
         self._load_pressure = load_pressure
         self.default_alpha = flow_alpha(discrete)
         self.schur = Schur(discrete, unknowns, divergence, penalty, terms.load, self._transport)
+        pushes = [pressure.matrix]
+        if terms.normal_jumps is not None and discrete.is_curved:  # Else Π z has z's divergence.
+            pushes.insert(0, terms.normal_jumps.projection.transpose)
+        self._push = SumOfProducts([(1.0, pushes)])
         self._whole = whole = Incompressibility(
-            discrete, unknowns, self.jacobian, divergence, pressure, terms.constraint, self.schur
+            discrete,
+            unknowns,
+            self.jacobian,
+            divergence,
+            self._push.matrix,
+            terms.constraint,
+            self.schur,
         )
         self.enclosures = whole.enclosures
         self.constraint = whole.constraint

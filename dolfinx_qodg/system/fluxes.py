@@ -96,12 +96,12 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     flux = tested(load.on_sides(chosen & ~fixed), one)
     for pressure in system.terms.pressures:
         flux += push_on_walls(system.discrete, pressure.value, load.values.function_space, chosen)
-    own = None
     if isinstance(load, Reaction):
-        flux -= load.load.outflow(chosen) + _on_removed(system, load, blended, chosen)
-        own = load.blend.on_own(blended)
+        flux -= load.load.outflow(chosen)
     if isinstance(system.unknowns, FreeNodes):
-        flux += _at_fixed_nodes(system, system.unknowns, defect, own, fixed)
+        flux += _at_fixed_nodes(system, system.unknowns, _residual(system, defect, blended), fixed)
+    if isinstance(load, Reaction) and load.blend.projection is not None:
+        flux += _at_normal_part(system, load, defect, blended, chosen)
     flux -= system.E.wall_forces(defect, chosen)
     # A ds term of the load on a fixed facet never acts, and is no part of the flux there.
     part = one * _shares(boundary, layout, fixed)
@@ -111,31 +111,37 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
     return np.asarray(system.discrete.comm.allreduce(flux))
 
 
-def _on_removed(
-    system: System, load: Reaction, blended: PETSc.Vec, sides: np.ndarray
+def _residual(system: System, defect: fem.Function, blended: PETSc.Vec | None) -> PETSc.Vec:
+    """Return the residual on all of V_h, for a `_Leftover`."""
+    residual = -system.E.tested(defect)
+    if isinstance(load := system.terms.load, Reaction):
+        residual.axpy(-1.0, load.blend.on_own(blended))
+    for term in *system.terms.penalties, *system.terms.others:
+        term.add_residual(residual)
+    return residual
+
+
+def _at_normal_part(
+    system: System, load: Reaction, defect: fem.Function, blended: PETSc.Vec, sides: np.ndarray
 ) -> np.ndarray:
-    """Return what the equation leaves over at the normal part of 1, which a flow's T z lacks."""
-    one = system.discrete.workspace.duplicate()
+    """Return the residual at the part of 1 that the BDM interpolant lacks on some sides."""
+    projection = load.blend.projection
+    assert projection is not None
+    residual = -load.blend.on_unprojected(blended)
+    if system.terms.normal_jumps is not None:
+        residual.axpy(1.0, _residual(system, defect, blended))
+    one = residual.duplicate()
     forces = np.empty(system.width)
     for a, unit in enumerate(np.eye(system.width)):
         one.array.reshape(-1, system.width)[:] = unit
-        forces[a] = load.blend.on_removed(blended, one, sides)
+        forces[a] = residual.array_r @ projection.removed(one, sides).array_r
     return forces
 
 
 def _at_fixed_nodes(
-    system: System,
-    unknowns: FreeNodes,
-    defect: fem.Function,
-    own: PETSc.Vec | None,
-    sides: np.ndarray,
+    system: System, unknowns: FreeNodes, residual: PETSc.Vec, sides: np.ndarray
 ) -> np.ndarray:
     """Return the residual at Crouzeix-Raviart's nodes on some sides, which are no unknowns."""
-    residual = -system.E.tested(defect)
-    if own is not None:
-        residual.axpy(-1.0, own)
-    for term in *system.terms.penalties, *system.terms.others:
-        term.add_residual(residual)
     shares = _shares(system.discrete.boundary, unknowns.cr.layout, sides)
     z = unknowns.in_broken(shares[:, None]).reshape(-1, 1)
     return np.asarray((residual.array_r.reshape(-1, system.width) * z).sum(axis=0))

@@ -20,7 +20,6 @@ from ..solvers.gauge import ROUNDING, ratio
 from ..spaces.discretization import Discretization
 from ..spaces.enclosures import Enclosures
 from ..terms.floating import Anchored
-from ..terms.pressure import Pressure
 from .schur import Schur
 from .unknowns import Unknowns
 
@@ -32,7 +31,7 @@ _THROUGH = 2.0
 
 
 class Incompressibility:
-    """The rows and columns that the pressure adds to the derivative `inner` of F.
+    """The rows and columns that the pressure adds to the derivative `inner` of F, with its `push`.
 
     Attributes:
         enclosures: Where the pressure is known up to a constant.
@@ -48,7 +47,7 @@ class Incompressibility:
         unknowns: Unknowns,
         inner: PETSc.Mat,
         divergence: Divergence,
-        pressure: Pressure,
+        push: PETSc.Mat,
         motions: Anchored,
         schur: Schur,
     ) -> None:
@@ -56,7 +55,7 @@ class Incompressibility:
         self._unknowns = unknowns
         self._inner = inner
         self._divergence = divergence
-        self._pressure = pressure
+        self._push = push
         self._motions = motions
         self._schur = schur
         self.enclosures = Enclosures(discrete, divergence.cells[divergence.unfixed > _OPEN])
@@ -124,13 +123,13 @@ class Incompressibility:
         self._join(self._forces, y)
 
     def _mult_gradient(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._pressure.matrix.mult(x, self._broken)
+        self._push.mult(x, self._broken)
         self._motions.exchange(self._broken)
         self._unknowns.tested(self._broken, y)
 
     def _expand(self) -> PETSc.Mat:
         """Multiply out. One node of each enclosure is held, as its mean would fill the matrix."""
-        on_broken = multiplied_out(self._pressure.matrix).transpose(PETSc.Mat())
+        on_broken = multiplied_out(self._push).transpose(PETSc.Mat())
         gradient = self._unknowns.restricted(on_broken).transpose(PETSc.Mat())
         held = 0 * self._moments
         cells = first_cells(self._discrete.comm, self.enclosures.of_cell)

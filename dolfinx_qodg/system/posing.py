@@ -23,15 +23,17 @@ from ..schemes.balance import balanced
 from ..schemes.scheme import Builder
 from ..spaces.discretization import Discretization
 from ..terms.floating import Anchored, Floating
+from ..terms.jump_inertia import JumpInertia
 from ..terms.load import FixedLoad, LoadTerm
 from ..terms.load_pressure import LoadPressure
+from ..terms.normal_jumps import NormalJumps
 from ..terms.penalty import Penalty
 from ..terms.pressure import Pressure
 from ..terms.reaction import FlowReaction, Reaction
 from ..terms.shift import MovingShift
 from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
-from ..terms.term import Term
+from ..terms.term import PenaltyTerm, Term
 from ..terms.viscous_penalty import ViscousPenalty
 from ..terms.wall_penalty import WallPenalty
 from .crouzeix_raviart import FreeNodes
@@ -41,6 +43,8 @@ from .unknowns import Unknowns
 
 # On a round domain a weight is seldom a polynomial, and what its rule misses moves the fluid.
 _FOR_GRADIENTS = 8
+# Of a flow's penalty. In H(div) the tangential jumps alone keep the volume, and must be freer.
+_TANGENTIAL = 0.4
 
 
 class Recipe(NamedTuple):
@@ -75,7 +79,7 @@ def pose(discrete: Discretization, recipe: Recipe) -> System:
     else:
         load = FixedLoad(discrete, recipe.loads, E)
         stress = Stress(discrete, relaxation, recipe.scheme, E, u)
-    penalties: list[Penalty | WallPenalty | StiffPenalty] = []
+    penalties: list[PenaltyTerm] = []
     shifts = []
     if recipe.alpha != 0:
         penalty = Penalty(discrete, relaxation, u, recipe.alpha)
@@ -98,19 +102,30 @@ def pose_flow(discrete: Discretization, recipe: Recipe, pressure: fem.Function) 
     unknowns, relaxation, E = _common(discrete, recipe, FlowRelaxation)
     u = unknowns.broken
     stress = Stress(discrete, relaxation, recipe.scheme, E, u)
+    holds_u = _holds_u(discrete, recipe, relaxation, u)
+    # The interpolant of Crouzeix-Raviart determines it, and H(div) would lock it.
+    is_in_hdiv = holds_u and not discrete.is_cr
+    share = _TANGENTIAL if is_in_hdiv else 1.0
+    penalty = ViscousPenalty(discrete, relaxation, u, recipe.alpha, stress, share)
     load: LoadTerm
-    if _holds_u(discrete, recipe, relaxation, u):
-        blend = Blend(discrete, E, Projection(discrete))
+    penalties: list[PenaltyTerm] = [penalty]
+    normal_jumps = None
+    if holds_u:
+        projection = Projection(discrete)
+        blend = Blend(discrete, E, projection)
         blended = BlendedLoad(discrete, blend, recipe.loads, {recipe.u: u}, relaxation, True)
         load = FlowReaction(discrete, blended, blend, relaxation, stress)
+        if is_in_hdiv:
+            normal_jumps = NormalJumps(discrete, projection, penalty, load)
+        elif discrete.dim == 3 and blended.terms.rates:
+            penalties.append(JumpInertia(discrete, blended.terms))
     else:
         load = FixedLoad(discrete, recipe.loads, E)
     divergence = Divergence(discrete)
     pressures = Pressure(discrete, divergence, load, pressure), LoadPressure(discrete, load, u)
-    penalties = [ViscousPenalty(discrete, relaxation, u, recipe.alpha, load, stress)]
     constraint = _constraint(discrete, relaxation, u, stress, load)
     others = recipe.other_terms(discrete, u)
-    terms = Terms(stress, load, pressures, penalties, [], others, constraint)
+    terms = Terms(stress, load, pressures, penalties, [], others, constraint, normal_jumps)
     return FlowSystem(discrete, unknowns, relaxation, E, terms, recipe.alpha, divergence)
 
 

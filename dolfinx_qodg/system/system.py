@@ -17,13 +17,10 @@ from ..spaces.discretization import Discretization
 from ..terms.floating import Anchored
 from ..terms.load import LoadTerm
 from ..terms.motions import families
-from ..terms.penalty import Penalty
+from ..terms.normal_jumps import NormalJumps
 from ..terms.shift import MovingShift
-from ..terms.stiff_penalty import StiffPenalty
 from ..terms.stress import Stress
-from ..terms.term import PressureTerm, Term
-from ..terms.viscous_penalty import ViscousPenalty
-from ..terms.wall_penalty import WallPenalty
+from ..terms.term import PenaltyTerm, PressureTerm, Term
 from .hierarchy import CoarseSpaces
 from .sum import Sum
 from .transport import Transport
@@ -42,13 +39,14 @@ class Terms(NamedTuple):
     stress: Stress
     load: LoadTerm
     pressures: Sequence[PressureTerm]
-    penalties: Sequence[Penalty | WallPenalty | StiffPenalty | ViscousPenalty]
+    penalties: Sequence[PenaltyTerm]
     shifts: Sequence[MovingShift]
     others: Sequence[Term]
     constraint: Anchored
+    normal_jumps: NormalJumps | None = None
 
     def in_order(self) -> list[Term]:
-        """Return them all. The constraint comes last, as it exchanges equations of the sum."""
+        """Return them all. The last two act on the sum of those before them."""
         return [
             self.stress,
             self.load,
@@ -56,6 +54,7 @@ class Terms(NamedTuple):
             *self.penalties,
             *self.shifts,
             *self.others,
+            *([self.normal_jumps] if self.normal_jumps else []),
             self.constraint,
         ]
 
@@ -98,7 +97,8 @@ class System:
         self.holds_u = relaxation.u is not None or terms.load.holds_u
         self._all = terms.in_order()
         self._ratchets = [ratchet for term in self._all for ratchet in term.ratchets()]
-        whole = Sum(discrete, self._all, [*terms.penalties, *terms.others], self.may_convect)
+        has_more = self.may_convect or terms.normal_jumps is not None
+        whole = Sum(discrete, self._all, [*terms.penalties, *terms.others], has_more)
         self._equations = unknowns.equations(whole)
         self.jacobian = self._equations.jacobian
         self.compact = self._equations.compact

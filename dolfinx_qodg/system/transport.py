@@ -41,16 +41,21 @@ class Transport:
         if (convection := self._load.convection()) is None:
             return
         nodes = discrete.broken.dofmap.list.shape[1]
-        self._added = convection.cells * np.tile(self._equations.factors(), (nodes, nodes))
+        factors = np.tile(self._equations.factors(), (nodes, nodes))
+        self._added = convection.cells * factors
+        self._driving = convection.driving * factors
         cells = self._equations.cells.blocks
         shape = len(cells), *(nodes, discrete.width) * 2
-        added, whole = (np.einsum("ciaja->caij", b.reshape(shape)) for b in (self._added, cells))
+        added, whole, driving = (
+            np.einsum("ciaja->caij", blocks.reshape(shape))
+            for blocks in (self._added, cells, self._driving)
+        )
         own = whole - added
         skew = added - added.swapaxes(2, 3)
         self._skew = np.linalg.norm(skew, axis=(2, 3)) / 2
         self._by_node = skew.sum(axis=2).mean(axis=1)
         self._positive = np.linalg.norm(own, axis=(2, 3))
-        self._mass = np.maximum(whole.sum(axis=(2, 3)), 0) / np.sqrt(nodes)
+        self._mass = np.maximum((whole + driving).sum(axis=(2, 3)), 0) / np.sqrt(nodes)
         self.is_felt |= self._across_domain() > _FELT
 
     def peclet(self, spacing: float) -> float:
@@ -76,10 +81,10 @@ class Transport:
         """Return the cells' blocks, with the diffusion along the streamlines if it is felt."""
         discrete = self._discrete
         blocks = self._equations.cells.blocks
-        if not self.may_convect:
-            return blocks
+        if not self.is_felt:
+            return blocks.copy() if self.may_convect else blocks
         self._drift = self._sample()
-        result = blocks.copy()
+        result = blocks + self._driving
         inverse = np.linalg.inv(mass(discrete.broken.ufl_element().basix_element))
         for a in range(discrete.width):
             own = np.s_[:, a :: discrete.width, a :: discrete.width]

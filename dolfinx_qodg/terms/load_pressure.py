@@ -26,7 +26,7 @@ from ..spaces.quadrature import part_rule
 from .load import LoadTerm
 from .term import Blocks, PressureTerm
 
-_AT_WALLS = {2: 2, 3: 1}  # Each further degree gains about a digit, and costs more in 3D.
+_FOR_LEAKS = {2: 2, 3: 1}  # Each further degree gains about a digit, and costs more in 3D.
 
 
 class LoadPressure(PressureTerm):
@@ -146,6 +146,5 @@ def _extra_degree(discrete: Discretization) -> int:
 
     In 2D div E z then sees no more of ψ. What E z leaks at a curved wall sees all of it.
     """
-    if not discrete.is_curved:
-        return 0
-    return degree_of(discrete.mesh) - 1 + (_AT_WALLS[discrete.dim] if discrete.walls else 0)
+    leaks = discrete.is_curved and discrete.walls is not None
+    return degree_of(discrete.mesh) - 1 + (_FOR_LEAKS[discrete.dim] if leaks else 0)

@@ -22,8 +22,8 @@ class Blocks(NamedTuple):
         sides: By owned cell and facet, a matrix from the jump at the side's nodes and components
             to the residual there. These count in the Jacobian too, so they must be exact. If
             each term on the jumps `is_nodal`, there are only their diagonals.
-        near_sides: Further such matrices, which do not count in the Jacobian. Only a load that
-            `has_gradients` appends any.
+        near_sides: Further such matrices, which do not count in the Jacobian. Only convection
+            and a flow's normal jumps append any.
     """
 
     cells: BlockDiagonal
@@ -76,6 +76,13 @@ class Term(Protocol):
         Unless the Newton step `is_first`, the matrices need only be near the derivative.
         """
         return
+
+
+class PenaltyTerm(Term, Protocol):
+    """A term on the jumps, which the fluxes count too."""
+
+    def on_sides(self, sides: np.ndarray) -> np.ndarray:
+        """Return this rank's part of it for z = 1 on some sides of Γ_D, for each component."""
 
 
 class PressureTerm(Term, Protocol):

@@ -85,6 +85,7 @@ def test_the_jacobian_is_the_derivative_with_terms_in_u(dim):
     point, _ = system.read_data()
     step, ahead, behind = (point.duplicate() for _ in range(3))
     step.array[:] = np.random.default_rng(COMM.rank).normal(size=step.local_size)
+    point.axpy(1e-4, step)  # On a wall the solution has u · n = 0, where upwinding has its kink.
     for sign, residual in (1, ahead), (-1, behind):
         system.assign(point + sign * 1e-7 * step, move_lagged=False)
         system.residual(residual)
