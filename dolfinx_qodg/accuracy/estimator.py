@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # It imports a part at its first use.
 from dolfinx import fem
 
 from ..backend.mpi.sharing import new_function
+from ..meshes.geometry import cell_corners
+from ..system.system import System
 from .errors import Solved
 from .indicators import indicators
 
@@ -40,6 +43,7 @@ class Assessment:
         estimate: η, which counts a layer where the solution is plainly unresolved.
         worst: η if all that terms in u take up of the residual were a layer's.
         priorities: The owned cells' shares of its square, with each component against its own size.
+            They count less near a point load of infinite energy.
         relative: The η of the component for which it is largest, against that size.
     """
 
@@ -67,5 +71,22 @@ class Assessment:
         if system.law.is_built_in:  # Its components share their units.
             sizes[:] = sizes.max()
             totals = totals.sum()
-        self.priorities = ((errors + layers) / sizes).sum(axis=1)
+        self.priorities = ((errors + layers) / sizes).sum(axis=1) * _away_from_points(system)
         self.relative = math.sqrt((totals / sizes).max())
+
+
+def _away_from_points(system: System) -> np.ndarray | float:
+    """Return a weight by owned cell with which point loads have a finite energy.
+
+    Without it the cells at such a point would be the only ones that are ever refined.
+    """
+    discrete = system.discrete
+    p = system.law.p
+    sources = system.terms.load.parts.sources
+    if not sources or p > discrete.dim:
+        return 1.0
+    tree = scipy.spatial.KDTree(np.vstack([source.points for source in sources]))
+    corners = cell_corners(discrete.mesh, slice(discrete.num_cells))
+    distances = tree.query(corners)[0].max(axis=1, initial=0.0)
+    distances = np.maximum(distances, discrete.spacings)
+    return np.asarray((distances / discrete.diameter) ** (2 + (discrete.dim - p) / (p - 1)))

@@ -94,11 +94,12 @@ class CellIntegral(NamedTuple):
 
 
 class PointSource(NamedTuple):
-    """A point load in the owned `cells`, at barycentric `coordinates`.
+    """A load at some `points`, which lie in the owned `cells`, at barycentric `coordinates`.
 
     `weights` returns the current share of each, by component. It is collective.
     """
 
+    points: np.ndarray
     cells: np.ndarray
     coordinates: np.ndarray
     weights: Callable[[], np.ndarray]
@@ -453,7 +454,7 @@ def _point_source(discrete: Discretization, load: PointLoad) -> PointSource:
         return np.asarray(rows[found] / hits[found, None])
 
     weights()
-    return PointSource(cells, coordinates, weights)
+    return PointSource(points, cells, coordinates, weights)
 
 
 def _add_source(vector: fem.Function, source: PointSource) -> None:
