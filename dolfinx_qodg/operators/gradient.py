@@ -168,8 +168,8 @@ class GradientMaps:
     def __init__(self, discrete: Discretization) -> None:
         self.broken = Gradient(discrete, 1, 0)
         self.lifting = Gradient(discrete, 0, -1)
-        # In the Crouzeix-Raviart space jumps have no moments, and so G = ∇_h, but for walls.
-        is_broken = discrete.is_cr and not discrete.boundary.has_walls
+        # In the Crouzeix-Raviart space jumps have no moments, and so G = ∇_h, but for weak data.
+        is_broken = discrete.fixes_nodes and not discrete.boundary.has_walls
         self.dg = self.broken if is_broken else Gradient(discrete, 1, 1)
 
 

@@ -95,6 +95,8 @@ class Multigrid:
 
     def options(self) -> dict[str, object]:
         """Return the PETSc options of the smoothers and of the bottom solver."""
+        if self._is_swept_away and not self._prolongations:  # PETSc calls a lone level no bottom.
+            return recipes.direct("mg_levels_", "lu") | {"mg_levels_ksp_type": "preonly"}
         bottom = self._prolongations[-1] if self._prolongations else self.finest
         is_symmetric = self._system.width == 1 and not self._system.may_convect
         factors = "cholesky" if is_symmetric else "lu"  # Coupling may be one-sided.
@@ -189,8 +191,13 @@ class Multigrid:
             return False
         before = self._is_convective, self._is_swept_away, len(self._prolongations)
         self._is_convective = True
+        affordable = _AFFORDABLE[self._hierarchy.dim]
+        is_swept = self._hierarchy.sweep is not None
+        if not is_swept and peclets[0] > _SMOOTHABLE and self.finest.getSize()[0] <= affordable:
+            self._is_swept_away = True
+            self._prolongations = []
         for depth, prolongation in enumerate(self._prolongations):
-            is_affordable = prolongation.getSize()[1] <= _AFFORDABLE[self._hierarchy.dim]
+            is_affordable = prolongation.getSize()[1] <= affordable
             if peclets[depth] > _SMOOTHABLE and is_affordable:
                 self._is_swept_away = True
                 self._prolongations = self._prolongations[: depth + 1]
@@ -210,7 +217,7 @@ class Multigrid:
             # A sweep needs no operator, but PETSc restricts the residual of this one.
             down.setOperators(self._hierarchy.seen_from_below())
             up.setOperators(self.finest, self._system.sparse() if self.has_patches else self.finest)
-        matrix = self._hierarchy.coarse_matrix(self.is_new or anyway)
+        matrix = self._hierarchy.coarse_matrix(self.is_new or anyway) if top else None
         self.is_new = False
         if matrix is None:
             return

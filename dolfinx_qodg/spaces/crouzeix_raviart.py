@@ -17,7 +17,7 @@ from ..backend.mpi.numbering import Numbering, joined
 from ..backend.mpi.ranks import local_size, summed
 from ..backend.mpi.sharing import shared_space
 from ..backend.reference import SIMPLEX, barycentric, interpolation, lagrange, tabulate
-from ..meshes.pieces import first_cells
+from ..meshes.pieces import first_cells, pieces_without
 from .discretization import Discretization
 from .elements import gauss_element, polynomials, smoother_element
 from .layout import Layout
@@ -58,8 +58,10 @@ class CrouzeixRaviart:
         The bubbles of a piece add up to a continuous function, which Γ_D would rule out.
         """
         discrete = self._discrete
-        marks = discrete.boundary.nodes(self.layout) > 0
+        marks = (discrete.boundary.nodes(self.layout) > 0) & discrete.fixes_nodes
         count, piece = discrete.unanchored
+        if self.has_bubbles and not discrete.fixes_nodes:
+            count, piece = pieces_without(discrete.mesh, np.zeros(0, dtype=int))
         if self.has_bubbles and count:
             marks[self.layout.cells[first_cells(discrete.comm, piece), -1]] = True
         return np.asarray(summed(self.layout.index_map, marks) > 0)

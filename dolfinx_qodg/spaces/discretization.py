@@ -62,6 +62,7 @@ class Discretization:
 
     Attributes:
         broken: V_h, the broken polynomials of V's degree. A Crouzeix-Raviart V is a subspace.
+        fixes_nodes: Whether the data hold at its nodes on Γ_D, and not weakly as in DG.
         is_curved: Whether the cells have a degree above 1.
         bent: The owned cells that are not straight.
         volumes: The volumes of the owned cells.
@@ -95,6 +96,7 @@ class Discretization:
         is_broken = not check_space(V)
         self._scheme = scheme
         self.is_cr = scheme == "cr" or not is_broken
+        self.fixes_nodes = self.is_cr
         self.degree = V.ufl_element().embedded_superdegree
         self.bent = CellMeasures(self.mesh, bent_cells(self.mesh), self.degree)
         self.volumes = self._volumes[: self.num_cells]

@@ -50,7 +50,8 @@ class FreeNodes(Unknowns):
                 nodes[:] = self.cr.nodes_of(values)
         self._guess_on_boundary = self._trace(self.in_broken(nodes))
         self._guess_nodes = nodes.copy()
-        self._set_data(nodes)
+        if self._discrete.fixes_nodes:
+            self._set_data(nodes)
         return self._new_vector(nodes)
 
     def assign(self, x: PETSc.Vec) -> None:

@@ -98,7 +98,7 @@ def boundary_flux(system: System, facets: ArrayLike) -> np.ndarray:
         flux += push_on_walls(system.discrete, pressure.value, load.values.function_space, chosen)
     if isinstance(load, Reaction):
         flux -= load.load.outflow(chosen)
-    if isinstance(system.unknowns, FreeNodes):
+    if isinstance(system.unknowns, FreeNodes) and system.discrete.fixes_nodes:
         flux += _at_fixed_nodes(system, system.unknowns, _residual(system, defect, blended), fixed)
     if isinstance(load, Reaction) and load.blend.projection is not None:
         flux += _at_normal_part(system, load, defect, blended, chosen)

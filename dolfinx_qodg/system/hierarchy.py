@@ -4,6 +4,7 @@ Below the unknowns lie continuous P_k, then P_1, then P_1 on each ancestor of a 
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -73,10 +74,11 @@ class CoarseSpaces:
         cr = unknowns.cr
         has_bubbles = cr is not None and cr.has_bubbles
         self._is_weak = transport.may_convect and self.sweep is not None
+        is_weak = self._is_weak or (has_bubbles and not discrete.fixes_nodes)
         finer = unknowns.numbering
         above = discrete.broken.ufl_element().basix_element
         for space in itertools.takewhile(
-            lambda s: s.numbering.total, _spaces(discrete, has_bubbles, self._is_weak)
+            lambda s: s.numbering.total, _spaces(discrete, has_bubbles, is_weak)
         ):
             columns = numbering = space.numbering.widened() if has_bubbles else space.numbering
             if space.element is None:
@@ -118,11 +120,11 @@ class CoarseSpaces:
 
     def peclets(self) -> list[float]:
         """Return the largest Péclet number of a cell in each space, if convection is felt."""
-        if self._first is None:  # The bubbles of Crouzeix-Raviart have jumps.
-            return []
         self._transport.read()
         if not self._transport.is_felt:
             return []
+        if self._first is None:  # No smoother copes with the bubbles of Crouzeix-Raviart then.
+            return [math.inf] * len(self._spaces)
         linear = [self._degree * 2.0**i for i in range(len(self._spaces))]
         spacings = linear if self._degree == 1 else [1.0, *linear[:-1]]
         return [self._transport.peclet(spacing) for spacing in spacings]

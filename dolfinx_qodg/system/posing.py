@@ -18,7 +18,7 @@ from ..operators.blended_load import BlendedLoad
 from ..operators.divergence import Divergence
 from ..operators.loads import PointLoad
 from ..operators.lower_order import LowerOrder
-from ..operators.smoothing_map import SmoothingMap, smoothing_map
+from ..operators.smoothing_map import smoothing_map
 from ..schemes.balance import balanced
 from ..schemes.scheme import Builder
 from ..spaces.discretization import Discretization
@@ -67,10 +67,15 @@ class Recipe(NamedTuple):
 
 def pose(discrete: Discretization, recipe: Recipe) -> System:
     """Build the system of a diffusion."""
-    unknowns, relaxation, E = _common(discrete, recipe, Relaxation)
+    relaxation = _relaxation(discrete, recipe, Relaxation)
+    holds_u = _holds_u(discrete, recipe, relaxation)
+    if holds_u and recipe.alpha != 0:  # A layer that the mesh misses would make u oscillate.
+        discrete.fixes_nodes = False
+    unknowns = _unknowns(discrete, recipe)
     u = unknowns.broken
+    E = smoothing_map(discrete, recipe.averaging)
     load: LoadTerm
-    if _holds_u(discrete, recipe, relaxation, u):
+    if holds_u:
         blend = Blend(discrete, E)
         blended = BlendedLoad(discrete, blend, recipe.loads, {recipe.u: u}, relaxation, False)
         build = recipe.scheme if blended.drift else partial(balanced, recipe.scheme, blend)
@@ -99,10 +104,12 @@ def pose_flow(discrete: Discretization, recipe: Recipe, pressure: fem.Function) 
     """Build that of an incompressible flow."""
     if discrete.is_curved:
         discrete.load_surplus = _FOR_GRADIENTS
-    unknowns, relaxation, E = _common(discrete, recipe, FlowRelaxation)
+    relaxation = _relaxation(discrete, recipe, FlowRelaxation)
+    unknowns = _unknowns(discrete, recipe)
     u = unknowns.broken
+    E = smoothing_map(discrete, recipe.averaging)
     stress = Stress(discrete, relaxation, recipe.scheme, E, u)
-    holds_u = _holds_u(discrete, recipe, relaxation, u)
+    holds_u = _holds_u(discrete, recipe, relaxation)
     # The interpolant of Crouzeix-Raviart determines it, and H(div) would lock it.
     is_in_hdiv = holds_u and not discrete.is_cr
     share = _TANGENTIAL if is_in_hdiv else 1.0
@@ -129,27 +136,24 @@ def pose_flow(discrete: Discretization, recipe: Recipe, pressure: fem.Function) 
     return FlowSystem(discrete, unknowns, relaxation, E, terms, recipe.alpha, divergence)
 
 
-def _common(
-    discrete: Discretization, recipe: Recipe, family: type[Relaxation]
-) -> tuple[Unknowns, Relaxation, SmoothingMap]:
-    """Build what every system has."""
-    unknowns = FreeNodes(discrete, recipe.u) if discrete.is_cr else Unknowns(discrete, recipe.u)
-    # The law sees a copy of u, which can be frozen.
+def _unknowns(discrete: Discretization, recipe: Recipe) -> Unknowns:
+    return FreeNodes(discrete, recipe.u) if discrete.is_cr else Unknowns(discrete, recipe.u)
+
+
+def _relaxation(discrete: Discretization, recipe: Recipe, family: type[Relaxation]) -> Relaxation:
+    """Return the law's family. It sees a copy of u, which can be frozen."""
     in_law = {recipe.u: new_function(discrete.broken)} if recipe.is_unknown else {}
-    relaxation = family(discrete.mesh, recipe.formula, in_law, discrete.width)
-    return unknowns, relaxation, smoothing_map(discrete, recipe.averaging)
+    return family(discrete.mesh, recipe.formula, in_law, discrete.width)
 
 
-def _holds_u(
-    discrete: Discretization, recipe: Recipe, relaxation: Relaxation, u: fem.Function
-) -> bool:
+def _holds_u(discrete: Discretization, recipe: Recipe, relaxation: Relaxation) -> bool:
     """Tell whether there is a term in u: one in the load, or a drift in the law."""
     forms = [load for load in recipe.loads if isinstance(load, ufl.Form)]
     if recipe.is_unknown and any(sharing_values(recipe.u, form) for form in forms):
         return True
-    law = relaxation.plain_flux(u)
-    v = ufl.TestFunction(discrete.broken)
-    return law is not None and LowerOrder(discrete, v, u, ufl.zero(), law).is_carried
+    if (u := relaxation.u) is None or (law := relaxation.plain_flux(u)) is None:
+        return False
+    return LowerOrder(discrete, ufl.TestFunction(discrete.broken), u, ufl.zero(), law).is_carried
 
 
 def _constraint(

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ..backend.matrices.products import Product, SumOfProducts
 from ..backend.mpi.numbering import owned_vector
-from ..backend.mpi.ranks import maximum
+from ..backend.mpi.ranks import maximum, total
 from ..laws.relaxation import Relaxation
 from ..operators.blend import Blend, share
 from ..operators.blended_load import BlendedLoad
@@ -29,6 +29,7 @@ from .term import Blocks
 _SHIFTS = 0.739, -0.739, 1e6, -1e6, 1e30, -1e30
 # A time step's mass term counts for this little in u's size, or the tolerance would hide the step.
 _MASS_SHARE = 1e-10
+_CARRIED_SHARE = 1e-8  # Convection counts for more, as closed streamlines magnify its rounding.
 _USUAL_ROUNDING = 1e-12  # Against u. Any tolerance allows for this much.
 
 
@@ -194,10 +195,23 @@ class Reaction(LoadTerm):
         discrete = self._discrete
         values = self._u_vector.array_r.reshape(-1, discrete.width, 1)
         mass = np.abs(self._derivative.blocks.quadratic_form(values))
+        carried = self._carried(values)
+        own = _MASS_SHARE * mass + _CARRIED_SHARE * carried
         if not self._noise.any():
-            return _MASS_SHARE * mass, mass
+            return own, mass + carried
         hidden = discrete.volume * (self._noise / ROUNDING) ** 2 / self._stiffness()
-        return _MASS_SHARE * mass, hidden + mass
+        return own, hidden + mass + carried
+
+    def _carried(self, values: np.ndarray) -> np.ndarray:
+        """Return about |b| ‖u‖² / h, as the convection of a constant cancels too."""
+        discrete = self._discrete
+        if not self.has_gradients:
+            return np.zeros(discrete.width)
+        nodes = discrete.broken.dofmap.list.shape[1]
+        squares = (values.reshape(-1, nodes, discrete.width) ** 2).mean(axis=1)
+        speeds = np.einsum("caa->ca", self._strengths.winds)
+        weights = (discrete.volumes / discrete.spacings)[:, None]
+        return total(discrete.comm, (weights * speeds * squares).sum(axis=0))
 
     def read_rounding(self) -> bool:
         """Find out whether the rounding of the terms in u matters at the current u, and tell."""
