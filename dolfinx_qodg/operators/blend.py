@@ -58,8 +58,9 @@ class Blend:
         )
         self._gather = self._embedding(E.space, np.eye(element.dim))
         self._include = self._embedding(discrete.broken, self.polynomials)
-        self._share = CellFactors(self.space, lambda theta=self._by_cell: theta)
-        self._rest = CellFactors(self.space, lambda theta=self._by_cell: 1 - theta)
+        theta = self._by_cell  # A matrix that held the blend would keep both alive.
+        self._share = CellFactors(self.space, lambda: theta)
+        self._rest = CellFactors(self.space, lambda: 1 - theta)
 
         smoothed = [E.transpose, transposed(self._gather.matrix)]
         direct = [transposed(self._include.matrix), self._share.matrix]

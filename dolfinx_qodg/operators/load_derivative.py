@@ -104,10 +104,15 @@ class LoadDerivative:
     def products(self, thawed: PETSc.Mat) -> list[Product]:
         """Return the derivative on V_h, with a factor on that by the law's copy of u."""
         T, D = self._blend.transpose, self._blend.departure
-        pieces = (T, self._near, []), (T, self._far, []), (D, self._far_drift, [])
+        pieces = [
+            (T, self._near, []),
+            (T, self._far, []),
+            (D, self._far_drift, []),
+            (D, self._drift, [thawed]),
+        ]
         return [
             (1.0, [test, piece.matrix, *factors])
-            for test, piece, factors in (*pieces, (D, self._drift, [thawed]))
+            for test, piece, factors in pieces
             if piece is not None
         ]
 

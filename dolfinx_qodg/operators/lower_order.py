@@ -179,7 +179,7 @@ class LowerOrder:
         if isinstance(slope, classes.Zero):
             return {}
         pairs = itertools.product(range(self._discrete.width), repeat=2)
-        found = {pair: expand_derivatives(entry(*pair)) for pair in pairs}
+        found = {(a, b): expand_derivatives(entry(a, b)) for a, b in pairs}
         return {pair: e for pair, e in found.items() if not vanishes(e, [self._at_rest])}
 
     def _by_value(self, integrand: Expr, w: fem.Function) -> Expr:

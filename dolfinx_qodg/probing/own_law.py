@@ -241,7 +241,7 @@ class OwnLaw(BuiltInLaw):
         sizes = relaxation.sizes()
         relaxation.select(Stage(1.0, slopes, _AT_REST * slopes, spares_law=is_regular))
         offset = self._probe.flux(self._probe.oblique(0 * slopes))
-        linear = np.sqrt(discrete.mean((offset**2).sum(axis=2) / sizes**2))
+        linear = np.sqrt(discrete.mean(((offset / sizes[:, :, None]) ** 2).sum(axis=2)))
         rest = relaxation.balanced(np.where(linear < _AT_REST * slopes, 0.0, linear))
         if is_regular and not self._is_inverse:
             rest = np.maximum(rest, self._unresolved(offset) / _ROUNDING)

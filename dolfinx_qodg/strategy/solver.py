@@ -108,7 +108,7 @@ class Solver:
         if (usual := system.measured.survey(slopes)) is None:
             raise DataError(self._where_nan())
         known = np.maximum(from_data, system.measured.rest_slopes) * discrete.diameter
-        sizes = np.maximum(known, system.components.peaks(x))
+        sizes = system.relaxation.traits.tied(np.maximum(known, system.components.peaks(x)))
         self._given = Given(sizes, system.load().copy() if load.holds_u else system.load())
         if system.relaxation.traits.turning and system.alpha == 0:
             raise ValueError(

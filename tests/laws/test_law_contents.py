@@ -63,7 +63,7 @@ def test_what_has_no_value_at_a_point_of_a_cell_is_named():
 
 
 @pytest.mark.parametrize("kind", ["number", "Constant", "Function"])
-def test_a_python_value_that_changes_under_a_law_gives_a_warning(kind):
+def test_a_python_value_that_changes_under_a_law_counts_in_the_next_solve(kind):
     V = space(shuffled_mesh(2, 3))
 
     def made(number):
@@ -79,5 +79,4 @@ def test_a_python_value_that_changes_under_a_law_gives_a_warning(kind):
     held[0] = made(2.0)
     problem.solve()
     held[0] = made(3.0)
-    with pytest.warns(UserWarning, match="formula has changed.*fem.Constant"):
-        assert_same(problem.solve(), first, 1e-9)
+    assert_same(problem.solve(), first * 2 / 3, 1e-9)

@@ -16,7 +16,6 @@ from helpers import (
     largest,
     mean,
     owned,
-    random_function,
     rectangle,
     shuffled_mesh,
     space,
@@ -260,14 +259,16 @@ def test_the_jacobian_of_a_system_with_every_kind_of_term():
     data = [qodg.Dirichlet(x, wall(msh, 0, 0)), qodg.Dirichlet(1, wall(msh, 1, 0), component=1)]
     problem = qodg.PrimalProblem(u.function_space, law, L, u=u, dirichlet=data)
     problem.solve()
-    snes, (J, P, _) = problem.solver, problem.solver.getJacobian()
-    point, step = u.x.petsc_vec.copy(), random_function(u.function_space).x.petsc_vec.copy()
-    ahead, behind = point.duplicate(), point.duplicate()
-    snes.computeFunction(point + 1e-7 * step, ahead)
-    snes.computeFunction(point - 1e-7 * step, behind)
-    snes.computeFunction(point, point.duplicate())
-    snes.computeJacobian(point, J, P)
-    assert_same((problem.system.jacobian @ step).array, (ahead - behind).array / 2e-7, 1e-5)
+    system = problem.system
+    point, _ = system.read_data()
+    step, ahead, behind = (point.duplicate() for _ in range(3))
+    step.array[:] = np.random.default_rng(COMM.rank).normal(size=step.local_size)
+    for sign, residual in (1, ahead), (-1, behind):
+        system.assign(point + sign * 1e-7 * step, move_lagged=False)
+        system.residual(residual)
+    system.assign(point, move_lagged=False)
+    system.linearize()
+    assert_same((system.jacobian @ step).array, (ahead - behind).array / 2e-7, 1e-5)
 
 
 def test_a_rate_of_the_gradient_damps_as_kelvin_and_voigt_have_it():
