@@ -16,6 +16,8 @@ from .gauge import Gauge, ratio
 
 _STALLED = 1e-8  # Rounding may keep the error from falling below this, whatever the tolerance.
 _STAGNANT = 0.5  # A residual that keeps more than this share has stalled.
+_FALLING = 1e-2  # One that keeps less than this share is not yet rounding, whatever is estimated,
+_RESOLVED = 1e-3  # if rounding is less than this share of the component.
 _BY_RESIDUAL = 0.3  # The error is at least about this share of the residual.
 
 
@@ -60,7 +62,9 @@ class Progress:
         drops = np.minimum(1.0, ratio(residuals, self.residuals + gauge.couplings @ steps))
         errors = np.maximum(steps * drops, _BY_RESIDUAL * (residuals - noise))
         is_stalled = (drops > _STAGNANT) | (residuals <= noise)
-        is_rounding = (errors <= resolution) | (is_stalled & (errors <= _STALLED * sizes))
+        is_small = errors <= _STALLED * sizes
+        is_gaining = (drops < _FALLING) & ~is_small & (resolution < _RESOLVED * sizes)
+        is_rounding = ((errors <= resolution) & ~is_gaining) | (is_stalled & is_small)
         self.step = float(ratio(steps, np.maximum(sizes, resolution)).max())
         self.error = float(np.where(is_rounding, 0.0, ratio(errors, sizes)).max())
         self.first = self.first or Outcome(self.step, self.error)

@@ -114,6 +114,7 @@ def test_a_run_that_crawls_says_why(cause):
         u, v, clock = insulated([1.0, 0.0], (2,))
         L = dot(1e7 * ufl.perp(u) - clock.rate(u), v) * dx
         problem = qodg.PrimalProblem(u.function_space, LINEAR, L, u=u, dirichlet=[])
+        finish(clock, problem, 1e-6)
     else:
         u, v, clock = insulated(1.0)
         frequency = fem.Constant(u.function_space.mesh, 1e7)

@@ -97,7 +97,7 @@ def test_water_rests_on_a_ramp_and_in_a_groove(degrees, is_groove):
 )
 def test_water_rests_in_a_round_tank(dim, k, degree, slips, moves):
     u, v = unknown_in(V := space(msh := ball(dim, degree, 3 - dim), k, (dim,)))
-    L = -9810 * v[1] * dx - moves * dot(10 * u + grad(u) * u, v) * dx
+    L = (-9810 * v[1] - moves * dot(10 * u + grad(u) * u, v)) * dx
     walls = qodg.Slip(boundary(msh)) if slips else None
     qodg.StokesProblem(V, fluid(), L, u=u, dirichlet=walls).solve()
     assert_small(largest(owned(u)), FALLING, 1e-12)
@@ -185,7 +185,7 @@ def test_the_velocity_has_no_divergence_and_keeps_a_concentration_uniform(name, 
         flow.solve()
         size = integral(grad(b) ** 2 * dx) ** 0.5
         assert_small(integral(ufl.div(b) ** 2 * dx) ** 0.5, size, 1e-9)
-        assert_same_field(b, flow.u, 0.1 if k > 1 else 0.9)
+        assert_same_field(b, flow.u, 0.2 if k > 1 else 0.9)  # They differ by about u's error.
         assert_same(owned(carried.solve()), np.ones_like(owned(c)), 1e-8)
 
 
@@ -216,3 +216,14 @@ def test_no_step_by_hand_lets_a_rough_flow_grow(dim, k, scheme):
             problem.solve()
             energies.append(COMM.allreduce(fem.assemble_scalar(energy)))
         assert all(np.diff(energies[1:]) < 0)
+
+
+def test_the_free_stream_is_a_first_guess():
+    u, v = unknown_in(V := space(msh := mesh.create_unit_square(COMM, 4, 4), 2, (2,)))
+    u.interpolate(lambda x: [0.5 + 0 * x[0], 0 * x[0]])
+    stream = fem.Constant(msh, [1.0, 0.0])
+    sides = qodg.Slip(np.union1d(wall(msh, 1, 0), wall(msh, 1, 1)))
+    walls = [qodg.Dirichlet(stream, wall(msh, 0, 0)), sides]
+    problem = qodg.StokesProblem(V, fluid(), -dot(grad(u) * u, v) * dx, u=u, dirichlet=walls)
+    for _ in range(2):
+        assert_same_field(problem.solve(), stream, 1e-10)

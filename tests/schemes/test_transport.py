@@ -278,3 +278,11 @@ def test_a_rate_of_the_gradient_damps_as_kelvin_and_voigt_have_it():
     problem = qodg.PrimalProblem(V, linear(1), -dot(clock.rate(grad(u)), grad(v)) * dx, u=u)
     list(clock.run(problem, 1, step=0.02))
     assert mean(u) / first == pytest.approx(np.exp(-1), rel=5e-3)
+
+
+@pytest.mark.parametrize("nu", [1e-7, 1e-9])
+def test_a_uniform_inflow_fills_the_domain(nu):
+    V = space(msh := unit_square(4), 2)
+    inlet = qodg.Dirichlet(1, wall(msh, 0, 0))
+    u = convected(V, "gradient", nu, [1.0, 0.0], 0, dirichlet=inlet).solve()
+    assert_same(owned(u), np.ones_like(owned(u)), 1e-8)

@@ -198,8 +198,7 @@ def test_a_pipe_in_a_sleeve_turns_between_plates_and_also_slides_if_periodic(is_
             problem.solve()
 
 
-@pytest.mark.parametrize(("k", "weak", "message"), [(1, 1e-5, "too stiff"), (2, 1e-9, "brake")])
-def test_cells_that_hold_a_turn_more_than_a_weak_spring_does_give_a_warning(k, weak, message):
+def turned_by_a_spring(k):
     msh = annulus()
     angle = 0.15 * msh.geometry.x[:, 0] / np.linalg.norm(msh.geometry.x, axis=1)
     z = np.exp(1j * angle) * (msh.geometry.x[:, :2] @ [1, 1j])
@@ -210,9 +209,20 @@ def test_cells_that_hold_a_turn_more_than_a_weak_spring_does_give_a_warning(k, w
     walls = [qodg.Slip(boundary(msh))] * (k - 1)
     problem = qodg.PrimalProblem(V, qodg.Law(hooke(), 2), L, u=u, dirichlet=walls)
     assert_same_field(problem.solve(), turn, 0.05)
-    spring.value = weak
-    with pytest.warns(UserWarning, match=message):
+    return problem, spring, turn
+
+
+def test_cells_that_hold_a_turn_more_than_a_weak_spring_does_give_a_warning():
+    problem, spring, _ = turned_by_a_spring(1)
+    spring.value = 1e-5
+    with pytest.warns(UserWarning, match="too stiff"):
         problem.solve()
+
+
+def test_a_nearly_round_wall_does_not_brake_a_turn_by_a_weak_spring():
+    problem, spring, turn = turned_by_a_spring(2)
+    spring.value = 1e-9
+    assert_same_field(problem.solve(), turn, 0.05)
 
 
 def test_a_block_on_one_wall_is_free_to_slide():
