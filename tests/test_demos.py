@@ -178,6 +178,15 @@ def test_the_glacier_has_the_published_speed(experiment, ranks, published, tmp_p
     assert is_png(tmp_path / "results/glacier.png")
 
 
+def test_the_plume_is_that_of_the_open_plane_and_the_wind_carries_it_out(tmp_path):
+    output = demo("plume.py", folder=tmp_path).stdout
+    carried = [float(number) for number in re.findall(r"carries (\S+) out", output)]
+    *_, downwind = re.findall(r"Downwind u = (\S+)\.", output)
+    assert carried == pytest.approx([1, 1], abs=1e-6)
+    assert float(downwind) == pytest.approx(19.071, rel=1e-3)
+    assert is_png(tmp_path / "results/plume.png")
+
+
 def test_the_stress_at_a_hole_is_three_times_the_pull(tmp_path):
     output = demo("hole.py", "--degree", 2, "--adaptive", 2e-8, folder=tmp_path).stdout
     assert float(output.split("concentration is ")[1].split(",")[0]) == pytest.approx(3, rel=5e-3)

@@ -124,7 +124,7 @@ def pose_flow(discrete: Discretization, recipe: Recipe, pressure: fem.Function) 
         load = FlowReaction(discrete, blended, blend, relaxation, stress)
         if is_in_hdiv:
             normal_jumps = NormalJumps(discrete, projection, penalty, load)
-        elif discrete.dim == 3 and blended.terms.rates:
+        elif blended.terms.rates:
             penalties.append(JumpInertia(discrete, blended.terms))
     else:
         load = FixedLoad(discrete, recipe.loads, E)

@@ -1,8 +1,8 @@
-"""What gives the normal jumps of a Crouzeix-Raviart flow in 3D a mass.
+"""What gives the normal jumps of a Crouzeix-Raviart flow a mass.
 
     ½ ⟨h_F Σ_w (n · R_w n) [[w · n]], [[z · n]]⟩        R_w = -∂f₀/∂w; w: u and its earlier values
 
-There (u, Π z) is indefinite, and H(div) would lock. A rate acts on the rate of the jumps, so no
+(u, Π z) is not definite, and H(div) would lock. A rate acts on the rate of the jumps, so no
 short step stiffens them.
 """
 

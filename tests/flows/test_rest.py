@@ -227,3 +227,21 @@ def test_the_free_stream_is_a_first_guess():
     problem = qodg.StokesProblem(V, fluid(), -dot(grad(u) * u, v) * dx, u=u, dirichlet=walls)
     for _ in range(2):
         assert_same_field(problem.solve(), stream, 1e-10)
+
+
+@pytest.mark.parametrize("scheme", ["ldg", "cr"])
+def test_short_steps_in_a_periodic_box_take_one_solve_each(scheme):
+    msh = qodg.periodic(mesh.create_unit_square(COMM, 8, 8), [[1, 0], [0, 1]])
+    u, v = unknown_in(V := space(msh, 1, (2,)))
+
+    def vortices(x):
+        sin, cos = np.sin(2 * np.pi * x), np.cos(2 * np.pi * x)
+        return [1 + sin[0] * cos[1], -cos[0] * sin[1]]
+
+    u.interpolate(vortices)
+    clock = qodg.Clock(u)
+    L = -dot(clock.rate(u), v) * dx
+    problem = qodg.StokesProblem(V, fluid(), L, u=u, dirichlet=[], scheme=scheme)
+    assert len(list(clock.run(problem, 2e-7, step=1e-7))) == 2
+    assert clock.solves == 3  # The first makes the data free of divergence.
+    assert integral(u[0] * dx) == pytest.approx(1, rel=1e-9)

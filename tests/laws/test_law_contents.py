@@ -80,3 +80,16 @@ def test_a_python_value_that_changes_under_a_law_counts_in_the_next_solve(kind):
     problem.solve()
     held[0] = made(3.0)
     assert_same(problem.solve(), first * 2 / 3, 1e-9)
+
+
+def test_a_constant_exponent_inside_a_formula_changes_without_a_new_system():
+    V = space(shuffled_mesh(2, 3))
+    p = fem.Constant(V.mesh, 2.0)
+    problem = qodg.PrimalProblem(
+        V, qodg.Law(lambda A: 2 * qodg.PowerLaw(p, 0.01)(A), p), unit_load(V)
+    )
+    problem.solve()
+    system, p.value = problem.system, 3.0
+    fresh = qodg.Law(lambda A: 2 * qodg.PowerLaw(3.0, 0.01)(A), 3.0)
+    assert_same(problem.solve(), qodg.PrimalProblem(V, fresh, unit_load(V)).solve(), 1e-8)
+    assert problem.system is system

@@ -286,3 +286,14 @@ def test_a_uniform_inflow_fills_the_domain(nu):
     inlet = qodg.Dirichlet(1, wall(msh, 0, 0))
     u = convected(V, "gradient", nu, [1.0, 0.0], 0, dirichlet=inlet).solve()
     assert_same(owned(u), np.ones_like(owned(u)), 1e-8)
+
+
+def test_results_are_those_of_the_last_solve_whatever_has_changed_since():
+    V = space(msh := unit_square(4))
+    nu, source = fem.Constant(msh, 1.0), fem.Constant(msh, 1.0)
+    problem = qodg.PrimalProblem(V, linear(nu), source * ufl.TestFunction(V) * dx)
+    problem.solve()
+    nu.value, source.value = 5.0, 7.0
+    assert_same(problem.boundary_flux(boundary(msh)), -1)
+    assert_same(problem.flux, problem.gradient)
+    assert (nu.value, source.value) == (5, 7)

@@ -13,7 +13,9 @@ MULTIGRID = {"pc_type": "mg"}  # It rules the direct solver out.
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("wind", convection.WINDS)
-@pytest.mark.parametrize(("k", "cells", "peclet"), [(1, 64, 1000), (2, 32, 300), (1, 64, 200)])
+@pytest.mark.parametrize(
+    ("k", "cells", "peclet"), [(1, 64, 1000), (2, 32, 300), (1, 64, 200), (1, 64, 1e6)]
+)
 def test_convection_takes_few_iterations(k, cells, peclet, wind):
     msh = mesh.create_unit_square(COMM, cells, cells)
     problem = convection.pose(msh, k, peclet, wind, petsc_options=MULTIGRID)

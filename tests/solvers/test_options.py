@@ -23,8 +23,8 @@ import dolfinx_qodg as qodg
 from dolfinx_qodg.backend.requirements import PETSC_PACKAGES
 
 
-def posed(options, n=4, p=3.0):
-    V = space(shuffled_mesh(2, n))
+def posed(options, n=4, p=3.0, msh=None):
+    V = space(msh or shuffled_mesh(2, n))
     return pose(V, "ldg", p, 0.01, unit_load(V), petsc_options=options)
 
 
@@ -42,8 +42,8 @@ def test_what_cannot_be_honoured_is_refused(options, message):
         posed(options)
 
 
-def stirred(options, n=4):
-    V = space(shuffled_mesh(2, n), 1, (2,))
+def stirred(options, msh=None):
+    V = space(msh or shuffled_mesh(2, 4), 1, (2,))
     u, v = unknown_in(V)
     L = 1e3 * (ufl.SpatialCoordinate(V.mesh)[1] * v[0] - ufl.inner(u, v)) * ufl.dx
     return qodg.StokesProblem(V, qodg.PowerLaw(2), L, u=u, petsc_options=options)
@@ -61,10 +61,11 @@ def test_a_preconditioner_works_or_is_refused_by_name(problem, kind):
 
 @pytest.mark.parametrize("kind", ["gamg", "hypre"])
 def test_either_algebraic_multigrid_method_can_be_chosen(kind):
+    msh = shuffled_mesh(2, 24)  # A second one might be partitioned otherwise.
     for problem, name in (posed, "mg_coarse"), (stirred, "mg_coarse"), (stirred, "darcy"):
-        chosen = problem({f"{name}_pc_type": kind}, 24)
+        chosen = problem({f"{name}_pc_type": kind}, msh=msh)
         if kind in PETSC_PACKAGES | {"gamg"}:
-            usual = problem({}, 24)
+            usual = problem({}, msh=msh)
             assert_same(chosen.solve(), usual.solve(), 1e-7)
             assert chosen.linear_iterations < 2 * usual.linear_iterations
         else:
