@@ -120,7 +120,7 @@ def test_implicit_euler_for_the_heat_equation_builds_nothing(dt, monkeypatch):
     V = space(mesh.create_unit_square(COMM, 16, 16), 2)
     (u, v, x), old = unknown(V), fem.Function(V)
     u.interpolate(lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
-    drain = -integral(ufl.Dn(u) * ufl.ds) / mean(u)
+    drain = -integral(ufl.dot(ufl.grad(u), ufl.FacetNormal(V.mesh)) * ufl.ds) / mean(u)
     problem = pose(V, "ldg", 2.0, 0.0, (old - u) / fem.Constant(V.mesh, dt) * v * ufl.dx, u=u)
     for _ in range(20):
         old.x.array[:] = u.x.array

@@ -13,20 +13,23 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 _lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
+# PETSc frees its copy of each with its last object, which need not die on all ranks at once.
+_anchors: dict[int, PETSc.Vec] = {}
 _inserted: dict[tuple[str, str], object] = {}  # Our options in PETSc's database, with their owners.
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
-    """Return a communicator with the ranks of `comm` that is never freed.
+    """Return a communicator with the ranks of `comm` that is never freed. Collective.
 
     In parallel petsc4py parks a dropped object on its communicator until `collect_garbage`.
     A mesh's communicator dies with the mesh, and whatever was parked on it would leak.
     """
-    for known in _lasting:
-        if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT):
-            return known
-    _lasting.append(comm.Dup())
-    return _lasting[-1]
+    alike = (known for known in _lasting if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT))
+    if (lasting := next(alike, None)) is None:
+        _lasting.append(lasting := comm.Dup())
+    if id(lasting) not in _anchors:
+        _anchors[id(lasting)] = PETSc.Vec().create(lasting)
+    return lasting
 
 
 def collect_garbage(comm: MPI.Comm) -> None:
