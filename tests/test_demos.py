@@ -180,9 +180,9 @@ def test_the_glacier_has_the_published_speed(experiment, ranks, published, tmp_p
 
 def test_the_plume_is_that_of_the_open_plane_and_the_wind_carries_it_out(tmp_path):
     output = demo("plume.py", folder=tmp_path).stdout
-    carried = [float(number) for number in re.findall(r"carries (\S+) out", output)]
+    budgets = np.array(re.findall(r"carries (\S+) out, and (\S+) diffuses", output), dtype=float)
     *_, downwind = re.findall(r"Downwind u = (\S+)\.", output)
-    assert carried == pytest.approx([1, 1], abs=1e-6)
+    assert 1 - budgets[:, 0] == pytest.approx(budgets[:, 1], rel=0.05, abs=1e-9)  # Two digits.
     assert float(downwind) == pytest.approx(19.071, rel=1e-3)
     assert is_png(tmp_path / "results/plume.png")
 

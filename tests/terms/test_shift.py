@@ -23,7 +23,9 @@ def derivative(system, x, step, move_lagged):
     ("dim", "k", "shape", "scheme"),
     [(2, 1, (), "iidg"), (2, 3, (), "ldg"), (2, 2, (2,), "ldg"), (3, 1, (), "cr")],
 )
-def test_the_jacobian_holds_the_shifts_derivative_within_a_solve_only(dim, k, shape, scheme):
+def test_the_jacobian_holds_the_shifts_derivative_within_a_solve_only(
+    dim, k, shape, scheme, monkeypatch
+):
     V = space(shuffled_mesh(dim, 5 - dim), k, shape)
     u = random_function(V)
     L = -30 * ufl.inner(u, ufl.TestFunction(V)) * ufl.dx
@@ -37,6 +39,7 @@ def test_the_jacobian_holds_the_shifts_derivative_within_a_solve_only(dim, k, sh
             residual(system, x, move_lagged=True)
             system.linearize()
             assert system.anticipate() == is_settled
+        monkeypatch.setattr(system.terms.load, "follow", lambda: None)  # The blend's θ only lags.
         assert_same((system.jacobian @ step).array, derivative(system, x, step, True), 1e-6)
     assert_same((system.jacobian @ step).array, derivative(system, x, step, False), 1e-6)
 
