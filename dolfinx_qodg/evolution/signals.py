@@ -63,8 +63,7 @@ class Signals:
 
     def jumps_at(self, time: float, step: float) -> bool:
         """Tell whether the data jump within rounding of a time."""
-        times = time + blur(time, step) * np.array([-3.0, -1.0, 1.0, 3.0])
-        return any(_jumps(source.data(times)) for source in self._sources)
+        return any(_jumps(source.data(_around(time, step))) for source in self._sources)
 
     def breaks_at(self, time: float, step: float) -> bool:
         """Tell whether they jump there, or have a kink."""
@@ -98,7 +97,7 @@ def _any_break(source: Source, start: float, end: float, margin: float) -> float
         if (found := _closed_in(source, row, times[place], times[place + 2], near)) is None:
             continue
         time = _roundest(*found)
-        around = time + blur(time, end - start) * np.array([-3.0, -1.0, 1.0, 3.0])
+        around = _around(time, end - start)
         if start + margin < time < end - margin or _jumps(source.switches(around)[[row]]):
             return time if start < time < end else None
     return None
@@ -139,6 +138,11 @@ def _sharp_bends(values: np.ndarray, times: np.ndarray) -> np.ndarray:
     padded = np.pad(sizes, ((0, 0), (3, 3)))
     is_top = (sizes >= padded[:, 2:-4]) & (sizes > padded[:, 4:-2])
     return np.asarray(is_top & (sizes > _SHARP * np.maximum(padded[:, :-6], padded[:, 6:])))
+
+
+def _around(time: float, step: float) -> np.ndarray:
+    """Return the four times that `_jumps` needs, within rounding of one."""
+    return time + blur(time, step) * np.array([-3.0, -1.0, 1.0, 3.0])
 
 
 def _jumps(values: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.algorithms.analysis import extract_coefficients
 from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.core.expr import Expr
 
@@ -22,7 +22,7 @@ from ..laws.relaxation import Relaxation
 from ..spaces.discretization import Discretization
 from .blend import Blend
 from .loads import Integral, Load, Parts, write_load
-from .lower_order import LowerOrder, part
+from .lower_order import LowerOrder, part, with_value
 from .strong_form import StrongForm
 from .traces import Projections
 from .upwind import Upwind
@@ -154,16 +154,14 @@ class BlendedLoad:
     def _on_facets(self, integral: Integral, sides: np.ndarray | None = None) -> list[ufl.Form]:
         """Return it with the test function's mean inside, and its free part on the boundary."""
         v = self._v
-        integrand = integral.integrand
         if integral.kind == "interior_facet":
-            integrand = apply_restrictions(integrand)
-            values = dict.fromkeys([v("+"), v("-")], self._upwind.mean(v))
+            means = dict.fromkeys([v("+"), v("-")], self._upwind.mean(v))
+            integrand = ufl.replace(apply_restrictions(integral.integrand), means)
         elif integral.kind == "exterior_facet":
-            values = {gradient: gradient for gradient in extract_type(integrand, classes.Grad)}
-            values[v] = self._discrete.boundary.free_part(v)
+            integrand = with_value(integral.integrand, v, self._discrete.boundary.free_part(v))
         else:
             return []
-        return integral.written(ufl.replace(integrand, values), sides)
+        return integral.written(integrand, sides)
 
     def _everywhere(self, integral: Integral) -> Expr:
         """Return the integrand of some cells as one that is 0 in the others."""

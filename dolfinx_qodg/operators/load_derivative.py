@@ -12,9 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.core.expr import Expr
 
@@ -26,7 +24,7 @@ from ..backend.mpi.changes import Seen, inputs_of
 from ..spaces.discretization import Discretization
 from .blend import Blend
 from .blended_load import BlendedLoad
-from .lower_order import part
+from .lower_order import part, with_value
 
 
 class Convection(NamedTuple):
@@ -77,7 +75,7 @@ class LoadDerivative:
         elsewhere = _on(written, "cell", "ridge", "vertex")
         # A neighbour's gradient is not among the jumps, and has no place in the blocks.
         near = elsewhere + _mapped(on_facets, lambda slope: part(slope, du, value=du))
-        far = _mapped(on_facets, lambda slope: _without_value(slope, du))
+        far = _mapped(on_facets, lambda slope: with_value(slope, du, ufl.zero(*du.ufl_shape)))
         drift = derivatives(load.drift, in_law), derivatives(load.drift, u)
         self._near, self._far, self._drift, self._far_drift = (
             Neighbours(blend.space, V, discrete.sides, list(map(discrete.compiler.form, forms)))
@@ -185,11 +183,6 @@ def _on(forms: list[ufl.Form], *kinds: str) -> list[ufl.Form]:
 
 def _mapped(forms: list[ufl.Form], change: Callable[[Expr], Expr]) -> list[ufl.Form]:
     return _nonzero([map_integrands(change, form) for form in forms])
-
-
-def _without_value(integrand: Expr, v: Expr) -> Expr:
-    kept = {gradient: gradient for gradient in extract_type(integrand, classes.Grad)}
-    return ufl.replace(integrand, kept | {v: ufl.zero(*v.ufl_shape)})
 
 
 def _nonzero(forms: list[ufl.Form]) -> list[ufl.Form]:

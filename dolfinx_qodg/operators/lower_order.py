@@ -207,6 +207,12 @@ def part(integrand: Expr, v: Expr, value: Expr | None = None, gradient: Expr | N
     return ufl.replace(integrand, substitutes(integrand, v, value, gradient))
 
 
+def with_value(integrand: Expr, v: Expr, value: Expr) -> Expr:
+    """Return an integrand with another value for a function, and all gradients as they are."""
+    kept = {gradient: gradient for gradient in extract_type(integrand, classes.Grad)}
+    return ufl.replace(integrand, kept | {v: value})
+
+
 def outer(value: Expr, direction: Expr) -> Expr:
     """Return value ⊗ direction, which has the shape of the value's gradient."""
     return ufl.outer(value, direction) if ufl.as_ufl(value).ufl_shape else value * direction

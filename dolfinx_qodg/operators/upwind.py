@@ -23,9 +23,8 @@ from ..spaces.discretization import Discretization
 from .lower_order import LowerOrder, outer, substitutes
 from .traces import trace
 
-_GAUSS = (
-    1 - 1 / math.sqrt(3)
-) / 2  # The first of two points on the way from one side to the other.
+# The first of two points on the way from one side to the other.
+_GAUSS = (1 - 1 / math.sqrt(3)) / 2
 _SIDES = {"+": 1, "-": -1}
 
 

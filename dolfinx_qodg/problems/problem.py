@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from ..backend.mpi.callbacks import origin_of
+from ..backend.mpi.changes import inputs_of
 from ..backend.mpi.failures import guarded, together, uninterrupted
 from ..backend.mpi.ranks import collect_garbage, lasting_comm
 from ..backend.mpi.sharing import new_function
@@ -36,7 +37,7 @@ from ..system.fluxes import boundary_flux
 from ..system.posing import Recipe, pose
 from ..system.system import Start, System
 from ..terms.term import Term
-from .inputs import Copies, Inputs
+from .copies import Copies
 
 _HIGH_ORDER_TOLERANCE = 1e-9  # Above degree 1 the discretisation error is smaller.
 
@@ -175,7 +176,7 @@ class Problem:
         self._newton.attach(system, TOLERANCE if discrete.degree == 1 else _HIGH_ORDER_TOLERANCE)
         self.system = system
         self._solver = Solver(system, self._newton)
-        self._inputs = Inputs(self._u, self.expressions())
+        self._inputs = [V.mesh.geometry.x, *inputs_of([self._u, *self.expressions()])]
         self._snapshot = now
 
     def _check_space(self, V: fem.FunctionSpace) -> None:
@@ -256,7 +257,7 @@ class Problem:
 
         guarded(self._comm, attempt)
         self.is_solved = True
-        self._solved_with = self._inputs.copied()
+        self._solved_with = Copies(self._inputs)
         self._copy_results()
         collect_garbage(self._comm)
 

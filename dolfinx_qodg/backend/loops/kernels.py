@@ -99,11 +99,11 @@ def _kernels(
     form: fem.Form, kind: fem.IntegralType, columns: int, coefficients: Any
 ) -> Iterator[Kernel]:
     geometry = form.mesh.geometry
+    corners = read_only(geometry.dofmaps[0])
     for i, place in enumerate(integral_range(form.ufcx_form, kind)):
         function = form.ufcx_form.form_integrals[place].tabulate_tensor_float64
         entities = integration_entities(form, kind, i).reshape(-1, columns)
         packed = coefficients[kind, i]
-        corners = read_only(geometry.dofmaps[0])
         yield Kernel(
             address=address(function),
             entities=read_only(entities),

@@ -1,9 +1,13 @@
 """Noticing that some arrays hold what they held, so that work on them need not be done again."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+from ufl.core.expr import Expr
 
 from .ranks import on_all
 
@@ -23,8 +27,8 @@ class Seen:
         return not on_all(self._comm, is_same)
 
 
-def inputs_of(forms: list[ufl.Form]) -> list[np.ndarray]:
-    """Return the arrays of all Functions and Constants in some forms."""
-    functions = dict.fromkeys(f for form in forms for f in form.coefficients())
-    constants = dict.fromkeys(c for form in forms for c in form.constants())
+def inputs_of(parts: Sequence[ufl.Form | Expr]) -> list[np.ndarray]:
+    """Return the arrays of all Functions and Constants in some forms or expressions."""
+    functions = dict.fromkeys(f for part in parts for f in extract_coefficients(part))
+    constants = dict.fromkeys(c for part in parts for c in extract_constants(part))
     return [f.x.array for f in functions] + [c.value for c in constants]
